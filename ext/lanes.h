@@ -1,0 +1,116 @@
+/* The loops over whole blocks of runs, in C so that they can be vectorised.
+ *
+ * The extension is built for the baseline processor. Where the loader can choose between clones,
+ * these loops also get an AVX2 one. Neither fuses multiply-adds, so both give the same bits.
+ */
+#include <math.h>
+#include <stddef.h>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define TB_LOOP static __attribute__((target_clones("avx2", "default")))
+#else
+#define TB_LOOP static
+#endif
+#ifdef _MSC_VER
+#define restrict __restrict
+#endif
+
+/* Runs BODY for each row r and lane l, at index i, four lanes at a time where there are many. */
+#define TB_COLUMNS(BODY, AFTER)                                          \
+    if (lanes == 1) { TB_GROUP(1, 0, BODY, AFTER) }              \
+    else for (int group = 0; group < lanes; group += 4) { TB_GROUP(4, group, BODY, AFTER) }
+#define TB_GROUP(WIDTH, FIRST, BODY, AFTER)                              \
+    double p[WIDTH], q[WIDTH], s[WIDTH];                                 \
+    for (int w = 0; w < WIDTH; w++) p[w] = q[w] = s[w] = 0;              \
+    for (size_t r = 0; r < (size_t)rows; r++) {                          \
+        _Pragma("omp simd") for (int w = 0; w < WIDTH; w++) {            \
+            int l = FIRST + w; size_t i = r*lanes + l; BODY              \
+        }                                                                \
+    }                                                                    \
+    for (int w = 0; w < WIDTH; w++) { int l = FIRST + w; AFTER }
+
+#define TB_COMBINE(WIDTH, H)                                             \
+    {                                                                    \
+        double sum[WIDTH];                                               \
+        _Pragma("omp simd") for (int w = 0; w < WIDTH; w++) sum[w] = weight[0]*term[0][i + w]; \
+        for (int j = 1; j < count; j++) {                                \
+            const double *k_j = term[j] + i, a_j = weight[j];            \
+            _Pragma("omp simd") for (int w = 0; w < WIDTH; w++) sum[w] += a_j*k_j[w]; \
+        }                                                                \
+        _Pragma("omp simd") for (int w = 0; w < WIDTH; w++) out[i + w] = x[i + w] + (H)*sum[w]; \
+    }
+
+/* out = x + h*(a[0]*k[0] + ... ), with one h for each lane. `out` may be `x`. */
+TB_LOOP void tb_combine(double *out, const double *x, const double *h, const double *a,
+                        double *const *k, int terms, int rows, int lanes)
+{
+    const double *term[12];
+    double weight[12];
+    size_t i = 0, size = (size_t)rows*lanes;
+    int count = 0;
+    for (int j = 0; j < terms; j++)
+        if (a[j] != 0) term[count] = k[j], weight[count++] = a[j];
+    if (lanes == 1) {
+        const double step = h[0];
+        if (size >= 16) for (; i + 4 <= size; i += 4) TB_COMBINE(4, step)
+        for (; i < size; i++) TB_COMBINE(1, step)
+    } else if (lanes % 16 == 0) {
+        while (i < size) for (int l = 0; l < lanes; l += 16, i += 16) TB_COMBINE(16, h[l + w])
+    } else {
+        while (i < size) for (int l = 0; l < lanes; l += 4, i += 4) TB_COMBINE(4, h[l + w])
+    }
+}
+
+/* Squared norms of two error estimates in units of the tolerance. NaN if y is not finite. */
+TB_LOOP void tb_errors(double *restrict fine, double *restrict coarse, const double *e5,
+                       const double *e3, const double *x, const double *y, double rtol,
+                       const double *atol, int rows, int lanes)
+{
+    TB_COLUMNS(
+        double a = fabs(x[i]); double b = fabs(y[i]);
+        double unit = 1/(atol[l] + rtol*(a > b ? a : b));
+        p[w] += (e5[i]*unit)*(e5[i]*unit); q[w] += (e3[i]*unit)*(e3[i]*unit); s[w] += 0*b;,
+        fine[l] = p[w] + s[w]; coarse[l] = q[w];)
+}
+
+/* The squared ratio |a - b|/|c - d|, which estimates the Jacobian's largest eigenvalue. */
+TB_LOOP void tb_ratio(double *restrict ratio, const double *a, const double *b, const double *c,
+                      const double *d, int rows, int lanes)
+{
+    TB_COLUMNS(
+        p[w] += (a[i] - b[i])*(a[i] - b[i]); q[w] += (c[i] - d[i])*(c[i] - d[i]);,
+        ratio[l] = q[w] > 0 ? p[w]/q[w] : 0;)
+}
+
+/* The same estimate times h, from the points at which a step of RK4 took its stages. It is 0 where
+ * those are too close for rounding to leave anything of it. */
+TB_LOOP void tb_rk4_ratio(double *restrict ratio, const double *y1, const double *y2,
+                          const double *y3, const double *y4, int rows, int lanes)
+{
+    TB_COLUMNS(
+        double rise = y4[i] - 2*y3[i] + y1[i]; double run = y3[i] - y2[i];
+        p[w] += rise*rise; q[w] += run*run; s[w] += y1[i]*y1[i];,
+        ratio[l] = q[w] > 1e-24*s[w] ? p[w]/q[w] : 0;)
+}
+
+/* Widens the range seen of each state, in the lanes where due is 1. `poison` is 0 if all are finite. */
+TB_LOOP void tb_track(double *restrict poison, double *restrict low, double *restrict high,
+                      const double *x, const double *due, int rows, int lanes)
+{
+    TB_COLUMNS(
+        double v = x[i]*due[l];
+        low[i] = v < low[i] ? v : low[i]; high[i] = v > high[i] ? v : high[i]; p[w] += 0*v;,
+        poison[l] = p[w] + q[w] + s[w];)
+}
+
+/* to = from, in the lanes where take is not 0. */
+TB_LOOP void tb_blend(double *restrict to, const double *from, const double *take, int rows,
+                      int lanes)
+{
+    for (size_t i = 0; i < (size_t)rows*lanes; i += lanes) {
+        _Pragma("omp simd") for (int l = 0; l < lanes; l++) {
+            double kept = to[i + l], fresh = from[i + l];
+            to[i + l] = take[l] != 0 ? fresh : kept;
+        }
+    }
+}

@@ -1,0 +1,1 @@
+"""The bundled plugins. Each uses only the public interface of tbframe."""

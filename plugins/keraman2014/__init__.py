@@ -1,0 +1,10 @@
+"""Keraman and others (2014): SLIR with living area."""
+
+from pathlib import Path
+
+import tbframe as tb
+
+
+@tb.hookimpl
+def tbframe_models() -> list[Path]:
+    return [Path(__file__).with_name("model.toml")]

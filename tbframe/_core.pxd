@@ -1,0 +1,53 @@
+# The core's interface for Cython. include/tbframe_types.h explains each field.
+
+cdef extern from "tbframe_types.h" nogil:
+    enum:
+        TB_MAX_LANES
+        TB_ADAPTIVE, TB_RK4
+        TB_OK, TB_BAD_INPUT, TB_NOT_FINITE, TB_STEP_TOO_SMALL, TB_TOO_MANY_STEPS, TB_STIFF
+        TB_CANCELLED, TB_NO_MEMORY, TB_BAD_CALL
+        TB_NEGATIVE, TB_UNSTABLE, TB_OUTPUT_NOT_FINITE
+
+    ctypedef void (*tb_function)(double*, const double*, const double*, double*) noexcept nogil
+    ctypedef void (*tb_product)(
+        double*, const double*, const double*, const double*, double*) noexcept nogil
+    ctypedef void (*tb_stage)(
+        double*, const double*, const double*, const double*, const double*, const double*,
+        const double*, double*, double*) noexcept nogil
+
+    ctypedef struct tb_kernel:
+        int lanes, states, autonomous, cost, scratch, compartments, outputs, watched
+        int slots, first_slot, checks
+        const double* floors
+        const int* check_row
+        const double* check_range
+        tb_function rhs, observe, setup, initial, segment, watch
+        tb_stage stage
+
+    ctypedef struct tb_report:
+        int status, flags, detail, steps
+        double time
+
+    ctypedef struct tb_job:
+        size_t runs
+        int rows, varied, tables, method, n_times, kept
+        double dt, rtol, atol, max_steps, start
+        const double* constants
+        const int* varied_row
+        const double* varied_value
+        const int* table_start
+        const double* knot_time
+        const int* knot_row
+        const double* table_range
+        const double* times
+        const double* state
+        double* final
+        const int* kept_row
+        double* out
+        tb_report* report
+        int (*poll)(void*) noexcept nogil
+        void* poll_data
+
+# Integrates runs first to last - 1. Returns TB_OK if every run got a report, whatever that says.
+cdef int tb_integrate(
+    const tb_kernel* kernel, const tb_job* job, size_t first, size_t last) noexcept nogil

@@ -1,0 +1,114 @@
+"""Tables, JSON, progress and files: how every command hands over its result."""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def cell(value: Any) -> str:
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.7g}" if isinstance(value, float) else str(value)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "") -> None:
+    """Numbers are never cut short or wrapped. A column with nothing in it is left out."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    rows = list(rows)
+    used = [index for index in range(len(header)) if any(cell(row[index]) for row in rows)]
+    if not used:
+        return
+    grid, least = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False), 0
+    for index in used:
+        texts = [header[index], *(cell(row[index]) for row in rows)]
+        numeric = not any(isinstance(row[index], str) and row[index] for row in rows)
+        width = max(len(word) for text in texts for word in text.split() or [""])
+        width = max(width, min(24, max(map(len, texts[1:]))))
+        grid.add_column(header[index], justify="right" if numeric else "left", min_width=width)
+        least += width + 3
+    for row in rows:
+        grid.add_row(*(cell(row[index]) for index in used))
+    console = Console(markup=False, emoji=False, highlight=False)
+    console.width = max(console.width if console.is_terminal else 120, least)
+    if title:
+        console.print(f"\n{title}", style="bold", soft_wrap=True)
+    console.print(grid)
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(value: Any) -> None:
+    """Strict JSON, with null for what is not finite."""
+    click.echo(json.dumps(_plain(value), allow_nan=False, default=str))
+
+
+def result_json(result: xr.Dataset) -> dict[str, Any]:
+    """Each variable and coordinate by name, with `model` and the `dims` of each."""
+    return {
+        "model": result.attrs.get("model_name"),
+        "dims": {name: variable.dims for name, variable in result.variables.items()},
+        "values": {name: variable.values for name, variable in result.variables.items()},
+    }
+
+
+def write(result: xr.Dataset | None, output: str | None, plot: str | None, figure: Callable[[Any], Any]) -> None:
+    """Save what -o and --plot ask for. `figure` draws, given the `tbframe.plot` module."""
+    if output and result is not None:
+        from tbframe.io.results import save
+
+        save(result, output)
+        click.echo(f"Wrote {output}", err=True)
+    if plot:
+        import tbframe.plot
+
+        tbframe.plot.save(figure(tbframe.plot), plot)
+        click.echo(f"Wrote {plot}", err=True)
+
+
+@contextmanager
+def progress(what: str) -> Iterator[Callable[[int, int], None] | None]:
+    """A bar with a rate, on a terminal only, once the work has taken half a second."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    began, bar, done_before = time.monotonic(), None, None
+
+    def update(done: int, total: int) -> None:
+        nonlocal bar, done_before
+        done_before = done if done_before is None else min(done, done_before)
+        elapsed = time.monotonic() - began
+        if bar is None and elapsed > 0.5:
+            from rich import progress as p
+            from rich.console import Console
+
+            columns = (what, p.BarColumn(), p.MofNCompleteColumn(), "{task.fields[rate]}")
+            bar = p.Progress(*columns, p.TimeRemainingColumn(), console=Console(stderr=True), transient=True)
+            stack.enter_context(bar).add_task(what, rate="")
+        if bar is not None:
+            rate = f"{(done - done_before) / elapsed:,.0f}/s"
+            bar.update(bar.task_ids[0], completed=done, total=total, rate=rate)
+
+    with ExitStack() as stack:
+        yield update

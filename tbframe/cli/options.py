@@ -1,0 +1,166 @@
+"""The options that mean the same in every command, and how their text is read."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tbframe.compiler.lowering import Lowered
+from tbframe.errors import InputError, ModelError, suggest
+from tbframe.io.atomic import check_writable
+from tbframe.model.expressions import normal
+from tbframe.model.model import Model
+
+Decorator = Callable[[Any], Any]
+MAX_POINTS = 10_000_000
+
+
+def writable(*suffixes: str) -> Callable[[Any, Any, Any], Any]:
+    """A callback that refuses a bad path before any work is done."""
+
+    def check(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
+        for path in value if isinstance(value, tuple) else [value] * bool(value):
+            check_writable(path, suffixes)
+        return value
+
+    return check
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+model = click.argument("source", metavar="MODEL")
+values = click.option(
+    "--set",
+    "assignments",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="A parameter, initial value or control. May be repeated.",
+)
+output = click.option(
+    "-o", "--output", metavar="FILE", callback=writable(".nc", ".csv"), help="Save as .nc or .csv."
+)
+plot = click.option(
+    "--plot", metavar="FILE", callback=writable(".png", ".pdf", ".svg"), help="Draw .png, .pdf or .svg."
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+results = together(output, plot, as_json)
+threads = click.option("--threads", type=int, help="By default, one for each core.")
+solver = together(
+    click.option("--times", metavar="LIST", help="Such as 0,1,5 or FIRST:LAST:STEP."),
+    click.option("--variables", metavar="LIST", help="Compartments and outputs to keep."),
+    click.option("--method", help="auto (the default), rk4 or implicit."),
+    click.option("--dt", type=float, help="The step of rk4, and the longest of other methods."),
+    click.option("--rtol", type=float, help="Relative tolerance [1e-8]."),
+    click.option("--atol", type=float, help="Absolute tolerance [scaled to the run]."),
+    click.option("--max-steps", type=int, help="A run that needs more fails."),
+    threads,
+)
+
+
+def number(text: str, place: str) -> float:
+    """A number, or arithmetic such as 1/70."""
+    try:
+        return float(text)
+    except ValueError:
+        pass
+    try:
+        constant = Model(compartments={"_": text}, equations={"_": 0})
+    except ModelError:
+        hint = " Write decimals with a point." if "," in text else ""
+        raise InputError(f"{place}: {text!r} is not a number.{hint}") from None
+    return Lowered(constant).system.defaults[0]
+
+
+def pairs(assignments: Iterable[str], option: str) -> dict[str, str]:
+    found = {}
+    for assignment in assignments:
+        name, equals, value = (part.strip() for part in assignment.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{option} {assignment}: expected NAME=VALUE")
+        if normal(name) in found:
+            raise InputError(f"{option}: {name} is given twice")
+        found[normal(name)] = value
+    return found
+
+
+def words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def by_argument(model: Model, values: dict[str, Any], place: str) -> dict[str, dict[str, Any]]:
+    """Sorts values by name into `parameters`, `initial` and `controls`."""
+    tables: dict[str, Any] = {
+        "parameters": model.parameters,
+        "initial": model.compartments,
+        "controls": model.controls,
+    }
+    known = [name for table in tables.values() for name in table]
+    for name in values:
+        if name not in known:
+            raise InputError(f"{place}: {model.name} has no {name!r}. {suggest(name, known)}")
+    return {key: {n: v for n, v in values.items() if n in table} for key, table in tables.items()}
+
+
+def assigned(model: Model, assignments: Sequence[str]) -> dict[str, dict[str, Any]]:
+    found: dict[str, Any] = {}
+    for name, text in pairs(assignments, "--set").items():
+        try:
+            found[name] = json.loads(text) if text[0] in "[{" else number(text, f"--set {name}")
+        except (json.JSONDecodeError, RecursionError):
+            raise InputError(f"--set {name}: {text!r} is not a list such as [1, 2, 3]") from None
+    return by_argument(model, found, "--set")
+
+
+def is_result(source: str) -> bool:
+    return Path(source).suffix.lower() == ".nc"
+
+
+def load(source: str, assignments: Sequence[str]) -> tuple[Model, dict[str, dict[str, Any]]]:
+    """A model and the values to use: those of a saved result, then those of --set."""
+    from tbframe.plugin.loading import load_model
+
+    if not is_result(source):
+        model = load_model(source)
+        return model, assigned(model, assignments)
+    from tbframe.io.results import given_values, open_result, stated_model
+
+    with open_result(source, lazy=True) as result:
+        model = stated_model(result, source)
+        fresh = assigned(model, assignments)
+        return model, {key: given_values(result, key) | fresh[key] for key in fresh}
+
+
+def numbers(text: str, place: str) -> list[float]:
+    """A list with commas, or FIRST:LAST:STEP, which ends on LAST."""
+    if ":" not in text:
+        return [number(word, place) for word in words(text)]
+    parts = [number(part, place) for part in text.split(":")]
+    if len(parts) != 3 or not all(map(math.isfinite, parts)) or parts[2] <= 0 or parts[1] < parts[0]:
+        raise InputError(f"{place}: {text!r} is not FIRST:LAST:STEP, rising by a positive step")
+    first, last, step = parts
+    if (last - first) / step > MAX_POINTS:
+        raise InputError(f"{place}: {text!r} is past the limit of {MAX_POINTS:,} points")
+    count = math.ceil((last - first) / step * (1 - 1e-9))
+    return [*(float(f"{first + index * step:.15g}") for index in range(count)), last]
+
+
+def solver_arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """The `solver` options that were given, as keywords of `simulate`."""
+    found = {key: value for key, value in options.items() if value is not None}
+    if "times" in found:
+        found["times"] = numbers(found["times"], "--times")
+    if "variables" in found:
+        found["variables"] = words(found["variables"])
+    return found

@@ -1,0 +1,1 @@
+"""A model to a straight-line program, its derivatives, and native code."""

@@ -1,0 +1,157 @@
+"""Forward and reverse derivatives on the graph, from one table of partial derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from tbframe.compiler.graph import STATE, TESTS, Graph
+from tbframe.compiler.system import System, Table
+
+# Flat between jumps. factorial is for whole numbers, as in SBML.
+STEPS = (*TESTS, "floor", "ceil", "factorial")
+# Their slope can be infinite where the value is finite, as that of sqrt(I) is at I = 0.
+_STEEP = ("sqrt", "pow", "asin", "acos", "acosh")
+
+
+def _partial(g: Graph, node: int, index: int) -> int:
+    op, args = g.ops[node], g.args[node]
+    a, b, one = args[0], args[-1], g.one
+
+    def inverse(value: int) -> int:
+        return g("div", one, value)
+
+    def square(value: int) -> int:
+        return g("mul", value, value)
+
+    match op:
+        case "mul":
+            return args[1 - index]
+        case "div":
+            return inverse(b) if index == 0 else g("neg", g("mul", node, inverse(b)))
+        case "pow" if index == 0:
+            return _scaled(g, b, g("pow", a, g("sub", b, one)))
+        case "pow":
+            return _scaled(g, node, g("log", a))
+        case "exp":
+            return node
+        case "log":
+            return inverse(a)
+        case "sqrt":
+            return g("div", g.const(0.5), node)
+        case "abs":
+            return g("where", g("lt", a, g.zero), g.const(-1), one)
+        case "sin" | "sinh" | "cosh":
+            return g({"sin": "cos", "sinh": "cosh", "cosh": "sinh"}[op], a)
+        case "cos":
+            return g("neg", g("sin", a))
+        case "tan" | "tanh":
+            return g("add" if op == "tan" else "sub", one, square(node))
+        case "atan" | "atanh":
+            return inverse(g("add" if op == "atan" else "sub", one, square(a)))
+        case "asin" | "acos":
+            return g("div", g.const(1 if op == "asin" else -1), g("sqrt", g("sub", one, square(a))))
+        case "asinh" | "acosh":
+            return inverse(g("sqrt", g("add" if op == "asinh" else "sub", square(a), one)))
+    raise NotImplementedError(op)
+
+
+def _scaled(g: Graph, weight: int, value: int) -> int:
+    """weight*value, which is zero for a zero weight even if the value is infinite or NaN."""
+    return g("where", g("eq", weight, g.zero), g.zero, g("mul", weight, value))
+
+
+def _through(g: Graph, node: int, index: int, change: int, guard: bool) -> int:
+    """A change times the partial derivative of a node with respect to one operand."""
+    op, args = g.ops[node], g.args[node]
+    if op in STEPS or (op == "where" and index == 0):
+        return g.zero
+    if op in ("add", "sub", "neg"):
+        return change if op == "add" or (op, index) == ("sub", 0) else g("neg", change)
+    if op in ("where", "min", "max"):
+        test = args[0] if op == "where" else g("le", *(args if op == "min" else args[::-1]))
+        last = index == len(args) - 1
+        return g("where", test, *((g.zero, change) if last else (change, g.zero)))
+    slope = _partial(g, node, index)
+    return _scaled(g, change, slope) if guard or op in _STEEP else g("mul", change, slope)
+
+
+def forward(g: Graph, roots: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
+    """The change in each root for given changes in some nodes: a Jacobian-vector product."""
+    change = dict(seeds)
+    for node in g.reachable(roots, seeds):
+        if node not in seeds:
+            change[node] = g.total(
+                _through(g, node, index, change[arg], False)
+                for index, arg in enumerate(g.args[node])
+                if change[arg] != g.zero
+            )
+    return [change[root] for root in roots]
+
+
+def reverse(g: Graph, roots: Sequence[int], weights: Sequence[int], leaves: list[int]) -> list[int]:
+    """The gradient of a weighted sum of roots: a vector-Jacobian product."""
+    nodes = g.reachable(roots)
+    needed = dependents(g, nodes, leaves)
+    # A branch not taken may hold NaN, as in where(N > 0, I/N, 0), and gets a weight of zero.
+    branches = [arg for n in nodes if g.ops[n] in ("where", "min", "max") for arg in g.args[n]]
+    guarded = set(g.reachable(branches))
+    total: dict[int, int] = {}
+    for root, weight in zip(roots, weights, strict=True):
+        total[root] = g("add", total.get(root, g.zero), weight)
+    for node in reversed(nodes):
+        if total.get(node, g.zero) != g.zero:
+            for index, arg in enumerate(g.args[node]):
+                if arg in needed:
+                    part = _through(g, node, index, total[node], node in guarded)
+                    total[arg] = g("add", total.get(arg, g.zero), part)
+    return [total.get(leaf, g.zero) for leaf in leaves]
+
+
+def dependents(g: Graph, nodes: Iterable[int], leaves: Iterable[int]) -> set[int]:
+    """The leaves, and those of the sorted nodes whose value depends on one."""
+    found = set(leaves)
+    for node in nodes:
+        if not found.isdisjoint(g.args[node]):
+            found.add(node)
+    return found
+
+
+def moves_a_jump(system: System, rows: Iterable[int]) -> bool:
+    """Whether these inputs can move the time of a jump in the right-hand side.
+
+    Derivatives on the graph do not see such a move.
+    """
+    g = system.graph
+    leaves = [g.load("p", row) for row in rows]
+    for index, table in enumerate(system.tables):
+        if not dependents(g, g.reachable(table.knots), leaves).isdisjoint(table.knots):
+            leaves += system.slots(index)[:2]
+    nodes = g.reachable(system.rhs)
+    moved = dependents(g, nodes, leaves)
+    timed = dependents(g, nodes, [g.load("t", 0)])
+    return any(
+        g.ops[node] in STEPS and (g.levels[node] == STATE or (node in moved and node in timed))
+        for node in nodes
+    )
+
+
+def tangent(system: System) -> System:
+    """The system with its sensitivity equations, in one direction that extra inputs give.
+
+    Inputs, states and outputs are each followed by their changes. A batch runs many directions.
+    """
+    g = system.graph
+    out = replace(system, defaults=list(system.defaults), tables=list(system.tables))
+    seeds = {g.load("p", row): out.add_input(0.0) for row in range(len(system.defaults))}
+    for index, table in enumerate(system.tables):
+        knots = tuple(forward(g, table.knots, seeds))
+        if any(knot != g.zero for knot in knots):
+            out.tables.append(Table(table.name, table.element, table.times, knots))
+            seeds.update(zip(system.slots(index)[:2], out.slots(len(out.tables) - 1), strict=False))
+    count = len(system.rhs)
+    seeds |= {state: g.load("x", count + row) for row, state in enumerate(system.states)}
+    out.initial = system.initial + forward(g, system.initial, seeds)
+    out.rhs = system.rhs + forward(g, system.rhs, seeds)
+    out.outputs = system.outputs + forward(g, system.outputs, seeds)
+    return out

@@ -1,0 +1,137 @@
+"""Sorts a system's nodes into the functions that the core calls, and lays out their memory.
+
+All functions share one array `c` with a row for each value that outlives a call:
+
+    inputs | slots | what `setup` computes once a run | what `segment` computes at each switch
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from tbframe.compiler.derivatives import forward
+from tbframe.compiler.graph import RUN, SEGMENT, TIME, Graph
+from tbframe.compiler.switches import Switches
+from tbframe.compiler.system import SLOTS_PER_TABLE, System
+
+Place = tuple[str, int]
+PLAIN = ("c", "t", "x", "out")
+WEIGHTED = ("c", "t", "x", "v", "out")
+STAGE = ("c", "t", "x", "base", "sum", "reach", "weight", "next", "out")
+
+
+@dataclass(frozen=True)
+class Function:
+    """Straight-line code. `steps` are computed in order; other operands are constants or loads."""
+
+    graph: Graph
+    arrays: tuple[str, ...]
+    loads: Mapping[int, Place]
+    steps: Sequence[int]
+    stores: Sequence[tuple[Place, int]]
+
+
+class Program:
+    def __init__(self, system: System) -> None:
+        g = self.graph = system.graph
+        self.system = system
+        self.switches = Switches(g, system.rhs)
+        self.rhs = self.switches.roots
+        self.first_slot = len(system.defaults)
+        self.rows = self.first_slot + 1 + SLOTS_PER_TABLE * len(system.tables)
+        self.row_of = {g.load("p", row): row for row in range(self.first_slot)}
+        for row in range(self.first_slot, self.rows):
+            self.row_of[g.load("s", row - self.first_slot)] = row
+
+        needed = g.reachable([*self.rhs, *system.outputs, *self.switches.watched, self.switches.end])
+        knots = [knot for table in system.tables for knot in table.knots]
+        self._hoisted = {
+            RUN: self._hoist(RUN, needed, [*knots, *(check.node for check in system.checks)]),
+            SEGMENT: self._hoist(SEGMENT, needed, []),
+        }
+        self.timed = any(g.levels[node] == TIME for node in g.reachable(self.rhs))
+        self.cost = len(needed)
+        self.template = system.defaults + [0.0] * (self.rows - self.first_slot)
+        """The rows of `c` before `setup`."""
+        for node, row in self.row_of.items():
+            if node in g.constants:
+                self.template[row] = g.constants[node]
+
+    def _hoist(self, level: int, needed: list[int], wanted: list[int]) -> list[int]:
+        """Give a row to each node of this level that something faster reads."""
+        g = self.graph
+        read = [arg for node in needed if g.levels[node] > level for arg in g.args[node]]
+        read += [*self.rhs, *self.system.outputs]
+        new = dict.fromkeys([*(node for node in read if g.levels[node] == level), *wanted])
+        nodes = [node for node in new if node not in self.row_of]
+        self.row_of.update(zip(nodes, range(self.rows, self.rows + len(nodes)), strict=True))
+        self.rows += len(nodes)
+        return [node for node in nodes if node not in g.constants]
+
+    def function(self, name: str) -> Function | None:
+        """One of the functions of `tb_kernel`, or None if it would have nothing to do."""
+        g, system = self.graph, self.system
+        match name:
+            case "setup":
+                return self._build(PLAIN, [], self._hoisted[RUN])
+            case "segment":
+                if not self._hoisted[SEGMENT] and not self.switches.moments:
+                    return None
+                return self._build(PLAIN, [(("out", 0), self.switches.end)], self._hoisted[SEGMENT])
+            case "watch":
+                return self.returning(self.switches.watched, PLAIN)
+            case "initial":
+                return self.returning(system.initial, PLAIN)
+            case "rhs":
+                return self.returning(self.rhs, PLAIN)
+            case "observe":
+                return self.returning(system.outputs, PLAIN)
+            case "jvp":
+                return self.returning(self.along_states(self.rhs))
+            case "stage":
+                stores = []
+                for row, rate in enumerate(self.rhs):
+                    for to, start, size in (("next", "base", "reach"), ("out", "sum", "weight")):
+                        step = g("mul", g.load(size, 0), rate)
+                        stores.append(((to, row), g("add", g.load(start, row), step)))
+                return self._build(STAGE, stores)
+        raise KeyError(name)
+
+    def along_states(self, roots: Sequence[int]) -> list[int]:
+        """The change in the roots when the states change by `v`."""
+        g = self.graph
+        return forward(g, roots, {x: g.load("v", i) for i, x in enumerate(self.system.states)})
+
+    def returning(self, roots: Iterable[int], arrays: tuple[str, ...] = WEIGHTED) -> Function | None:
+        """A function that writes the roots to `out`."""
+        return self._build(arrays, [(("out", row), root) for row, root in enumerate(roots)])
+
+    def _build(
+        self, arrays: tuple[str, ...], stores: list[tuple[Place, int]], own: Sequence[int] = ()
+    ) -> Function | None:
+        """`own` are the rows of `c` that the function fills, and so cannot read."""
+        g = self.graph
+        stores = stores + [(("c", self.row_of[node]), node) for node in own]
+        if not stores:
+            return None
+        unfilled = set(own)
+        loads: dict[int, Place] = {}
+        steps: list[int] = []
+        seen: set[int] = set()
+        # Depth first, so that a value is computed close to its use and few are live at once.
+        stack = [(root, False) for _, root in reversed(stores)]
+        while stack:
+            node, ready = stack.pop()
+            if ready:
+                steps.append(node)
+            elif node not in seen and node not in g.constants:
+                seen.add(node)
+                if node in self.row_of and node not in unfilled:
+                    loads[node] = ("c", self.row_of[node])
+                elif node in g.leaves:
+                    loads[node] = g.leaves[node]
+                else:
+                    stack.append((node, True))
+                    stack.extend((arg, False) for arg in reversed(g.args[node]))
+        return Function(g, arrays, loads, steps, stores)

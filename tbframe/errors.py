@@ -1,0 +1,68 @@
+"""The errors and the warning that tbframe raises, and the phrases they share."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import os
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class TbframeError(Exception):
+    """The base of every error that tbframe raises on purpose."""
+
+
+class ModelError(TbframeError, ValueError):
+    """The statement of a model is wrong."""
+
+
+class InputError(TbframeError, ValueError):
+    """An argument, a table or a file cannot be used."""
+
+
+class SolverError(TbframeError, RuntimeError):
+    """A computation failed on valid input."""
+
+
+class TbframeWarning(UserWarning):
+    """A result was produced, but should not be trusted without a look."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line of the call stack that lies outside tbframe."""
+    import inspect
+
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TbframeWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 20) -> str:
+    """Names separated by commas, cut short when there are many."""
+    words = [str(name) for name in names]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more if words else "none"
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, and lists the others."""
+    names = [str(each) for each in known]
+    folded = {each.casefold(): each for each in names}
+    near = difflib.get_close_matches(str(name).casefold()[:100], folded, n=1)
+    guess = f"Did you mean {folded[near[0]]!r}? " if near else ""
+    return f"{guess}Known: {listing(names)}."
+
+
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise TbframeError(
+            f"{purpose} needs the package {module!r}, which could not be imported ({error}). "
+            f"Install tbframe with its '{extra}' extra: pip install '.[{extra}]' in a checkout."
+        ) from error

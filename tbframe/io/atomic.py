@@ -1,0 +1,60 @@
+"""Writing a file whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import shutil
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tbframe.errors import InputError, listing
+
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike, suffixes: Collection[str] = ()) -> Path:
+    """Refuse a path that cannot be written, so that callers can ask before long work."""
+    given = Path(path).expanduser()
+    target = Path(os.path.realpath(given))
+    problem = None
+    try:
+        if suffixes and given.suffix.lower() not in suffixes:
+            problem = f"unknown suffix {given.suffix!r}; use one of {listing(suffixes)}"
+        elif target.exists() and not target.is_file():
+            problem = "it is a folder or a device, not a file"
+        elif not target.parent.is_dir():
+            problem = f"there is no folder {given.parent}"
+        elif not all(os.access(p, os.W_OK) for p in (target.parent, target) if p.exists()):
+            problem = "permission denied"
+    except OSError as error:
+        problem = error.strerror
+    if problem:
+        raise InputError(f"cannot write {path}: {problem}")
+    return target
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path beside the target, which takes its place once the block succeeds."""
+    target = check_writable(path)
+    draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")
+    try:
+        draft.touch(exist_ok=False)
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8", newline="\n")

@@ -1,0 +1,1 @@
+"""Expressions, the immutable model, its checks and its file."""

@@ -1,0 +1,242 @@
+"""Checks across a model's entries: names, references, cycles and shapes."""
+
+from __future__ import annotations
+
+import graphlib
+from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING
+
+from tbframe.errors import ModelError, suggest
+from tbframe.model.dimensions import Dims, Shapes, axes, joined
+from tbframe.model.entries import Compartment, Flow, Parameter, Source, Value, sources
+from tbframe.model.expressions import Name, names_in, parse
+from tbframe.model.schema import MAX_DIMS, at
+
+if TYPE_CHECKING:
+    from tbframe.model.model import Model
+
+MAX_STATES = 20_000
+RESERVED = frozenset({"t", "time", "status"})
+# Results hold these beside a model's compartments, outputs, controls and dimensions.
+RESULT_NAMES = frozenset(
+    {
+        *("objective", "converged", "parameter", "estimate", "chain", "draw"),
+        *("equilibrium", "stable", "disease_free", "eigenvalue_real", "eigenvalue_imag"),
+    }
+)
+
+
+def check(model: Model) -> tuple[tuple[str, ...], dict[str, Dims]]:
+    """Raise a `ModelError`, or return the names in order of dependency and the axes of each."""
+    _check_structure(model)
+    places = _places(model)
+    formulas = named_formulas(model)
+    _check_references(model, places)
+    order = _ordered(formulas, places)
+
+    shapes = Shapes(model.dimensions)
+    for name in (*model.compartments, *model.parameters, *model.controls):
+        with at(places[name]):
+            shapes.of[name] = _declared(shapes, model, name)
+    shapes.of |= {flow.name: flow_dims(model, flow) for flow in model.flows if flow.name}
+    # A cumulative output may feed what it integrates, so shapes settle over a few passes.
+    totals = {n: o.cumulative for n, o in model.outputs.items() if o.cumulative is not None}
+    inferred = {name: formulas[name][0] for name in order if name not in shapes.of} | totals
+    shapes.of |= dict.fromkeys(totals, ())
+    counted = shapes.terms
+    for _ in range(len(totals) + 2):
+        before, shapes.terms, fault = dict(shapes.of), counted, None
+        for name, source in inferred.items():
+            try:
+                with at(places[name]):
+                    shapes.of[name] = shapes.infer(parse(source))
+            except ModelError as error:
+                fault = fault or error
+                shapes.of.setdefault(name, ())
+        if shapes.of == before:
+            break
+    if fault:
+        raise fault
+    _check_shapes(shapes, model)
+    return order, shapes.of
+
+
+def named_formulas(model: Model) -> dict[str, tuple[Source, ...]]:
+    """What each computed name is computed from. A cumulative output is a state, so is not here."""
+    named = {name: tuple(sources(p.values or p.value)) for name, p in model.parameters.items()}
+    named |= {name: (source,) for name, source in model.definitions.items()}
+    named |= {flow.name: (flow.rate,) for flow in model.flows if flow.name}
+    for name, output in model.outputs.items():
+        if output.value is not None and not repeats(name, output.value):
+            named[name] = (output.value,)
+    return named
+
+
+def repeats(name: str, source: Source | None) -> bool:
+    """Whether an output such as N = "N" only reports something that has that name already."""
+    return source is not None and parse(source) == Name(name)
+
+
+def _check_structure(model: Model) -> None:
+    if not model.compartments:
+        raise ModelError("compartments: a model needs at least one")
+    if model.flows and (model.equations or model.new_infections):
+        raise ModelError("give either flows, or equations and new_infections, but not both")
+    ends = [("infected", name) for name in model.infected]
+    ends += [(f"equations.{name}", name) for name in model.equations]
+    for number, flow in enumerate(model.flows, 1):
+        ends += [(f"flows[{number}]", end) for end in (flow.from_, flow.to) if end]
+    for place, name in ends:
+        if name not in model.compartments:
+            raise ModelError(
+                f"{place}: there is no compartment {name!r}. {suggest(name, model.compartments)}"
+            )
+    if len(set(model.infected)) < len(model.infected):
+        raise ModelError("infected: a compartment is listed twice")
+    for name in model.new_infections:
+        if name not in model.infected:
+            raise ModelError(f"new_infections.{name}: {name!r} is not listed in 'infected'")
+    if not model.flows and not model.equations:
+        raise ModelError("the model has neither flows nor equations, so nothing would change")
+    for name in model.compartments if model.equations else ():
+        if name not in model.equations:
+            raise ModelError(f"equations: {name} has none; write {name} = 0 if it is constant")
+
+
+def _places(model: Model) -> dict[str, str]:
+    """Where each name is declared."""
+    declared = [
+        (name, f"{table}.{name}")
+        for table in ("compartments", "parameters", "controls", "definitions", "dimensions")
+        for name in getattr(model, table)
+    ]
+    declared += [(f.name, f"flows[{n}]") for n, f in enumerate(model.flows, 1) if f.name]
+    declared += [(n, f"outputs.{n}") for n, o in model.outputs.items() if not repeats(n, o.value)]
+    in_results = {*model.compartments, *model.controls, *model.outputs, *model.dimensions}
+    places: dict[str, str] = {}
+    for name, place in declared:
+        if name in RESERVED or (name in RESULT_NAMES and name in in_results):
+            raise ModelError(f"{place}: the name {name!r} is reserved; choose another")
+        if name in places:
+            raise ModelError(f"{place}: the name {name!r} is already used by {places[name]}")
+        places[name] = place
+    return places
+
+
+def _dynamic(model: Model) -> Iterator[tuple[str, Source]]:
+    """The expressions that may read anything, each with its place."""
+    for table in ("definitions", "equations", "new_infections"):
+        yield from ((f"{table}.{name}", source) for name, source in getattr(model, table).items())
+    yield from ((f"flows[{n}]: rate", flow.rate) for n, flow in enumerate(model.flows, 1))
+    yield from ((f"outputs.{name}", output.expression) for name, output in model.outputs.items())
+    yield from _costs(model)
+
+
+def _costs(model: Model) -> Iterator[tuple[str, Source]]:
+    if model.objective:
+        for part in ("running", "terminal"):
+            if (source := getattr(model.objective, part)) is not None:
+                yield f"objective.{part}", source
+        for number, constraint in enumerate(model.objective.constraints, 1):
+            yield f"objective.constraints[{number}]", constraint.expression
+
+
+def _check_references(model: Model, places: dict[str, str]) -> None:
+    known = dict.fromkeys([*(name for name in places if name not in model.dimensions), "t"])
+
+    def reads(place: str, value: Value | None, allowed: Collection[str]) -> None:
+        for source in sources(value):
+            for name in names_in(parse(source)) if isinstance(source, str) else ():
+                if name not in known:
+                    raise ModelError(f"{place}: unknown name {name!r}. {suggest(name, known)}")
+                if name not in allowed:
+                    raise ModelError(
+                        f"{place}: only parameters may be used here, and {name!r} is not one. "
+                        "What changes during a run belongs under definitions."
+                    )
+
+    for name, compartment in model.compartments.items():
+        reads(places[name], compartment.value, model.parameters)
+    for name, parameter in model.parameters.items():
+        reads(places[name], parameter.values or parameter.value, model.parameters)
+    for place, source in _dynamic(model):
+        reads(place, source, known)
+
+
+def _ordered(formulas: dict[str, tuple[Source, ...]], places: dict[str, str]) -> tuple[str, ...]:
+    needs = {
+        name: [n for s in many if isinstance(s, str) for n in names_in(parse(s)) if n in formulas]
+        for name, many in formulas.items()
+    }
+    try:
+        return tuple(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        raise ModelError(f"{places[cycle[0]]}: circular definition: {' -> '.join(cycle)}") from None
+
+
+def _declared(shapes: Shapes, model: Model, name: str) -> Dims:
+    entry = model.compartments.get(name) or model.parameters.get(name) or model.controls[name]
+    shapes.known(entry.dims)
+    most = 2 if name in model.parameters else 1
+    if len(entry.dims) > MAX_DIMS or any(entry.dims.count(dim) > most for dim in entry.dims):
+        raise ModelError(
+            f"'dims' holds at most {MAX_DIMS} names, and only a parameter may hold one twice"
+        )
+    shapes.count(entry.dims, len(getattr(entry, "times", ())) or 1)
+    return axes(entry.dims)
+
+
+def _check_value(shapes: Shapes, entry: Compartment | Parameter) -> None:
+    for value in getattr(entry, "values", ()) or (entry.value,):
+        assert value is not None
+        shapes.check_nesting(value, entry.dims)
+        wanted = () if isinstance(value, tuple) else axes(entry.dims)
+        for source in sources(value):
+            if isinstance(source, str):
+                shapes.fits(shapes.infer(parse(source)), wanted, "the entry")
+
+
+def flow_dims(model: Model, flow: Flow) -> Dims:
+    ends = [model.compartments[end].dims for end in (flow.from_, flow.to) if end]
+    return joined(model.dimensions, *ends)
+
+
+def _check_flow(shapes: Shapes, model: Model, flow: Flow) -> None:
+    dims = flow_dims(model, flow)
+    shapes.known([*flow.pool, *([flow.along] if flow.along else [])])
+    source, target = (set(shapes.of[end] if end else dims) for end in (flow.from_, flow.to))
+    if source ^ target != set(flow.pool):
+        ends = [f"{end} {shapes.describe(shapes.of[end])}" for end in (flow.from_, flow.to) if end]
+        raise ModelError(
+            f"mismatched dimensions between {' and '.join(ends)}. Give both ends the same dims, "
+            "or list under 'pool' exactly those that only one end has."
+        )
+    if flow.along and not (flow.from_ and flow.to and flow.along in source & target):
+        raise ModelError(f"a flow along {flow.along} needs a 'from' and a 'to' with that dimension")
+    rate = shapes.infer(parse(flow.rate))
+    shapes.fits(rate, dims, "the flow")
+    if missing := set(flow.pool) - set(rate):
+        raise ModelError(f"the rate must say how many move for each label of {min(missing)}")
+
+
+def _check_shapes(shapes: Shapes, model: Model) -> None:
+    for table in ("compartments", "parameters"):
+        for name, entry in getattr(model, table).items():
+            with at(f"{table}.{name}"):
+                _check_value(shapes, entry)
+    for number, flow in enumerate(model.flows, 1):
+        with at(f"flows[{number}]"):
+            _check_flow(shapes, model, flow)
+    for table in ("equations", "new_infections"):
+        for name, source in getattr(model, table).items():
+            with at(f"{table}.{name}"):
+                shapes.fits(shapes.infer(parse(source)), shapes.of[name], name)
+    for place, source in _costs(model):
+        with at(place):
+            dims = shapes.infer(parse(source))
+            if "constraints" not in place:
+                shapes.fits(dims, (), "a cost")
+    states = sum(shapes.size(shapes.of[name]) for name in model.states)
+    if states > MAX_STATES:
+        raise ModelError(f"the model has {states:,} states, past the limit of {MAX_STATES:,}")

@@ -1,0 +1,188 @@
+"""The immutable `Model`."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from types import MappingProxyType
+from typing import Any
+
+import tomli_w
+
+from tbframe.errors import ModelError, suggest
+from tbframe.model import checks, printing, schema
+from tbframe.model.dimensions import Dims, shape
+from tbframe.model.entries import (
+    Compartment,
+    Control,
+    Flow,
+    Objective,
+    Output,
+    Parameter,
+    Source,
+    Time,
+)
+
+FORMAT = 1
+_TABLES: dict[str, Any] = {
+    "dimensions": schema.labels,
+    "compartments": partial(schema.record, Compartment),
+    "parameters": partial(schema.record, Parameter),
+    "controls": partial(schema.record, Control),
+    "definitions": schema.source,
+    "equations": schema.source,
+    "new_infections": schema.source,
+    "outputs": partial(schema.record, Output),
+}
+KEYS = ("name", "description", "citation", "infected", "time", *_TABLES, "flows", "objective")
+
+
+class Model:
+    """A compartmental model. The arguments are the tables of the model file, key for key.
+
+    A model is checked when it is made and cannot be changed afterwards. `replace` and
+    `with_values` make new ones.
+    """
+
+    name: str
+    description: str
+    citation: str
+    infected: tuple[str, ...]
+    time: Time
+    dimensions: Mapping[str, tuple[str, ...]]
+    compartments: Mapping[str, Compartment]
+    parameters: Mapping[str, Parameter]
+    controls: Mapping[str, Control]
+    definitions: Mapping[str, Source]
+    equations: Mapping[str, Source]
+    new_infections: Mapping[str, Source]
+    outputs: Mapping[str, Output]
+    flows: tuple[Flow, ...]
+    objective: Objective | None
+    _order: tuple[str, ...]
+    _axes: Mapping[str, Dims]
+
+    def __init__(
+        self,
+        name: str = "model",
+        *,
+        description: str = "",
+        citation: str = "",
+        infected: Sequence[str] = (),
+        time: Mapping[str, Any] | Time | None = None,
+        dimensions: Mapping[str, Sequence[str]] | None = None,
+        compartments: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        controls: Mapping[str, Any] | None = None,
+        definitions: Mapping[str, Source] | None = None,
+        flows: Sequence[Mapping[str, Any] | Flow] = (),
+        equations: Mapping[str, Source] | None = None,
+        new_infections: Mapping[str, Source] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        objective: Mapping[str, Any] | Objective | None = None,
+        format: int = FORMAT,
+        **unknown: Any,
+    ) -> None:
+        given, fields = locals(), self.__dict__
+        if type(format) is not int or format != FORMAT:
+            raise ModelError(
+                f"format: this tbframe reads model format {FORMAT}, not {format!r}; upgrade it"
+            )
+        for key in unknown:
+            raise ModelError(f"unknown key {key!r}. {suggest(key, (*KEYS, 'format'))}")
+        for key in ("name", "description", "citation"):
+            with schema.at(key):
+                fields[key] = schema.text(given[key])
+        with schema.at("infected"):
+            fields["infected"] = schema.names(infected)
+        with schema.at("time"):
+            fields["time"] = schema.record(Time, {} if time is None else time)
+        for key, read in _TABLES.items():
+            raw = {} if given[key] is None else given[key]
+            fields[key] = MappingProxyType(schema.table(raw, read, key))
+        fields["flows"] = schema.listed(flows, Flow, "flows")
+        with schema.at("objective"):
+            fields["objective"] = None if objective is None else schema.record(Objective, objective)
+        fields["_order"], fields["_axes"] = checks.check(self)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a Model is immutable; use replace() or with_values()")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """What is integrated: the compartments, then the cumulative outputs."""
+        totals = (name for name, output in self.outputs.items() if output.cumulative is not None)
+        return (*self.compartments, *totals)
+
+    def dims(self, name: str) -> Dims:
+        """The dimensions of anything named in the model. A matrix's columns end in a prime."""
+        return self._axes[name]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return shape(self.dimensions, self._axes[name])
+
+    def replace(self, **tables: Any) -> Model:
+        """A new model in which whole tables, or top-level keys, are replaced."""
+        return Model(**{key: getattr(self, key) for key in KEYS} | tables)
+
+    def with_values(
+        self,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+    ) -> Model:
+        """A new model with other parameter or initial values, and the same ranges and units."""
+        tables = {}
+        for key, values in (("parameters", parameters), ("compartments", initial)):
+            table = tables[key] = dict(getattr(self, key))
+            for name, value in (values or {}).items():
+                if name not in table:
+                    raise ModelError(f"{key}: unknown name {name!r}. {suggest(name, table)}")
+                keys = dataclasses.asdict(table[name])
+                for stale in ("value", "times", "values", "source", "assumed"):
+                    keys.pop(stale, None)
+                table[name] = keys | dict(value if isinstance(value, Mapping) else {"value": value})
+        return self.replace(**tables)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The model as plain tables, such that `Model(**model.to_dict()) == model`."""
+        tables = {key: schema.plain(getattr(self, key)) for key in KEYS}
+        return {"format": FORMAT} | {key: value for key, value in tables.items() if value}
+
+    def to_toml(self) -> str:
+        """The text of a model file."""
+        return self._text
+
+    @cached_property
+    def _text(self) -> str:
+        return tomli_w.dumps(self.to_dict())
+
+    def to_text(self) -> str:
+        """The differential equations and the definitions, as plain text."""
+        return printing.as_text(self)
+
+    def to_latex(self) -> str:
+        """The differential equations and the definitions, as a LaTeX `aligned` block."""
+        return printing.as_latex(self)
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.to_latex()}$$"
+
+    def __str__(self) -> str:
+        return self.to_text()
+
+    def __repr__(self) -> str:
+        return f"<tbframe.Model {self.name!r}: {', '.join(self.compartments)}>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._text == other._text
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Model, **self.to_dict()), ()

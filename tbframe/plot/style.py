@@ -1,0 +1,90 @@
+"""What all figures share: the look, panels, labels and saving."""
+
+from __future__ import annotations
+
+import io
+import math
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tbframe.io.atomic import PathLike, check_writable, replacing
+
+SUFFIXES = (".png", ".pdf", ".svg")
+MAX_PANELS = 24
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+GREY = "#666666"
+_RC: Any = {
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "grid.alpha": 0.25,
+    "font.size": 9,
+    "legend.frameon": False,
+    "text.parse_math": False,  # A "$" in a description is text.
+}
+
+
+def styled() -> Any:
+    """Decorates a function that makes a figure."""
+    return mpl.rc_context(_RC)
+
+
+class NotebookFigure(Figure):
+    """Shows in a notebook without pyplot, and so without pyplot's global state."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def panels(count: int, title: str, width: float = 3.7) -> tuple[Figure, list[Axes]]:
+    shown = min(count, MAX_PANELS)
+    columns = 2 if shown == 4 else min(shown, 3 if shown < 13 else 4)
+    rows = math.ceil(shown / columns)
+    size = (max(width * columns, 6.4), max(2.8 * rows + 0.5, 4.2 if shown == 1 else 0))
+    figure = NotebookFigure(size, layout="constrained")
+    if shown < count:
+        title += f" (the first {shown} of {count})"
+    figure.suptitle(textwrap.fill(title, int(11 * size[0])), fontweight="bold")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(shown)]
+
+
+def label(axes: Axes, variable: xr.DataArray, result: xr.Dataset) -> None:
+    """Title and axis labels for a variable over time."""
+    words = variable.attrs.get("long_name")
+    title = f"{variable.name}: {words}" if words else str(variable.name)
+    axes.set_title(textwrap.fill(textwrap.shorten(title, 90), 44))
+    axes.set_ylabel(variable.attrs.get("unit") or str(variable.name))
+    axes.set_xlabel(time_label(result))
+
+
+def time_label(result: xr.Dataset) -> str:
+    unit = result["time"].attrs.get("unit")
+    return f"time ({unit})" if unit else "time"
+
+
+def shared_legend(figure: Figure) -> None:
+    found = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        found.update(zip(labels, handles, strict=True))
+    if found:
+        figure.legend(found.values(), found, loc="outside lower center", ncols=min(len(found), 4))
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    """Write a figure as PNG, PDF or SVG, whole or not at all."""
+    check_writable(path, SUFFIXES)
+    with replacing(path) as draft:
+        figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=130)

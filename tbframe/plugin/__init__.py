@@ -1,0 +1,1 @@
+"""Hooks, the discovery of plugins, and what plugins say about their models."""

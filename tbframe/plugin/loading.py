@@ -1,0 +1,51 @@
+"""`load_model`: by name, from a model file, or from a saved result."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from tbframe.errors import InputError, listing, warn
+from tbframe.model.file import read_model
+from tbframe.model.model import Model
+from tbframe.plugin.registry import registry
+
+SUFFIXES = (".toml", ".nc")
+
+
+def load_model(source: str | os.PathLike[str]) -> Model:
+    """A plugin's model by its name, or the model in a `.toml` file or a saved `.nc` result.
+
+    A model from a result has the parameters and initial values that the result was made with.
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"load_model takes a name or a path, not {source!r:.60}")
+    path = Path(os.path.expanduser(source))
+    suffix = path.suffix.lower()
+    if suffix == ".toml":
+        return read_model(path)
+    if suffix == ".nc":
+        return _from_result(path)
+    if str(source) not in registry().models and os.path.isfile(path):
+        raise InputError(f"{path}: unknown suffix {suffix!r}; a model is in {listing(SUFFIXES)}")
+    return registry().model(str(source))
+
+
+def _from_result(path: Path) -> Model:
+    from tbframe.io.results import open_result, recorded, stated_model
+
+    with open_result(path, lazy=True) as result:
+        model = stated_model(result, str(path))
+        values = {key: recorded(result, key) for key in ("parameters", "initial")}
+        left_out = list(recorded(result, "controls"))
+    for table in values.values():
+        varied = [name for name, v in table.items() if isinstance(v, dict) and "coordinate" in v]
+        left_out += varied
+        for name in varied:
+            del table[name]
+    if left_out:
+        warn(
+            f"{path} was made with values of {listing(left_out)} that a model cannot hold, as they "
+            f"are controls or vary over a batch. Pass them again, or run: tbframe simulate {path}"
+        )
+    return model.with_values(**values)

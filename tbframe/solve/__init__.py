@@ -1,0 +1,1 @@
+"""Arguments to flat arrays, and flat arrays to labelled results."""

@@ -1,0 +1,184 @@
+"""Drives the core over a batch: threads, the hand-over of stiff runs, and what went wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tbframe import _core
+from tbframe.compiler.lowering import element_labels
+from tbframe.errors import InputError, SolverError, warn
+from tbframe.solve.inputs import Array, Packed
+from tbframe.solve.limits import check_memory, thread_count
+from tbframe.solve.settings import Settings
+
+OK, BAD_INPUT, NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS, STIFF = range(6)
+NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, IMPLICIT = 1, 2, 4, 8
+REPORT = np.dtype(
+    [*((name, np.intc) for name in ("status", "flags", "detail", "steps")), ("time", float)]
+)
+STATUS = ("success", "bad_input", "not_finite", "step_too_small", "too_many_steps", "implicit_failed")
+_GROWTH = "Check the model for unbounded growth, a division by zero, or the log or root of a negative."
+_FAILURES = {
+    NOT_FINITE: f"the solution blew up or stopped being finite {{when}}. {_GROWTH}",
+    STEP_TOO_SMALL: f"the solution blew up, or no step was small enough, {{when}}. {_GROWTH}",
+    TOO_MANY_STEPS: "the run had used all its steps {when}. Raise max_steps or rtol, "
+    "or smooth a condition on the state that keeps switching.",
+    STIFF: f"the run is stiff, and the implicit method failed {{when}}. {_GROWTH} Or raise rtol.",
+}
+
+Progress = Callable[[int, int], None]
+"""Called with the work done so far and the total."""
+
+
+@dataclass
+class Solution:
+    """`values` is over (kept rows, runs, times), and `report` has a `tb_report` for each run."""
+
+    packed: Packed
+    settings: Settings
+    start: float
+    times: Array
+    kept: NDArray[np.intc]
+    values: Array
+    report: NDArray[Any]
+    state: Array | None = None
+    final: Array | None = None
+
+    def job(self, runs: int, *functions: str) -> _core.Job:
+        s = self.settings
+        job = self.packed.job(self.packed.compiled.kernel(runs).need(functions))
+        job.plan(
+            s.method == "rk4",
+            *(s.dt, s.rtol, s.atol, s.max_steps, self.start, self.times, self.kept),
+            self.values.reshape(-1),
+            self.report.view(np.uint8),
+            *(None if array is None else array.reshape(-1) for array in (self.state, self.final)),
+        )
+        return job
+
+    def failure(self, run: int) -> str:
+        status, flags, detail, _, time = self.report[run].item()
+        if status == BAD_INPUT:
+            return self.packed.explain(run, detail)
+        message = _FAILURES[status].format(when=f"at t = {time:.6g}")
+        if self.settings.method == "rk4":
+            cause = "The step was too coarse to be stable. " if flags & UNSTABLE else ""
+            message += f" {cause}Try a smaller dt, or the default method."
+        return message
+
+    def concerns(self) -> dict[str, tuple[int, int, str]]:
+        """For each kind of trouble: how many runs had it, the first, and what befell that one."""
+        status, flags = self.report["status"], self.report["flags"]
+        if not (np.count_nonzero(status) or np.count_nonzero(flags)):
+            return {}
+        model = self.packed.compiled.model
+        labels = [label for name in model.states for label in element_labels(model, name)]
+        found = {}
+        if status.any():
+            first = int(np.argmax(status != OK))
+            found["failed"] = int(np.count_nonzero(status)), first, self.failure(first)
+        for flag in (UNSTABLE, NEGATIVE, OUTPUT_NOT_FINITE):
+            hit = np.flatnonzero((flags & flag != 0) & (status == OK))
+            if hit.size:
+                message = {
+                    UNSTABLE: f"the step dt = {self.settings.dt:g} is too coarse for RK4 to be "
+                    "stable, so the numbers may be wrong. Try a smaller dt, or the default method.",
+                    NEGATIVE: f"compartment {labels[self.report['detail'][hit[0]]]} went negative. "
+                    "Check that each flow out of it vanishes when it is empty"
+                    + (", or try a smaller dt." if self.settings.method == "rk4" else "."),
+                    OUTPUT_NOT_FINITE: "an output is not finite at some times. "
+                    "Check it for a division by zero.",
+                }[flag]
+                found[f"flag {flag}"] = hit.size, int(hit[0]), message
+        return found
+
+    def check_single(self) -> None:
+        """Raise if the only run failed, and warn of anything doubtful in it."""
+        for kind, (_, run, message) in self.concerns().items():
+            message = f"{self.packed.compiled.model.name}: {message}"
+            if kind == "failed":
+                raise (InputError if self.report["status"][run] == BAD_INPUT else SolverError)(message)
+            warn(message)
+
+
+def warn_of(concerns: dict[str, tuple[int, int, str]], name: str, sizes: dict[str, int]) -> None:
+    """One warning for each kind of trouble in a batch."""
+    runs = int(np.prod(list(sizes.values())))
+    for kind, (count, first, message) in concerns.items():
+        index = np.unravel_index(first, tuple(sizes.values()))
+        where = ", ".join(f"{dim}={i}" for dim, i in zip(sizes, index, strict=True))
+        fate = "failed, and are NaN from there on (see 'status')" if kind == "failed" else "need care"
+        warn(f"{name}: {count:,} of {runs:,} runs {fate}. In the first, at index {where}, {message}")
+
+
+def integrate(
+    packed: Packed,
+    settings: Settings,
+    times: Array,
+    kept: NDArray[np.intc],
+    *,
+    threads: int | None = 1,
+    start: float | None = None,
+    state: Array | None = None,
+    progress: Progress | None = None,
+) -> Solution:
+    runs = packed.runs
+    check_memory(runs * (8 * len(kept) * len(times) + REPORT.itemsize), "the result")
+    start = packed.compiled.model.time.start if start is None else start
+    values, report = np.empty((len(kept), runs, len(times))), np.empty(runs, REPORT)
+    solution = Solution(packed, settings, start, times, kept, values, report, state)
+    solve(solution, thread_count(threads), progress)
+    return solution
+
+
+def solve(solution: Solution, threads: int, progress: Progress | None = None) -> None:
+    runs, method = solution.packed.runs, solution.settings.method
+    if method == "implicit":
+        # A job that ends where it starts only checks the inputs.
+        start = np.array([solution.start])
+        checking = Solution(**vars(solution) | {"times": start, "kept": solution.kept[:0]})
+        checking.job(runs).integrate(0, runs)
+        solution.values[:] = np.nan
+        solution.report["status"][solution.report["status"] == OK] = STIFF
+    else:
+        job = solution.job(runs, *(("stage",) if method == "rk4" else ()))
+        if runs == 1:
+            job.integrate(0, 1)
+        else:
+            _share(job, runs, threads, progress)
+    if np.count_nonzero(solution.report["status"]):
+        from tbframe.solve import implicit
+
+        implicit.redo(solution, np.flatnonzero(solution.report["status"] == STIFF))
+
+
+def _share(job: _core.Job, runs: int, threads: int, progress: Progress | None) -> None:
+    """Threads take chunks of runs in turn. This one works too, and is the one that sees Ctrl-C."""
+    size = 16 * min(128, max(1, runs // (64 * threads)))
+    firsts = iter(range(0, runs, size))
+
+    def work(report: Progress | None) -> None:
+        for first in firsts:
+            job.integrate(first, min(first + size, runs))
+            if report:
+                report(min(first + size, runs), runs)
+
+    helpers = min(threads, -(-runs // size)) - 1
+    if not helpers:
+        return work(progress)
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(helpers) as pool:
+        try:
+            others = [pool.submit(work, None) for _ in range(helpers)]
+            work(progress)
+            for other in others:
+                other.result()
+        except BaseException as error:
+            job.cancel(error)
+            raise

@@ -1,0 +1,96 @@
+"""A system's native functions, compiled on first use and kept for the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from tbframe import _core
+from tbframe.compiler.llvm import LOCK, Native
+from tbframe.compiler.lowering import Lowered
+from tbframe.compiler.program import Function, Program
+from tbframe.compiler.system import System
+from tbframe.model.model import Model
+
+_ALWAYS = ("setup", "segment", "watch", "initial", "rhs", "observe")
+
+
+class Kernel:
+    """The functions of one program, for one number of lanes."""
+
+    def __init__(self, program: Program, lanes: int) -> None:
+        system = program.system
+        self.program, self.lanes = program, lanes
+        self.addresses: dict[str, int] = {}
+        self._code: list[Native] = []
+        self.core = _core.Kernel(
+            lanes=lanes,
+            states=len(system.rhs),
+            outputs=len(system.outputs),
+            watched=len(program.switches.watched),
+            slots=1 + 4 * len(system.tables),
+            first_slot=program.first_slot,
+            autonomous=not program.timed,
+            cost=program.cost,
+            floors=np.array(system.floors, float),
+            check_row=np.array([program.row_of[check.node] for check in system.checks], np.intc),
+            check_range=np.array([(check.low, check.high) for check in system.checks]).ravel(),
+        )
+
+    def need(
+        self, names: Sequence[str], build: Callable[[str], Function | None] | None = None
+    ) -> Kernel:
+        """Compile whichever of these functions are missing, and those that every use needs."""
+        if self._code and all(name in self.addresses for name in names):
+            return self
+        with LOCK:
+            functions = {
+                name: (self.program.function if name in _ALWAYS or not build else build)(name)
+                for name in (*_ALWAYS, *names)
+                if name not in self.addresses
+            }
+            code = Native(functions, self.lanes)
+            self.core.link(self.addresses | code.addresses, code.scratch)
+            self.addresses |= code.addresses
+            self._code.append(code)
+        return self
+
+
+class Compiled:
+    """A model's system, or one derived from it, with its program and its kernels."""
+
+    def __init__(self, lowered: Lowered, system: System | None = None) -> None:
+        self.lowered, self.model = lowered, lowered.model
+        self.system = system or lowered.system
+        with LOCK:
+            self.program = Program(self.system)
+        self.template = np.array(self.program.template)
+        self._kernels: dict[int, Kernel] = {}
+
+    def kernel(self, runs: int) -> Kernel:
+        """One lane for a few runs; otherwise as many as keep a block in the processor's cache."""
+        states = len(self.system.rhs)
+        lanes = 1 if runs < 3 else 16 if states <= 64 else 4
+        if lanes not in self._kernels:
+            self._kernels.setdefault(lanes, Kernel(self.program, lanes))
+        return self._kernels[lanes]
+
+    @cached_property
+    def knots(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The times and the rows of each table that the model itself fills."""
+        rows = self.program.row_of
+        return [
+            (np.array(table.times), np.array([rows[knot] for knot in table.knots], np.intc))
+            for table in self.system.tables
+        ]
+
+
+@lru_cache(maxsize=64)
+def compiled(
+    model: Model,
+    given: frozenset[str] = frozenset(),
+    scheduled: frozenset[tuple[str, str]] = frozenset(),
+) -> Compiled:
+    return Compiled(Lowered(model, given, scheduled))

@@ -1,0 +1,120 @@
+"""Labelled results, and the record of what made them."""
+
+from __future__ import annotations
+
+import json
+import platform
+import sys
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.indexes import PandasIndex
+
+from tbframe._version import RESULT_FORMAT, __version__
+from tbframe.model.model import Model
+from tbframe.solve.engine import STATUS
+from tbframe.solve.inputs import TABLES, Array, Given, Inputs
+
+STATUS_ATTRS = {
+    "long_name": "0 is success",
+    "flag_values": np.arange(len(STATUS), dtype=np.int8),
+    "flag_meanings": " ".join(STATUS),
+}
+
+
+@cache
+def _versions() -> str:
+    modules = ("numpy", "xarray", "llvmlite")
+    found = {name: sys.modules[name].__version__ for name in modules}
+    return json.dumps({"tbframe": __version__, "python": platform.python_version(), **found})
+
+
+def described(model: Model, name: str) -> dict[str, Any]:
+    """A variable's attributes. `unit` is not `units`, which xarray would read as a timedelta."""
+    for table in (model.compartments, model.outputs, model.parameters, model.controls):
+        if entry := table.get(name):
+            pairs = (("long_name", entry.description), ("unit", entry.unit))
+            return {key: text for key, text in pairs if text}
+    return {}
+
+
+def time_attrs(model: Model) -> dict[str, Any]:
+    return {"unit": model.time.unit} if model.time.unit else {}
+
+
+class Builder:
+    """Collects the variables of a result over a batch, with its provenance."""
+
+    def __init__(self, inputs: Inputs, kind: str, settings: Mapping[str, Any]) -> None:
+        self.inputs, self.model = inputs, inputs.model
+        self.variables: dict[str, xr.Variable] = {}
+        self.coords: dict[str, xr.Variable] = dict(inputs.coords)
+        self.attrs: dict[str, Any] = {
+            "tbframe_format": RESULT_FORMAT,
+            "kind": kind,
+            "model_name": self.model.name,
+            "model": self.model.to_toml(),
+            **dict.fromkeys(TABLES, "{}"),
+            "settings": json.dumps(settings),
+            "versions": _versions(),
+        }
+        self._times: Array | None = None
+        for argument in {given.argument for given in inputs.given.values()}:
+            some = (given for given in inputs.given.values() if given.argument == argument)
+            self.attrs[argument] = json.dumps({given.name: self._record(given) for given in some})
+
+    def _record(self, given: Given) -> Any:
+        """A value as JSON. One that varies over the batch becomes a coordinate, named here."""
+        model, entry = self.model, {}
+        if given.times is not None:
+            entry = {"times": given.times.tolist(), "interpolation": given.interpolation}
+        if not given.dims:
+            return entry | {"values": given.data.tolist()} if entry else given.data.tolist()
+        name = given.name if given.argument == "parameters" else f"{given.argument}_{given.name}"
+        knots = (f"{given.name}_knot",) if entry else ()
+        dims = (*given.dims, *knots, *model.dims(given.name))
+        coord = xr.Variable(dims, given.data.copy(), described(model, given.name))
+        if not (name in self.coords and self.coords[name].equals(coord)):
+            while any(name in used for used in (self.coords, self.inputs.sizes, model.outputs, model.compartments)):
+                name += "_value"
+            self.coords[name] = coord
+        return entry | {"coordinate": name}
+
+    def over_time(self, times: Array) -> None:
+        self._times = times
+
+    def add(
+        self, name: str, dims: tuple[str, ...], data: Any, attrs: dict[str, Any] | None = None
+    ) -> None:
+        """A variable over the batch's dimensions and then these."""
+        attrs = described(self.model, name) if attrs is None else dict(attrs)
+        self.variables[name] = xr.Variable((*self.inputs.sizes, *dims), data, attrs, fastpath=True)
+
+    def build(self) -> xr.Dataset:
+        sizes: dict[Any, int] = {}
+        if self.model.dimensions:
+            for variable in (*self.variables.values(), *self.coords.values()):
+                for dim in map(str, variable.dims):
+                    if labels := self.model.dimensions.get(dim.rstrip("'")):
+                        self.coords[dim] = xr.Variable(dim, np.array(labels, object))
+        if self._times is not None and not self.coords and _DIRECT:
+            # xarray's constructor takes longer than a run does. With no labels but time there is
+            # nothing for it to align or check.
+            index = PandasIndex(pd.Index(self._times, name="time", copy=False), "time")
+            time = index.create_variables()["time"]
+            time.attrs = time_attrs(self.model)
+            for variable in self.variables.values():
+                sizes.update(zip(variable.dims, variable.shape, strict=True))
+            sizes["time"] = len(self._times)
+            return _DIRECT({**self.variables, "time": time}, {"time"}, sizes, self.attrs, {"time": index})
+        if self._times is not None:
+            self.coords["time"] = xr.Variable("time", self._times, time_attrs(self.model))
+        coords = {name: coord for name, coord in self.coords.items() if name not in self.variables}
+        return xr.Dataset(self.variables, coords, self.attrs)
+
+
+_DIRECT: Any = getattr(xr.Dataset, "_construct_direct", None)

@@ -8,7 +8,14 @@ from setuptools import Extension, setup
 
 # No -march: the wheel must run on any processor. No contraction: results must not depend on whether
 # a loop was vectorised.
-FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
+FLAGS = [
+    "-O3",
+    "-g0",
+    "-ffp-contract=off",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fopenmp-simd",
+]
 
 core = Extension(
     "tbframe._core",

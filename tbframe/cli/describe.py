@@ -34,7 +34,12 @@ def models(as_json: bool) -> None:
 @options.plot
 @options.as_json
 def show(
-    source: str, assignments: Sequence[str], latex: bool, toml: bool, plot: str | None, as_json: bool
+    source: str,
+    assignments: Sequence[str],
+    latex: bool,
+    toml: bool,
+    plot: str | None,
+    as_json: bool,
 ) -> None:
     """Print a model's equations and values. --plot draws its flow diagram."""
     model = load_model(source)

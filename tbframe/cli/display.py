@@ -73,7 +73,9 @@ def result_json(result: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def write(result: xr.Dataset | None, output: str | None, plot: str | None, figure: Callable[[Any], Any]) -> None:
+def write(
+    result: xr.Dataset | None, output: str | None, plot: str | None, figure: Callable[[Any], Any]
+) -> None:
     """Save what -o and --plot ask for. `figure` draws, given the `tbframe.plot` module."""
     if output and result is not None:
         from tbframe.io.results import save
@@ -104,7 +106,9 @@ def progress(what: str) -> Iterator[Callable[[int, int], None] | None]:
             from rich.console import Console
 
             columns = (what, p.BarColumn(), p.MofNCompleteColumn(), "{task.fields[rate]}")
-            bar = p.Progress(*columns, p.TimeRemainingColumn(), console=Console(stderr=True), transient=True)
+            bar = p.Progress(
+                *columns, p.TimeRemainingColumn(), console=Console(stderr=True), transient=True
+            )
             stack.enter_context(bar).add_task(what, rate="")
         if bar is not None:
             rate = f"{(done - done_before) / elapsed:,.0f}/s"

@@ -52,7 +52,10 @@ output = click.option(
     "-o", "--output", metavar="FILE", callback=writable(".nc", ".csv"), help="Save as .nc or .csv."
 )
 plot = click.option(
-    "--plot", metavar="FILE", callback=writable(".png", ".pdf", ".svg"), help="Draw .png, .pdf or .svg."
+    "--plot",
+    metavar="FILE",
+    callback=writable(".png", ".pdf", ".svg"),
+    help="Draw .png, .pdf or .svg.",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 results = together(output, plot, as_json)
@@ -147,7 +150,12 @@ def numbers(text: str, place: str) -> list[float]:
     if ":" not in text:
         return [number(word, place) for word in words(text)]
     parts = [number(part, place) for part in text.split(":")]
-    if len(parts) != 3 or not all(map(math.isfinite, parts)) or parts[2] <= 0 or parts[1] < parts[0]:
+    if (
+        len(parts) != 3
+        or not all(map(math.isfinite, parts))
+        or parts[2] <= 0
+        or parts[1] < parts[0]
+    ):
         raise InputError(f"{place}: {text!r} is not FIRST:LAST:STEP, rising by a positive step")
     first, last, step = parts
     if (last - first) / step > MAX_POINTS:

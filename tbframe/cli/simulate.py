@@ -48,7 +48,9 @@ def _saved_arguments(source: str, method: str | None) -> dict[str, Any]:
         settings = recorded(saved, "settings")
         keys = ("method", "dt", "rtol", "atol", "max_steps")
         same = method in (None, settings.get("method"))
-        return {"times": saved["time"].values} | {k: settings[k] for k in keys if k in settings and same}
+        return {"times": saved["time"].values} | {
+            k: settings[k] for k in keys if k in settings and same
+        }
 
 
 def summarise(result: xr.Dataset) -> None:
@@ -56,7 +58,10 @@ def summarise(result: xr.Dataset) -> None:
     first, last = time.values[[0, -1]]
     unit = time.attrs.get("unit", "")
     method = recorded(result, "settings")["method"]
-    click.echo(f"{result.attrs['model_name']}: {first:g} to {last:g} {unit}".rstrip() + f", method {method}")
+    click.echo(
+        f"{result.attrs['model_name']}: {first:g} to {last:g} {unit}".rstrip()
+        + f", method {method}"
+    )
     if batch:
         good = int((result["status"] == 0).sum())
         click.echo(f"Means of the {good:,} runs that succeeded, of {result['status'].size:,}.")
@@ -67,10 +72,22 @@ def summarise(result: xr.Dataset) -> None:
             strata = [dim for dim in variable.dims if dim != "time"]
             series = variable.transpose(..., "time").values
             for index in np.ndindex(series.shape[:-1]):
-                labels = ", ".join(str(variable[d].values[i]) for d, i in zip(strata, index, strict=True))
+                labels = ", ".join(
+                    str(variable[d].values[i]) for d, i in zip(strata, index, strict=True)
+                )
                 row = series[index]
                 peak = int(np.argmax(row))
-                rows.append((f"{name}[{labels}]" if strata else name, row[0], row[-1], row[peak], time.values[peak]))
-    display.table(("variable", f"at {first:g}", f"at {last:g}", "highest reported", "at"), rows[:40])
+                rows.append(
+                    (
+                        f"{name}[{labels}]" if strata else name,
+                        row[0],
+                        row[-1],
+                        row[peak],
+                        time.values[peak],
+                    )
+                )
+    display.table(
+        ("variable", f"at {first:g}", f"at {last:g}", "highest reported", "at"), rows[:40]
+    )
     if rows[40:]:
         click.echo(f"... and {len(rows) - 40:,} more; save them with -o.")

@@ -134,7 +134,9 @@ class _Writer:
         return name
 
     def _address(self, place: Place) -> str:
-        return self._emit(f"getelementptr double, ptr %{place[0]}.lane, i64 {place[1] * self.lanes}")
+        return self._emit(
+            f"getelementptr double, ptr %{place[0]}.lane, i64 {place[1] * self.lanes}"
+        )
 
     def _literal(self, value: float) -> str:
         bits = "0x" + struct.pack(">d", value).hex()
@@ -189,7 +191,9 @@ class _Writer:
         if op in _INTRINSICS:
             return self._intrinsic(_INTRINSICS[op], args)
         if op == "factorial":
-            return self._library("tgamma", [self._emit(f"fadd {kind} {args[0]}, {self._literal(1)}")])
+            return self._library(
+                "tgamma", [self._emit(f"fadd {kind} {args[0]}, {self._literal(1)}")]
+            )
         return self._library(op, args)
 
 

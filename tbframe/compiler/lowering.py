@@ -33,7 +33,7 @@ class Field:
     nodes: NDArray[Any]
 
     def flat(self) -> list[int]:
-        return self.nodes.ravel().tolist()  # type: ignore[no-any-return]
+        return self.nodes.ravel().tolist()
 
 
 def element_labels(model: Model, name: str) -> list[str]:
@@ -163,7 +163,9 @@ class Lowered:
         bounds = entry.min, getattr(entry, "max", math.inf)
         if name in self._scheduled:
             step = self._scheduled[name] == "step"
-            nodes = [system.add_table(Table(name, i, bounds=bounds), step) for i in range(len(labels))]
+            nodes = [
+                system.add_table(Table(name, i, bounds=bounds), step) for i in range(len(labels))
+            ]
         elif value is None and name not in self._given:
             assert isinstance(entry, Parameter)
             nodes = self._series(name, entry)

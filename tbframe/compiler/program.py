@@ -44,7 +44,9 @@ class Program:
         for row in range(self.first_slot, self.rows):
             self.row_of[g.load("s", row - self.first_slot)] = row
 
-        needed = g.reachable([*self.rhs, *system.outputs, *self.switches.watched, self.switches.end])
+        needed = g.reachable(
+            [*self.rhs, *system.outputs, *self.switches.watched, self.switches.end]
+        )
         knots = [knot for table in system.tables for knot in table.knots]
         self._hoisted = {
             RUN: self._hoist(RUN, needed, [*knots, *(check.node for check in system.checks)]),
@@ -103,7 +105,9 @@ class Program:
         g = self.graph
         return forward(g, roots, {x: g.load("v", i) for i, x in enumerate(self.system.states)})
 
-    def returning(self, roots: Iterable[int], arrays: tuple[str, ...] = WEIGHTED) -> Function | None:
+    def returning(
+        self, roots: Iterable[int], arrays: tuple[str, ...] = WEIGHTED
+    ) -> Function | None:
         """A function that writes the roots to `out`."""
         return self._build(arrays, [(("out", row), root) for row, root in enumerate(roots)])
 

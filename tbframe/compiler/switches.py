@@ -45,8 +45,8 @@ class Switches:
                 return self._test(op, *args)
             if op in ("floor", "ceil"):
                 return self._rounded(op, args[0])
-            if op in ("abs", "min", "max") and all(map(self._line, args)):
-                a, b = args if op != "abs" else (args[0], g("neg", args[0]))
+            if op in ("abs", "min", "max"):
+                a, b = args if op != "abs" else (args[0], self._rewrite("neg", args))
                 below = self._test("lt", a, b)
                 op, args = "where", [below, a, b] if op == "min" else [below, b, a]
         node = g(op, *args)

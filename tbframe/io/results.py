@@ -12,6 +12,7 @@ import xarray as xr
 
 from tbframe._version import RESULT_FORMAT as FORMAT
 from tbframe.errors import InputError
+from tbframe.io import netcdf
 from tbframe.io.atomic import PathLike, check_writable, replacing
 from tbframe.model.file import from_toml
 from tbframe.model.model import Model
@@ -35,9 +36,8 @@ def save(result: xr.Dataset | xr.DataArray, path: PathLike) -> None:
             as_table(result).to_csv(draft, index=False, lineterminator="\n")
             return
         try:
-            stacked = [d for d, i in result.indexes.items() if isinstance(i, pd.MultiIndex) and d in result.dims]
-            result.reset_index(stacked).to_netcdf(draft, engine="netcdf4")
-        except (RuntimeError, TypeError, ValueError) as error:
+            netcdf.write(result, draft)
+        except (AttributeError, RuntimeError, TypeError, ValueError) as error:
             raise InputError(f"cannot write {path}: {error}") from error
 
 
@@ -51,7 +51,7 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
         frame = result.to_dataframe(list(used))
         frame = frame.drop(columns=[n for n in frame.index.names if n in frame]).reset_index()
     else:
-        frame = pd.DataFrame({name: [v.item()] for name, v in result.variables.items()})
+        frame = pd.DataFrame({name: [v.values.item()] for name, v in result.variables.items()})
     for column in frame.select_dtypes(exclude=["number", "bool", "datetime"]):
         frame[column] = frame[column].map(_as_text)
     return frame.rename(columns=_as_text)

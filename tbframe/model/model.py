@@ -123,7 +123,7 @@ class Model:
         return self._axes[name]
 
     def shape(self, name: str) -> tuple[int, ...]:
-        return shape(self.dimensions, self._axes[name])
+        return shape(self.dimensions, dims) if (dims := self._axes[name]) else ()
 
     def replace(self, **tables: Any) -> Model:
         """A new model in which whole tables, or top-level keys, are replaced."""

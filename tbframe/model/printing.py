@@ -154,8 +154,10 @@ def _lines(
 ) -> Iterator[tuple[str, str]]:
     sides = {name: right_hand_side(model, name) for name in model.states}
     named: dict[str, Source] = dict(model.definitions)
-    named |= {n: o.value for n, o in model.outputs.items() if o.value not in (None, n)}  # type: ignore[misc]
-    used = {name for tree in (*sides.values(), *map(parse, named.values())) for name in names_in(tree)}
+    named |= {n: o.value for n, o in model.outputs.items() if o.value not in (None, n)}
+    used = {
+        name for tree in (*sides.values(), *map(parse, named.values())) for name in names_in(tree)
+    }
     named |= {flow.name: flow.rate for flow in model.flows if flow.name in used}
     yield from ((rate(name), show(tree)) for name, tree in sides.items())
     yield from ((show(Name(name)), show(parse(source))) for name, source in named.items())
@@ -230,12 +232,22 @@ def tables(model: Model) -> dict[str, tuple[tuple[str, ...], list[tuple[Any, ...
     header = ("name", "value", "unit", "description", "source")
     aim, costs = model.objective, []
     if aim:
-        costs = [(k, _value(v)) for k in ("running", "terminal") if (v := getattr(aim, k)) is not None]
-        costs += [(c.kind, f"{_value(c.expression)} in [{c.min:g}, {c.max:g}]") for c in aim.constraints]
+        costs = [
+            (k, _value(v)) for k in ("running", "terminal") if (v := getattr(aim, k)) is not None
+        ]
+        costs += [
+            (c.kind, f"{_value(c.expression)} in [{c.min:g}, {c.max:g}]") for c in aim.constraints
+        ]
     infected = dict.fromkeys(model.infected, "(infected)")
     return {
-        "Dimensions": (("name", "labels"), [(n, ", ".join(v)) for n, v in model.dimensions.items()]),
-        "Compartments": (header, [_row(n, c, infected.get(n, "")) for n, c in model.compartments.items()]),
+        "Dimensions": (
+            ("name", "labels"),
+            [(n, ", ".join(v)) for n, v in model.dimensions.items()],
+        ),
+        "Compartments": (
+            header,
+            [_row(n, c, infected.get(n, "")) for n, c in model.compartments.items()],
+        ),
         "Parameters": (header, [_row(name, entry) for name, entry in model.parameters.items()]),
         "Controls": (
             ("name", "default", "min", "max", "description"),

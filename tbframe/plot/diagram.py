@@ -38,7 +38,9 @@ def diagram(model: Model) -> Figure:
     for name, x in place.items():
         _box(axes, model, name, x)
     arches: dict[int, list[tuple[float, float, int]]] = {1: [], -1: []}
-    by_length = sorted(groups, key=lambda k: abs(place.get(k[0] or "", 0) - place.get(k[1] or "", 0)))
+    by_length = sorted(
+        groups, key=lambda k: abs(place.get(k[0] or "", 0) - place.get(k[1] or "", 0))
+    )
     for source, target in by_length:
         flows = groups[source, target]
         if source is None or target is None:
@@ -75,7 +77,11 @@ def _box(axes: Axes, model: Model, name: str, x: float) -> None:
 
 
 def _arch(
-    axes: Axes, a: float, b: float, flows: list[Flow], arches: dict[int, list[tuple[float, float, int]]]
+    axes: Axes,
+    a: float,
+    b: float,
+    flows: list[Flow],
+    arches: dict[int, list[tuple[float, float, int]]],
 ) -> None:
     """Forward flows pass above the row and backward ones below, each in the lowest free lane."""
     side = 1 if b > a else -1
@@ -98,6 +104,8 @@ def _arrow(
     axes.add_patch(arrow)
     rate = " + ".join(str(flow.rate) for flow in flows)
     # Lines may break after any factor.
-    lines = textwrap.wrap(rate.replace("*", "·\t"), width, max_lines=4, placeholder="…", expand_tabs=False)
+    lines = textwrap.wrap(
+        rate.replace("*", "·\t"), width, max_lines=4, placeholder="…", expand_tabs=False
+    )
     text = "\n".join(line.replace("· ", "·") for line in lines)
     axes.text(*at, text, ha="center", va="bottom" if side > 0 else "top", size=8, color=colour)

@@ -75,12 +75,14 @@ def time_label(result: xr.Dataset) -> str:
 
 
 def shared_legend(figure: Figure) -> None:
-    found = {}
+    found: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         found.update(zip(labels, handles, strict=True))
     if found:
-        figure.legend(found.values(), found, loc="outside lower center", ncols=min(len(found), 4))
+        figure.legend(
+            found.values(), list(found), loc="outside lower center", ncols=min(len(found), 4)
+        )
 
 
 def save(figure: Figure, path: PathLike) -> None:

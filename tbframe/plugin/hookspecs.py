@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from tbframe.plugin.claims import Claim
 
 HOOK_VERSION = 1
-"""A plugin states the version that it was written for as `TBFRAME_HOOK_VERSION`. Unstated, it is 1."""
+"""A plugin states the one it was written for as `TBFRAME_HOOK_VERSION`. Unstated, it is 1."""
 
 hookspec = pluggy.HookspecMarker("tbframe")
 hookimpl = pluggy.HookimplMarker("tbframe")

@@ -25,7 +25,9 @@ class Registry:
         self.owners: dict[str, str] = {}
 
     def discover(self) -> None:
-        for point in sorted(metadata.entry_points(group="tbframe"), key=lambda p: (p.name, p.value)):
+        for point in sorted(
+            metadata.entry_points(group="tbframe"), key=lambda p: (p.name, p.value)
+        ):
             name = f"{point.name} ({point.value})"
             try:
                 self.add(point.load(), name)

@@ -21,8 +21,17 @@ NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, IMPLICIT = 1, 2, 4, 8
 REPORT = np.dtype(
     [*((name, np.intc) for name in ("status", "flags", "detail", "steps")), ("time", float)]
 )
-STATUS = ("success", "bad_input", "not_finite", "step_too_small", "too_many_steps", "implicit_failed")
-_GROWTH = "Check the model for unbounded growth, a division by zero, or the log or root of a negative."
+STATUS = (
+    "success",
+    "bad_input",
+    "not_finite",
+    "step_too_small",
+    "too_many_steps",
+    "implicit_failed",
+)
+_GROWTH = (
+    "Check the model for unbounded growth, a division by zero, or the log or root of a negative."
+)
 _FAILURES = {
     NOT_FINITE: f"the solution blew up or stopped being finite {{when}}. {_GROWTH}",
     STEP_TOO_SMALL: f"the solution blew up, or no step was small enough, {{when}}. {_GROWTH}",
@@ -102,7 +111,9 @@ class Solution:
         for kind, (_, run, message) in self.concerns().items():
             message = f"{self.packed.compiled.model.name}: {message}"
             if kind == "failed":
-                raise (InputError if self.report["status"][run] == BAD_INPUT else SolverError)(message)
+                raise (InputError if self.report["status"][run] == BAD_INPUT else SolverError)(
+                    message
+                )
             warn(message)
 
 
@@ -112,8 +123,12 @@ def warn_of(concerns: dict[str, tuple[int, int, str]], name: str, sizes: dict[st
     for kind, (count, first, message) in concerns.items():
         index = np.unravel_index(first, tuple(sizes.values()))
         where = ", ".join(f"{dim}={i}" for dim, i in zip(sizes, index, strict=True))
-        fate = "failed, and are NaN from there on (see 'status')" if kind == "failed" else "need care"
-        warn(f"{name}: {count:,} of {runs:,} runs {fate}. In the first, at index {where}, {message}")
+        fate = (
+            "failed, and are NaN from there on (see 'status')" if kind == "failed" else "need care"
+        )
+        warn(
+            f"{name}: {count:,} of {runs:,} runs {fate}. In the first, at index {where}, {message}"
+        )
 
 
 def integrate(
@@ -128,6 +143,7 @@ def integrate(
     progress: Progress | None = None,
 ) -> Solution:
     runs = packed.runs
+    threads = 1 if threads is None and runs == 1 else threads
     check_memory(runs * (8 * len(kept) * len(times) + REPORT.itemsize), "the result")
     start = packed.compiled.model.time.start if start is None else start
     values, report = np.empty((len(kept), runs, len(times))), np.empty(runs, REPORT)

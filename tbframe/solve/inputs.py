@@ -83,7 +83,11 @@ def check_times(values: Any, place: str) -> Array:
     if times.ndim != 1 or not times.size:
         raise InputError(f"{place} must be a list of at least one number")
     rising = times[1:] > times[:-1]
-    if not (rising.all() and math.isfinite(times[0]) and math.isfinite(times[-1])):
+    if not (
+        np.count_nonzero(rising) == rising.size
+        and math.isfinite(times[0])
+        and math.isfinite(times[-1])
+    ):
         if not np.isfinite(times).all():
             raise InputError(f"{place} must be finite")
         at = int(rising.argmin())
@@ -97,7 +101,11 @@ class Inputs:
     """The values for a batch of runs. A single run is a batch with no dimensions."""
 
     def __init__(
-        self, model: Model, parameters: Values = None, initial: Values = None, controls: Values = None
+        self,
+        model: Model,
+        parameters: Values = None,
+        initial: Values = None,
+        controls: Values = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"expected a Model, not {model!r:.60}; get one from load_model()")
@@ -121,7 +129,15 @@ class Inputs:
 
     def _read(self, argument: str, name: str, value: Any) -> Given:
         place, shape = f"{argument}[{name!r}]", self.model.shape(name)
-        given = Given(argument, name, None, interpolation="step" if argument == "controls" else "linear")
+        given = Given(
+            argument, name, None, interpolation="step" if argument == "controls" else "linear"
+        )
+        if isinstance(value, float) and not shape:  # The usual case, without NumPy's overheads.
+            low, high = self.bounds(given)
+            if not (low <= value <= high and math.isfinite(value)):
+                raise InputError(out_of_range(place, value, low, high))
+            given.data = np.array(value)
+            return given
         if isinstance(value, xr.DataArray):
             self._read_labelled(given, value, place)
         else:
@@ -163,7 +179,9 @@ class Inputs:
         return np.isfinite(given.data) & (given.data >= low) & (given.data <= high)
 
     def _refuse(self, given: Given, place: str) -> None:
-        raise InputError(out_of_range(place, given.data[~self.in_range(given)][0], *self.bounds(given)))
+        raise InputError(
+            out_of_range(place, given.data[~self.in_range(given)][0], *self.bounds(given))
+        )
 
     def _read_labelled(self, given: Given, value: xr.DataArray, place: str) -> None:
         model, own = self.model, self.model.dims(given.name)
@@ -192,7 +210,9 @@ class Inputs:
         model = self.model
         for dim in given.dims:
             if dim in model.compartments or dim in model.outputs or dim == "status":
-                raise InputError(f"{place}: the result needs the name {dim!r}; rename the dimension")
+                raise InputError(
+                    f"{place}: the result needs the name {dim!r}; rename the dimension"
+                )
             if not value.sizes[dim]:
                 raise InputError(f"{place}: the dimension {dim!r} is empty")
             if self.sizes.setdefault(dim, value.sizes[dim]) != value.sizes[dim]:
@@ -252,7 +272,10 @@ class Inputs:
                 assert times is not None
                 rows = packed.rows[table.name]
                 stride = len(rows) // len(times)
-                knots[index] = times, np.arange(rows[table.element], rows.stop, stride, np.intc)
+                knots[index] = (
+                    times,
+                    np.arange(rows[table.element], rows.stop, stride, dtype=np.intc),
+                )
         packed.tables = (
             np.cumsum([0, *(len(times) for times, _ in knots)], dtype=np.intc),
             np.concatenate([times for times, _ in knots]),
@@ -296,7 +319,10 @@ class Packed:
         """Why the core refused a run, from the `detail` of its report."""
         system = self.compiled.system
         if check >= len(system.checks):
-            return f"a value of the series {system.tables[check - len(system.checks)].name} is out of range"
+            table = system.tables[check - len(system.checks)]
+            return "a value of the series {} is not within [{:g}, {:g}]".format(
+                table.name, *table.bounds
+            )
         if check < 0:
             model = self.compiled.model
             labels = [label for name in model.states for label in element_labels(model, name)]

@@ -6,7 +6,7 @@ import json
 import platform
 import sys
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,7 @@ class Builder:
             "versions": _versions(),
         }
         self._times: Array | None = None
+        self._plain = True
         for argument in {given.argument for given in inputs.given.values()}:
             some = (given for given in inputs.given.values() if given.argument == argument)
             self.attrs[argument] = json.dumps({given.name: self._record(given) for given in some})
@@ -79,7 +80,10 @@ class Builder:
         dims = (*given.dims, *knots, *model.dims(given.name))
         coord = xr.Variable(dims, given.data.copy(), described(model, given.name))
         if not (name in self.coords and self.coords[name].equals(coord)):
-            while any(name in used for used in (self.coords, self.inputs.sizes, model.outputs, model.compartments)):
+            while any(
+                name in used
+                for used in (self.coords, self.inputs.sizes, model.outputs, model.compartments)
+            ):
                 name += "_value"
             self.coords[name] = coord
         return entry | {"coordinate": name}
@@ -91,30 +95,35 @@ class Builder:
         self, name: str, dims: tuple[str, ...], data: Any, attrs: dict[str, Any] | None = None
     ) -> None:
         """A variable over the batch's dimensions and then these."""
-        attrs = described(self.model, name) if attrs is None else dict(attrs)
+        attrs = described(self.model, name) if attrs is None else attrs
+        self._plain &= dims in ((), ("time",))
         self.variables[name] = xr.Variable((*self.inputs.sizes, *dims), data, attrs, fastpath=True)
 
     def build(self) -> xr.Dataset:
-        sizes: dict[Any, int] = {}
         if self.model.dimensions:
             for variable in (*self.variables.values(), *self.coords.values()):
                 for dim in map(str, variable.dims):
                     if labels := self.model.dimensions.get(dim.rstrip("'")):
                         self.coords[dim] = xr.Variable(dim, np.array(labels, object))
-        if self._times is not None and not self.coords and _DIRECT:
+        if self._times is not None and self._plain and not self.coords and _DIRECT:
             # xarray's constructor takes longer than a run does. With no labels but time there is
             # nothing for it to align or check.
-            index = PandasIndex(pd.Index(self._times, name="time", copy=False), "time")
-            time = index.create_variables()["time"]
-            time.attrs = time_attrs(self.model)
-            for variable in self.variables.values():
-                sizes.update(zip(variable.dims, variable.shape, strict=True))
-            sizes["time"] = len(self._times)
-            return _DIRECT({**self.variables, "time": time}, {"time"}, sizes, self.attrs, {"time": index})
+            index, labels_ = _time_index(self._times.tobytes())
+            time = xr.IndexVariable(("time",), labels_, time_attrs(self.model), fastpath=True)
+            variables, sizes = {**self.variables, "time": time}, {"time": len(self._times)}
+            return _DIRECT(
+                variables, {"time"}, self.inputs.sizes | sizes, self.attrs, {"time": index}
+            )
         if self._times is not None:
             self.coords["time"] = xr.Variable("time", self._times, time_attrs(self.model))
         coords = {name: coord for name, coord in self.coords.items() if name not in self.variables}
         return xr.Dataset(self.variables, coords, self.attrs)
+
+
+@lru_cache(maxsize=8)
+def _time_index(times: bytes) -> tuple[PandasIndex, Any]:
+    index = PandasIndex(pd.Index(np.frombuffer(times).copy(), name="time"), "time")
+    return index, index.create_variables()["time"]._data
 
 
 _DIRECT: Any = getattr(xr.Dataset, "_construct_direct", None)

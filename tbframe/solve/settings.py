@@ -86,6 +86,7 @@ def end_of(model: Model) -> float:
 def output_times(model: Model, times: Any, settings: Settings) -> Array:
     """Those given, or about a hundred. For RK4 they are then whole steps apart, to keep its dt."""
     start = model.time.start
+    found: Any
     if times is not None:
         found = check_times(times, "times")
         if found[0] < start:

@@ -14,7 +14,6 @@ from tbframe.model.expressions import normal
 from tbframe.model.model import Model
 from tbframe.solve.engine import Progress, Solution, integrate, warn_of
 from tbframe.solve.inputs import Inputs, Values
-from tbframe.solve.limits import check_memory
 from tbframe.solve.results import STATUS_ATTRS, Builder
 from tbframe.solve.settings import Settings, output_times
 
@@ -59,7 +58,6 @@ def simulate(
     grid = output_times(model, times, settings)
     names = chosen_variables(model, variables)
     kept = kept_rows(inputs, names)
-    check_memory(8 * inputs.runs * len(kept) * len(grid), "the result")
     solution = integrate(inputs.pack(), settings, grid, kept, threads=threads, progress=progress)
     if inputs.sizes:
         warn_of(solution.concerns(), model.name, inputs.sizes)
@@ -102,7 +100,7 @@ def unpack(inputs: Inputs, solution: Solution, names: Sequence[str]) -> dict[str
     found, first, shape = {}, 0, (*inputs.shape, len(solution.times))
     for name in names:
         last = first + len(inputs.compiled.lowered.rows[name])
-        own = inputs.model.shape(name) if inputs.model.dimensions else ()
+        own = inputs.model.shape(name)
         found[name] = solution.values[first:last].transpose(1, 2, 0).reshape(shape + own)
         first = last
     return found

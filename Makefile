@@ -1,0 +1,41 @@
+# Every target sets up what it needs in .venv. That takes Python 3.11 or later and a C compiler.
+PYTHON ?= python3
+BIN := .venv/bin
+BUILD := pyproject.toml setup.py $(wildcard ext/* tbframe/*.pxd tbframe/include/*.h)
+
+.PHONY: demo test lint wheel-check peers asv clean
+
+demo: .venv/base
+	$(BIN)/python examples/demo.py demo
+
+test: .venv/dev
+	$(BIN)/python -m pytest -q
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel-check: .venv/dev
+	bash .ci/wheel-check $(BIN)/python
+
+peers: .venv/peers
+	$(BIN)/python -m benchmarks.peers $(ONLY)
+
+asv: .venv/dev
+	$(BIN)/asv machine --yes
+	$(BIN)/asv run --python=same --show-stderr
+
+clean:
+	rm -rf .venv .asv build demo *.egg-info tbframe/*.so
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/base: $(BUILD) | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/dev .venv/peers: .venv/%: $(BUILD) | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[$*]'
+	touch $@ .venv/base

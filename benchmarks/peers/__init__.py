@@ -1,0 +1,1 @@
+"""tbframe beside its peers, at equal accuracy: `python -m benchmarks.peers [GROUP ...]`."""

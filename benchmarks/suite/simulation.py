@@ -1,0 +1,47 @@
+import numpy as np
+import xarray as xr
+
+import tbframe as tb
+
+TIMES = np.arange(11.0)
+METHODS = {"rk4": {"method": "rk4", "dt": 0.05}, "auto": {}}
+
+
+class Batch:
+    """100,000 runs of fatmawati2020, whole call."""
+
+    params = (list(METHODS), [1, 2])
+    param_names = ("method", "threads")
+
+    def setup(self, method: str, threads: int) -> None:
+        self.model = tb.load_model("fatmawati2020")
+        self.beta = xr.DataArray(np.linspace(0.3, 1.0, 100_000), dims="run")
+        self.run(self.beta[:100], threads=threads, **METHODS[method])
+
+    def run(self, beta: xr.DataArray, **settings: object) -> xr.Dataset:
+        return tb.simulate(self.model, times=TIMES, parameters={"beta": beta}, **settings)
+
+    def time_batch(self, method: str, threads: int) -> None:
+        self.run(self.beta, threads=threads, **METHODS[method])
+
+    def peakmem_batch(self, method: str, threads: int) -> None:
+        self.time_batch(method, threads)
+
+    def track_error(self, method: str, threads: int) -> float:
+        exact = self.run(self.beta[::1000], method="implicit", rtol=1e-12)["I"]
+        found = self.run(self.beta[::1000], threads=threads, **METHODS[method])["I"]
+        return float((abs(found - exact) / exact.max("time")).max())
+
+    track_error.unit = "of the peak"
+
+
+class Single:
+    def setup(self) -> None:
+        self.model = tb.load_model("fatmawati2020")
+        self.time_warm_run()
+
+    def time_warm_run(self) -> None:
+        tb.simulate(self.model, times=TIMES, parameters={"beta": 0.6})
+
+    def timeraw_cold_run(self) -> str:
+        return "import tbframe as tb; tb.simulate(tb.load_model('fatmawati2020'))"

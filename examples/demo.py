@@ -33,9 +33,20 @@ def batch(folder: Path) -> None:
     tb.plot.save(tb.plot.trajectories(runs), folder / "batch.png")
 
 
+def control(folder: Path) -> None:
+    model = tb.load_model("fatmawati2020")
+    best, compared = tb.optimize_control(model), tb.compare_strategies(model)
+    print(f"Found Fatmawati's optimal controls: J = {float(best['objective']):.3f}")
+    tb.save(best, folder / "control.nc")
+    tb.plot.save(tb.plot.controls(best), folder / "control.png")
+    tb.save(compared, folder / "strategies.nc")
+    tb.plot.save(tb.plot.strategies(compared), folder / "strategies.png")
+
+
 if __name__ == "__main__":
     out = Path(sys.argv[1] if sys.argv[1:] else "demo")
     out.mkdir(exist_ok=True)
     papers(out)
     batch(out)
+    control(out)
     print(f"Results and plots are in {out}/")

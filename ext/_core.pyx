@@ -29,6 +29,7 @@ include "block.pxi"
 include "rk4.pxi"
 include "adaptive.pxi"
 include "bindings.pxi"
+include "adjoint.pxi"
 
 
 cdef int tb_integrate(

@@ -181,6 +181,16 @@ cdef class Lane:
         enter(&self.b, self.b.due)
         return self.b.segment_end[0]
 
+    def stops(self):
+        """The start, and the end of each segment up to the last time."""
+        found = [self.job.start]
+        while found[len(found) - 1] < self.b.horizon and len(found) <= self.job.max_steps:
+            self.b.t[0], self.b.due[0] = found[len(found) - 1], 1
+            enter(&self.b, self.b.due)
+            found.append(min(self.b.segment_end[0], self.b.horizon))
+            PyErr_CheckSignals()
+        return found
+
     def rhs(self, double t, const double[::1] x, double[::1] out):
         self.b.k.rhs(self.b.c, &t, &x[0], &out[0])
 

@@ -29,7 +29,7 @@ cdef struct Block:
 
 
 cdef int allocate(Block* b, const tb_kernel* k, const tb_job* job) noexcept nogil:
-    cdef size_t lanes = k.lanes, seen = max(k.outputs, 2*k.watched), i, l
+    cdef size_t lanes = k.lanes, seen = max(k.outputs, k.watched + k.watched), i, l
     cdef size_t rows = k.scratch + job.rows + (BUFFERS + 3)*<size_t>k.states + seen + job.tables
     memset(b, 0, sizeof(Block))
     b.k, b.job, b.n, b.lanes, b.size = k[0], job, k.states, k.lanes, k.states*lanes

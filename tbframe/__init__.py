@@ -13,6 +13,10 @@ from tbframe.errors import InputError, ModelError, SolverError, TbframeError, Tb
 
 if TYPE_CHECKING:
     from tbframe import plot
+    from tbframe.control.gradient import gradient
+    from tbframe.control.optimum import optimize_control
+    from tbframe.control.pontryagin import optimality_system
+    from tbframe.control.strategies import compare_strategies
     from tbframe.io.results import open_result, save
     from tbframe.model.model import Model
     from tbframe.plugin.claims import Claim
@@ -24,10 +28,14 @@ if TYPE_CHECKING:
 _HOMES = {
     "Claim": "plugin.claims",
     "Model": "model.model",
+    "compare_strategies": "control.strategies",
+    "gradient": "control.gradient",
     "hookimpl": "plugin.hookspecs",
     "list_models": "plugin.registry",
     "load_model": "plugin.loading",
     "open_result": "io.results",
+    "optimality_system": "control.pontryagin",
+    "optimize_control": "control.optimum",
     "save": "io.results",
     "simulate": "solve.simulation",
 }
@@ -41,10 +49,14 @@ __all__ = [
     "TbframeError",
     "TbframeWarning",
     "__version__",
+    "compare_strategies",
+    "gradient",
     "hookimpl",
     "list_models",
     "load_model",
     "open_result",
+    "optimality_system",
+    "optimize_control",
     "plot",
     "save",
     "simulate",

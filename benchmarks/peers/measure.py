@@ -1,23 +1,9 @@
 """Timing, errors and the rows of the table."""
 
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-
-
-def race(*runners: Callable[[], Any], repeats: int = 5) -> list[float]:
-    """The best time of each, warm. They take turns, so that a slow spell falls on all alike."""
-    best = [np.inf] * len(runners)
-    for repeat in range(repeats + 1):
-        for index, runner in enumerate(runners):
-            began = time.perf_counter()
-            runner()
-            if repeat:
-                best[index] = min(best[index], time.perf_counter() - began)
-    return best
 
 
 def error(found: np.ndarray, exact: np.ndarray) -> float:

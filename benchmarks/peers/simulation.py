@@ -14,7 +14,8 @@ import xarray as xr
 
 import tbframe as tb
 from benchmarks.peers.fatmawati import BETA, START, TIMES, as_array, rates, with_odeint
-from benchmarks.peers.measure import Row, error, loosest, race
+from benchmarks.peers.measure import Row, error, loosest
+from benchmarks.suite.measure import race
 
 BETAS = np.random.default_rng(0).uniform(0.3, 1.0, 100_000)
 _jit = partial(numba.njit, fastmath=True, error_model="numpy")

@@ -11,7 +11,7 @@ import click
 from tbframe._version import __version__
 from tbframe.errors import TbframeError, TbframeWarning
 
-COMMANDS = {"models": "describe", "show": "describe", "simulate": "simulate"}
+COMMANDS = {"models": "describe", "show": "describe", "simulate": "simulate", "control": "control"}
 
 
 class _Commands(click.Group):

@@ -12,15 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from tbframe import summary
+from tbframe.summary import cell
+
 if TYPE_CHECKING:
     import xarray as xr
-
-
-def cell(value: Any) -> str:
-    value = value.item() if hasattr(value, "item") else value
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "") -> None:
@@ -30,13 +26,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "")
     from rich.table import Table
 
     rows = list(rows)
-    used = [index for index in range(len(header)) if any(cell(row[index]) for row in rows)]
+    content = summary.Table(title, header, rows)
+    used = content.used()
     if not used:
         return
     grid, least = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False), 0
     for index in used:
         texts = [header[index], *(cell(row[index]) for row in rows)]
-        numeric = not any(isinstance(row[index], str) and row[index] for row in rows)
+        numeric = content.numeric(index)
         width = max(len(word) for text in texts for word in text.split() or [""])
         width = max(width, min(24, max(map(len, texts[1:]))))
         grid.add_column(header[index], justify="right" if numeric else "left", min_width=width)
@@ -71,6 +68,23 @@ def result_json(result: xr.Dataset) -> dict[str, Any]:
         "dims": {name: variable.dims for name, variable in result.variables.items()},
         "values": {name: variable.values for name, variable in result.variables.items()},
     }
+
+
+def say(parts: Iterable[str | summary.Table]) -> None:
+    after_table = False
+    for part in parts:
+        if isinstance(part, str):
+            click.echo("\n" * after_table + part)
+        else:
+            table(part.header, part.rows, part.title)
+        after_table = not isinstance(part, str)
+
+
+def show(result: xr.Dataset, parts: summary.Summary, as_json: bool) -> None:
+    if as_json:
+        print_json(result_json(result))
+    else:
+        say(parts)
 
 
 def write(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from tbframe.compiler.graph import STATE, TESTS, Graph
+from tbframe.compiler.graph import TESTS, TIME, Graph
 from tbframe.compiler.system import System, Table
 
 # Flat between jumps. factorial is for whole numbers, as in SBML.
@@ -117,23 +117,32 @@ def dependents(g: Graph, nodes: Iterable[int], leaves: Iterable[int]) -> set[int
     return found
 
 
-def moves_a_jump(system: System, rows: Iterable[int]) -> bool:
-    """Whether these inputs can move the time of a jump in the right-hand side.
-
-    Derivatives on the graph do not see such a move.
-    """
-    g = system.graph
-    leaves = [g.load("p", row) for row in rows]
+def with_their_series(system: System, leaves: list[int]) -> list[int]:
+    """The leaves, and the slots of each series whose values depend on one."""
+    g, found = system.graph, list(leaves)
     for index, table in enumerate(system.tables):
         if not dependents(g, g.reachable(table.knots), leaves).isdisjoint(table.knots):
-            leaves += system.slots(index)[:2]
+            found += system.slots(index)[:2]
+    return found
+
+
+def jumps(system: System, level: int) -> list[int]:
+    """The conditions at which the right-hand side may jump: those on TIME, or those on the STATE.
+
+    Derivatives on the graph do not see a jump move.
+    """
+    g = system.graph
     nodes = g.reachable(system.rhs)
-    moved = dependents(g, nodes, leaves)
-    timed = dependents(g, nodes, [g.load("t", 0)])
-    return any(
-        g.ops[node] in STEPS and (g.levels[node] == STATE or (node in moved and node in timed))
-        for node in nodes
-    )
+    return [node for node in nodes if g.ops[node] in STEPS and g.levels[node] == level]
+
+
+def moves_a_switch(system: System, leaves: list[int]) -> bool:
+    """Whether these inputs or slots can change the time of a jump, as c does in t < c."""
+    g, switches = system.graph, jumps(system, TIME)
+    if not switches:
+        return False
+    moved = dependents(g, g.reachable(switches), with_their_series(system, leaves))
+    return not moved.isdisjoint(switches)
 
 
 def tangent(system: System) -> System:

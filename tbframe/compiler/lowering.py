@@ -212,7 +212,7 @@ class Lowered:
         return np.broadcast_to(nodes[index], shape(self.model.dimensions, dims))
 
     def lower(self, source: Source) -> Field:
-        """Any expression in the model's names."""
+        """Any expression in the model's names. A bare name keeps the order of its dimensions."""
         return self._lower(parse(source))
 
     def _each(self, function: Callable[..., int], *fields: Field) -> Field:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from tbframe.compiler.derivatives import forward
+from tbframe.compiler.derivatives import forward, reverse
 from tbframe.compiler.graph import RUN, SEGMENT, TIME, Graph
 from tbframe.compiler.switches import Switches
 from tbframe.compiler.system import SLOTS_PER_TABLE, System
@@ -104,6 +104,18 @@ class Program:
         """The change in the roots when the states change by `v`."""
         g = self.graph
         return forward(g, roots, {x: g.load("v", i) for i, x in enumerate(self.system.states)})
+
+    def pullback(self, roots: Sequence[int], leaves: list[int]) -> Function | None:
+        """The gradient of v . roots for the states and these leaves, as `Sweep` wants it."""
+        g, states = self.graph, self.system.states
+        weights = [g.load("v", row) for row in range(len(roots))]
+        slopes = reverse(g, roots, weights, states + leaves)
+        stores = [(("out", row), slope) for row, slope in enumerate(slopes[: len(states)])]
+        for leaf, slope in zip(leaves, slopes[len(states) :], strict=True):
+            if slope != g.zero:
+                place = "out", len(states) + self.row_of[leaf]
+                stores.append((place, g("add", g.load(*place), slope)))
+        return self._build(WEIGHTED, stores)
 
     def returning(
         self, roots: Iterable[int], arrays: tuple[str, ...] = WEIGHTED

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING
 
 from tbframe.errors import ModelError, suggest
+from tbframe.model import schema
 from tbframe.model.dimensions import Dims, Shapes, axes, joined
 from tbframe.model.entries import Compartment, Flow, Parameter, Source, Value, sources
 from tbframe.model.expressions import Name, names_in, parse
@@ -16,11 +17,11 @@ if TYPE_CHECKING:
     from tbframe.model.model import Model
 
 MAX_STATES = 20_000
-RESERVED = frozenset({"t", "time", "status"})
+RESERVED = frozenset({"t", "time", "status", "objective"})
 # Results hold these beside a model's compartments, outputs, controls and dimensions.
 RESULT_NAMES = frozenset(
     {
-        *("objective", "converged", "parameter", "estimate", "chain", "draw"),
+        *("converged", "parameter", "estimate", "chain", "draw"),
         *("equilibrium", "stable", "disease_free", "eigenvalue_real", "eigenvalue_imag"),
     }
 )
@@ -59,6 +60,18 @@ def check(model: Model) -> tuple[tuple[str, ...], dict[str, Dims]]:
         raise fault
     _check_shapes(shapes, model)
     return order, shapes.of
+
+
+def dims_of(model: Model, source: object, place: str) -> Dims:
+    """Check an expression that a caller gives in the model's names, and return its dimensions."""
+    with at(place):
+        tree = parse(schema.source(source))
+        for name in names_in(tree):
+            if name not in model._axes:
+                raise ModelError(f"unknown name {name!r}. {suggest(name, model._axes)}")
+        shapes = Shapes(model.dimensions)
+        shapes.of |= model._axes
+        return shapes.infer(tree)
 
 
 def named_formulas(model: Model) -> dict[str, tuple[Source, ...]]:

@@ -6,7 +6,7 @@ import itertools
 import re
 import textwrap
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from tbframe.model.entries import Compartment, Flow, Parameter, Source, Value
@@ -167,7 +167,7 @@ def as_text(model: Model) -> str:
     return "\n".join(f"{a} = {b}" for a, b in _lines(model, lambda name: f"d{name}/dt", text))
 
 
-def aligned(lines: Iterator[tuple[str, str]] | list[tuple[str, str]]) -> str:
+def aligned(lines: Iterable[tuple[str, str]]) -> str:
     body = " \\\\\n".join(f"{left} &= {right}" for left, right in lines)
     return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"
 
@@ -182,7 +182,7 @@ def apparent_flows(model: Model) -> list[Flow]:
         return list(model.flows)
     terms: dict[str, dict[bool, list[str]]] = {}
     for name, source in model.equations.items():
-        for gained, term in _signed_terms(parse(source), True):
+        for gained, term in signed_terms(parse(source), True):
             terms.setdefault(text(term), {True: [], False: []})[gained].append(name)
     new = {(name, text(parse(source))) for name, source in model.new_infections.items()}
     return [
@@ -193,13 +193,13 @@ def apparent_flows(model: Model) -> list[Flow]:
     ]
 
 
-def _signed_terms(tree: Expr, gained: bool) -> Iterator[tuple[bool, Expr]]:
+def signed_terms(tree: Expr, gained: bool) -> Iterator[tuple[bool, Expr]]:
     match tree:
         case Call("neg", (operand,)):
-            yield from _signed_terms(operand, not gained)
+            yield from signed_terms(operand, not gained)
         case Chain(terms) if tree.is_sum:
             for op, term in terms:
-                yield from _signed_terms(term, gained == (op == "+"))
+                yield from signed_terms(term, gained == (op == "+"))
         case Chain(((_, Call("neg", (first,))), *rest)):
             yield not gained, Chain((("*", first), *rest))
         case _:

@@ -1,7 +1,8 @@
 """Figures. Each function returns a Matplotlib `Figure`, and `save` writes one."""
 
+from tbframe.plot.control import controls, strategies
 from tbframe.plot.diagram import diagram
 from tbframe.plot.runs import trajectories
 from tbframe.plot.style import save
 
-__all__ = ["diagram", "save", "trajectories"]
+__all__ = ["controls", "diagram", "save", "strategies", "trajectories"]

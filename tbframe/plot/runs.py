@@ -38,12 +38,14 @@ def draw(axes: Axes, variable: xr.DataArray, suffix: str = "", **style: Any) -> 
     time = variable["time"].values
     rows = variable.transpose(*others, "time").values.reshape(-1, len(time))
     if len(rows) > len(COLOURS):
-        return bands(axes, time, rows, f"{len(rows):,} over {', '.join(map(str, others))}{suffix}")
+        return bands(
+            axes, time, rows, f"{len(rows):,} over {', '.join(map(str, others))} {suffix}".strip()
+        )
     labels = itertools.product(*([_tick(d, v) for v in variable[d].values] for d in others))
     for index, (row, words) in enumerate(zip(rows, labels, strict=True)):
         # A plain line is black where strata have colours, lest it pass for the first of them.
         look = {"color": COLOURS[index] if others else "#1B3A57", "marker": "." * (len(time) < 20)}
-        axes.plot(time, row, label=(", ".join(words) + suffix).strip(", "), **look | style)
+        axes.plot(time, row, label=", ".join([*words, suffix]).strip(", "), **look | style)
 
 
 def bands(axes: Axes, time: Any, rows: Any, what: str) -> None:

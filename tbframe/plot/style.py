@@ -13,6 +13,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tbframe.errors import InputError
 from tbframe.io.atomic import PathLike, check_writable, replacing
 
 SUFFIXES = (".png", ".pdf", ".svg")
@@ -46,6 +47,11 @@ class NotebookFigure(Figure):
         image = io.BytesIO()
         self.savefig(image, format="png")
         return image.getvalue()
+
+
+def expect(result: object, kind: str, maker: str) -> None:
+    if getattr(result, "attrs", {}).get("kind") != kind:
+        raise InputError(f"this plot takes a result of {maker}")
 
 
 def panels(count: int, title: str, width: float = 3.7) -> tuple[Figure, list[Axes]]:

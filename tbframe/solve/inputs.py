@@ -309,6 +309,10 @@ class Packed:
             kernel.core, kernel, self.runs, self.constants, self.varied_row, varied, *self.tables
         )
 
+    def single(self, run: int) -> Packed:
+        """One run of the batch, with constants of its own."""
+        return Packed(self.compiled, 1, self.constants_of(run), self.rows, tables=self.tables)
+
     def constants_of(self, run: int) -> Array:
         constants = self.constants.copy()
         if self.varied is not None:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,8 +15,10 @@ from tbframe.compiler.llvm import LOCK, Native
 from tbframe.compiler.lowering import Lowered
 from tbframe.compiler.program import Function, Program
 from tbframe.compiler.system import System
+from tbframe.model.entries import Source
 from tbframe.model.model import Model
 
+T = TypeVar("T")
 _ALWAYS = ("setup", "segment", "watch", "initial", "rhs", "observe")
 
 
@@ -68,6 +73,7 @@ class Compiled:
             self.program = Program(self.system)
         self.template = np.array(self.program.template)
         self._kernels: dict[int, Kernel] = {}
+        self._derived: dict[Hashable, Any] = {}
 
     def kernel(self, runs: int) -> Kernel:
         """One lane for a few runs; otherwise as many as keep a block in the processor's cache."""
@@ -77,6 +83,19 @@ class Compiled:
             self._kernels.setdefault(lanes, Kernel(self.program, lanes))
         return self._kernels[lanes]
 
+    def extended(self, totals: tuple[Source, ...], outputs: tuple[Source, ...]) -> Extended:
+        """The model with these expressions integrated too, and with just these as its outputs."""
+        return self.derived(("extended", totals, outputs), lambda: Extended(self, totals, outputs))
+
+    def derived(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Something made from the graph, kept for the next call."""
+        with LOCK:
+            if key not in self._derived:
+                if len(self._derived) >= 64:
+                    del self._derived[next(iter(self._derived))]
+                self._derived[key] = make()
+            return self._derived[key]
+
     @cached_property
     def knots(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The times and the rows of each table that the model itself fills."""
@@ -85,6 +104,27 @@ class Compiled:
             (np.array(table.times), np.array([rows[knot] for knot in table.knots], np.intc))
             for table in self.system.tables
         ]
+
+
+class Extended(Compiled):
+    """`totals` and `outputs` hold each expression's rows among the states and then the outputs."""
+
+    def __init__(
+        self, base: Compiled, totals: tuple[Source, ...], outputs: tuple[Source, ...]
+    ) -> None:
+        lowered = base.lowered
+        parts = [lowered.lower(source).flat() for source in (*totals, *outputs)]
+        edges = itertools.accumulate(map(len, parts), initial=len(base.system.rhs))
+        rows = list(itertools.starmap(range, itertools.pairwise(edges)))
+        self.totals, self.outputs = rows[: len(totals)], rows[len(totals) :]
+        rates = [node for part in parts[: len(totals)] for node in part]
+        system = replace(
+            base.system,
+            rhs=base.system.rhs + rates,
+            initial=base.system.initial + [lowered.graph.zero] * len(rates),
+            outputs=[node for part in parts[len(totals) :] for node in part],
+        )
+        super().__init__(lowered, system)
 
 
 @lru_cache(maxsize=64)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import platform
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
 from typing import Any
 
@@ -15,6 +15,7 @@ import xarray as xr
 from xarray.indexes import PandasIndex
 
 from tbframe._version import RESULT_FORMAT, __version__
+from tbframe.errors import InputError
 from tbframe.model.model import Model
 from tbframe.solve.engine import STATUS
 from tbframe.solve.inputs import TABLES, Array, Given, Inputs
@@ -63,7 +64,6 @@ class Builder:
             "versions": _versions(),
         }
         self._times: Array | None = None
-        self._plain = True
         for argument in {given.argument for given in inputs.given.values()}:
             some = (given for given in inputs.given.values() if given.argument == argument)
             self.attrs[argument] = json.dumps({given.name: self._record(given) for given in some})
@@ -91,12 +91,16 @@ class Builder:
     def over_time(self, times: Array) -> None:
         self._times = times
 
+    def label(self, dim: str, labels: Sequence[str]) -> None:
+        self.coords[dim] = xr.Variable(dim, np.array(labels, object))
+
     def add(
         self, name: str, dims: tuple[str, ...], data: Any, attrs: dict[str, Any] | None = None
     ) -> None:
         """A variable over the batch's dimensions and then these."""
         attrs = described(self.model, name) if attrs is None else attrs
-        self._plain &= dims in ((), ("time",))
+        if name in self.variables or name in self.inputs.sizes:
+            raise InputError(f"the result needs the name {name!r} for itself; rename yours")
         self.variables[name] = xr.Variable((*self.inputs.sizes, *dims), data, attrs, fastpath=True)
 
     def build(self) -> xr.Dataset:
@@ -104,20 +108,30 @@ class Builder:
             for variable in (*self.variables.values(), *self.coords.values()):
                 for dim in map(str, variable.dims):
                     if labels := self.model.dimensions.get(dim.rstrip("'")):
-                        self.coords[dim] = xr.Variable(dim, np.array(labels, object))
-        if self._times is not None and self._plain and not self.coords and _DIRECT:
-            # xarray's constructor takes longer than a run does. With no labels but time there is
-            # nothing for it to align or check.
-            index, labels_ = _time_index(self._times.tobytes())
-            time = xr.IndexVariable(("time",), labels_, time_attrs(self.model), fastpath=True)
-            variables, sizes = {**self.variables, "time": time}, {"time": len(self._times)}
-            return _DIRECT(
-                variables, {"time"}, self.inputs.sizes | sizes, self.attrs, {"time": index}
-            )
-        if self._times is not None:
-            self.coords["time"] = xr.Variable("time", self._times, time_attrs(self.model))
+                        self.label(dim, labels)
+        for name in self.coords.keys() & self.variables.keys():
+            if name in self.coords[name].dims:
+                raise InputError(f"the result needs the name {name!r} for itself; rename yours")
         coords = {name: coord for name, coord in self.coords.items() if name not in self.variables}
+        if _DIRECT and not self.inputs.coords:
+            return self._assemble(coords)
+        if self._times is not None:
+            coords["time"] = xr.Variable("time", self._times, time_attrs(self.model))
         return xr.Dataset(self.variables, coords, self.attrs)
+
+    def _assemble(self, coords: dict[str, Any]) -> xr.Dataset:
+        """Without xarray's constructor, which takes longer than a run and has nothing to align."""
+        indexes = {}
+        for name, coord in coords.items():
+            if coord.dims == (name,):
+                indexes[name] = PandasIndex.from_variables({name: coord}, options={})
+                coords[name] = indexes[name].create_variables({name: coord})[name]
+        if self._times is not None:
+            indexes["time"], data = _time_index(self._times.tobytes())
+            coords["time"] = xr.IndexVariable(
+                ("time",), data, time_attrs(self.model), fastpath=True
+            )
+        return _DIRECT(self.variables | coords, set(coords), None, self.attrs, indexes)
 
 
 @lru_cache(maxsize=8)

@@ -1,0 +1,1 @@
+"""Gradients of a cost, optimal controls, and the comparison of strategies."""

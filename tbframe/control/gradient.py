@@ -1,0 +1,149 @@
+"""`gradient`: the derivative of a cost with respect to everything, in one backward sweep."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tbframe.compiler.derivatives import moves_a_switch
+from tbframe.control import costs
+from tbframe.errors import InputError, SolverError, warn
+from tbframe.model.checks import dims_of
+from tbframe.model.entries import Objective, Source
+from tbframe.model.model import Model
+from tbframe.solve.adjoint import Adjoint, crosses_a_jump
+from tbframe.solve.inputs import Array, Inputs, Packed, Values, named
+from tbframe.solve.results import Builder
+from tbframe.solve.settings import positive
+
+
+def gradient(
+    model: Model,
+    *,
+    running: Source | None = None,
+    terminal: Source | None = None,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+    intervals: int = 100,
+    dt: float | None = None,
+) -> xr.Dataset:
+    """A cost, as `objective`, and its derivative with respect to each value of the model.
+
+    The variable named after a parameter, a compartment (its initial value) or a control holds that
+    derivative. A control's is over `time`: the derivative for its value on the interval that starts
+    there. The result is exact for RK4 on the grid used.
+
+    Args:
+        running, terminal: The cost. By default, the model's objective.
+        controls: Constants, or one series for each on the same times, which set the intervals.
+        intervals: The number of equal intervals, if no control is a series.
+        dt: The longest step. By default, one that agrees with an error-controlled run.
+    """
+    if running is None and terminal is None:
+        objective = replace(costs.objective_of(model), constraints=())
+    else:
+        objective = Objective(running, terminal)
+        for place, source in (("running", running), ("terminal", terminal)):
+            if source is not None and dims_of(model, source, place):
+                raise InputError(f"{place}: a cost is one number; reduce it with sum()")
+    stated = Inputs(model, parameters, initial, controls)
+    if stated.sizes:
+        raise InputError("gradient takes one run, not a batch")
+    edges = costs.edges_of(model, intervals)
+    times, plans = _as_series(stated, edges)
+    inputs = Inputs(model, parameters, initial, named(model, "controls", controls) | plans)
+    packed = inputs.pack(costs.with_costs(inputs, objective))
+    adjoint = _accurate(packed, edges, dt)
+    compiled = packed.compiled
+    cost = len(compiled.system.rhs) - 1
+    adjoint.backward(np.eye(1, cost + 1, cost)[0], np.array([[[0.0], [1.0]]]))
+    if crosses_a_jump(packed, adjoint.grid, adjoint.states):
+        warn(f"{model.name}: {costs.JUMP}")
+
+    result = Builder(stated, "gradient", {"steps": len(adjoint.grid) - 1, **vars(objective)})
+    result.add("objective", (), np.array(adjoint.states[-1, cost] + adjoint.outputs[0, 1, 0]))
+    slopes = adjoint.inputs()
+    for name in (*model.parameters, *model.compartments, *model.controls):
+        if name in compiled.lowered.inputs:
+            rows = compiled.lowered.inputs[name]
+            dims, values = (), np.array([_slope(packed, row, slopes, edges) for row in rows])
+        else:
+            dims = ("time" if name in model.controls else f"{name}_knot",)  # type: ignore[assignment]
+            values = adjoint.knots[adjoint.knots_of(name)]
+            if name in model.parameters:
+                knots = packed.tables[1][adjoint.knots_of(name)[:, 0]]
+                result.coords[f"{name}_knot"] = xr.Variable(dims, knots)
+            if _switched_by(packed, name):
+                warn(f"{model.name}: {name} moves a switch in time, so its derivative is left NaN")
+                values = values * np.nan
+        shape = (*values.shape[: len(dims)], *model.shape(name))
+        result.add(name, (*dims, *model.dims(name)), values.reshape(shape), {})
+    if model.controls:
+        result.over_time(times)
+    return result.build()
+
+
+def _as_series(inputs: Inputs, edges: Array) -> tuple[Array, dict[str, Any]]:
+    """The controls' common times, and a series on them for each control that has none."""
+    given = {name: g for name, g in inputs.given.items() if g.argument == "controls"}
+    series = [g.times for g in given.values() if g.times is not None]
+    times = series[0] if series else edges[:-1]
+    if not all(np.array_equal(times, other) for other in series):
+        raise InputError("controls: give every series on the same times")
+    plans = {}
+    for name, control in inputs.model.controls.items():
+        if name not in given or given[name].times is None:
+            value = given[name].data if name in given else np.array(control.default)
+            plans[name] = {"times": times, "values": np.repeat(value[None], len(times), axis=0)}
+    return times, plans
+
+
+def _accurate(packed: Packed, edges: Array, dt: float | None) -> Adjoint:
+    """The adjoint after its forward run, on a grid fine enough unless `dt` says otherwise."""
+    exact = costs.exact_run(packed, edges)
+    step = edges[1] - edges[0] if dt is None else positive(dt, "dt")
+    while True:
+        adjoint = Adjoint(packed, edges[-1], step, everything=True)
+        adjoint.forward()
+        error = costs.discrepancy(adjoint, exact)
+        if error <= costs.ACCURACY or (dt is not None and error < np.inf):
+            if error > 0.01:
+                warn(f"with dt = {dt:g} the cost is off by {error:.0%}; use a smaller one")
+            return adjoint
+        if dt is not None or not np.isfinite(exact.values[-1, 0, -1]):
+            raise SolverError("the cost is not finite; check its expression, or use a smaller dt")
+        if len(adjoint.grid) > 5000 and crosses_a_jump(packed, adjoint.grid, adjoint.states):
+            return adjoint
+        step = costs.finer(step, error, edges[-1] - edges[0])
+
+
+def _switched_by(packed: Packed, name: str) -> bool:
+    system = packed.compiled.system
+    tables = [index for index, table in enumerate(system.tables) if table.name == name]
+    slots = [slot for index in tables for slot in system.slots(index)[:2]]
+    return packed.compiled.derived(("switched", name), lambda: moves_a_switch(system, slots))
+
+
+def _slope(packed: Packed, row: int, slopes: Array, edges: Array) -> float:
+    """The adjoint's derivative or, for an input that moves a switch, a central difference."""
+    compiled = packed.compiled
+    system, g = compiled.system, compiled.system.graph
+    if not compiled.program.switches.moments and not compiled.program.switches.watched:
+        return slopes[row]
+    if not compiled.derived(("switched", row), lambda: moves_a_switch(system, [g.load("p", row)])):
+        return slopes[row]
+    # The value may be a date such as 2025, or a share such as 0.01.
+    step = 1e-5 * min(abs(packed.constants[row]) or np.inf, edges[-1] - edges[0])
+    ends = []
+    for shift in (step, -step, 0.0):
+        moved = packed.single(0)
+        moved.constants[row] += shift
+        try:
+            ends.append((shift, costs.exact_run(moved, edges).values[-2:, 0, -1].sum()))
+        except InputError:  # Past a bound, so the difference is one-sided.
+            continue
+    return (ends[0][1] - ends[1][1]) / (ends[0][0] - ends[1][0]) if ends[1:] else np.nan

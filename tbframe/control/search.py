@@ -1,0 +1,257 @@
+"""Minimises a `Problem`: an augmented Lagrangian around a quasi-Newton method or the sweep.
+
+Progress is measured by the *gap*: the most that the cost could fall, to first order, if every
+control moved to its better bound. It is zero exactly at a stationary plan, bounds the distance to
+the optimum of a convex problem, and is free of the units of states, costs and controls.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbframe.control.problem import Problem
+from tbframe.solve.engine import Progress
+from tbframe.solve.inputs import Array
+
+FEASIBLE = 1e-6
+"""The violation allowed, relative to a constraint's bound."""
+
+
+@dataclass
+class Point:
+    plan: Array
+    cost: float
+    excess: Array
+    merit: float
+    slope: Array
+
+
+class Search:
+    def __init__(
+        self,
+        problem: Problem,
+        method: str,
+        tolerance: float,
+        budget: int,
+        progress: Progress | None,
+    ) -> None:
+        self.problem, self.tolerance, self.budget, self.progress = (
+            problem,
+            tolerance,
+            budget,
+            progress,
+        )
+        self._descend = self._sweep if method == "sweep" else self._quasi_newton
+        self.low, self.high = problem.low, problem.high
+        self.multipliers = np.zeros(sum(problem.counts))
+        self.units = self.penalty = np.ones_like(self.multipliers)
+        self.trouble = ""
+
+    def run(self, plan: Array, reference: float) -> None:
+        """Leaves `best`, its `optimality`, and in `trouble` why it is not converged, if so.
+
+        `reference` is the cost with no intervention.
+        """
+        problem, self.reference = self.problem, reference
+        cost, excess = problem.values(plan)
+        self.floor = (
+            1e-9 * max(abs(cost), abs(reference) if np.isfinite(reference) else 0) or 1e-300
+        )
+        if not problem.limits:
+            self.best = self._point(plan)
+            self._descend(self.tolerance)
+            self.optimality = self.gap(self.best, local=True) / self.size(self.best)
+        else:
+            sizes = [
+                abs(limit.bound) or abs(part).max() or 1.0
+                for limit, part in zip(
+                    problem.limits, np.split(excess, np.cumsum(problem.counts)), strict=False
+                )
+            ]
+            self.units = np.repeat(sizes, problem.counts)
+            self._constrained(plan)
+        if self.best.merit == np.inf:
+            self.trouble = (
+                "the gradient is not finite, as that of sqrt or log is at 0; smooth the cost, or "
+                "give another guess"
+            )
+        elif not self.trouble and not self.optimality <= self.tolerance:
+            self.trouble = (
+                f"the search stalled with an optimality residual of {self.optimality:.2g}"
+            )
+            if self._spent():
+                self.trouble = self._limit_reached()
+
+    def _limit_reached(self) -> str:
+        return f"the iteration limit was reached; raise max_iterations from {self.budget:,}"
+
+    def _constrained(self, plan: Array) -> None:
+        problem = self.problem
+        self.penalty = np.zeros_like(self.multipliers)
+        self.best = self._point(plan)
+        scale = max(abs(self.best.cost), self.gap(self.best)) or 1.0
+        # A cap is one constraint, however many times it is held at.
+        self.penalty = 10 * scale / self.units**2 / np.repeat(problem.counts, problem.counts)
+        goal, before, raised = 1e-2, np.inf, 0
+        for _ in range(200):
+            self.best = self._point(self.best.plan)
+            self._descend(goal)
+            point = self.best
+            if point.merit == np.inf:
+                self.optimality = np.nan
+                return
+            self.multipliers = np.maximum(0, self.multipliers + self.penalty * point.excess)
+            violation = max(0, (point.excess / self.units).max())
+            slack = abs(self.multipliers * point.excess).sum()
+            self.optimality = (self.gap(point, local=True) + slack) / self.size(point)
+            if (
+                violation <= FEASIBLE
+                and self.optimality + 9 * slack / self.size(point) <= self.tolerance
+            ):
+                return
+            if self._spent():
+                self.trouble = self._limit_reached()
+                return
+            if violation > max(0.3 * before, FEASIBLE):
+                self.penalty, raised = self.penalty * 4, raised + 1
+            if raised > 16:
+                break
+            before, goal = violation, max(0.3 * goal, 0.3 * self.tolerance)
+        if violation > FEASIBLE:
+            at = np.argmax(point.excess / self.units)
+            worst = problem.limits[np.searchsorted(np.cumsum(problem.counts), at, "right")]
+            self.trouble = (
+                f"constraint {worst.number + 1} ({worst.kind}) appears infeasible: the nearest "
+                f"plan found misses its bound of {worst.bound:g} by {violation:.2%}"
+            )
+
+    def _spent(self) -> bool:
+        return self.problem.evaluations > self.budget
+
+    def _point(self, plan: Array) -> Point:
+        self.problem.evaluations += 1
+        with np.errstate(all="ignore"):
+            cost, excess = self.problem.values(plan)
+            pushed = np.maximum(0, self.multipliers + self.penalty * excess)
+            held = np.where(
+                pushed > 0, excess, -self.multipliers / np.maximum(self.penalty, 1e-300)
+            )
+            merit = cost + float(held @ (self.multipliers + 0.5 * self.penalty * held))
+            slope = self.problem.slope(pushed)
+            if not np.isfinite(merit + slope.sum() + excess.sum()):
+                merit = np.inf
+        if self.progress:
+            self.progress(self.problem.evaluations, self.budget)
+        return Point(plan, cost, excess, merit, slope)
+
+    def size(self, point: Point) -> float:
+        """What the gap is a share of. A cost that can reach zero is no measure there."""
+        return max(abs(point.cost), 1e3 * self.floor)
+
+    def reach(self, plan: Array, local: bool = False) -> Array:
+        """How far each control might move: its range or, if that is no guide, its present size."""
+        reach = self.high - self.low
+        for part in self.problem.parts:
+            if local or reach[part.start] == np.inf:
+                size = abs(plan[part]).max() or (1.0 if reach[part.start] == np.inf else np.inf)
+                reach[part] = min(reach[part.start], size if local else max(size, 1.0))
+        return reach
+
+    def gap(self, point: Point, local: bool = False) -> float:
+        room = np.where(point.slope > 0, point.plan - self.low, self.high - point.plan)
+        return float(abs(point.slope) @ np.minimum(room, self.reach(point.plan, local)))
+
+    def _done(self, goal: float) -> bool:
+        # Where intervening changes little of the cost, the plan must be found to that little.
+        gain = abs(self.reference - self.best.cost) if not self.problem.limits else np.inf
+        size = max(abs(self.best.cost), self.floor)
+        if self._spent() or self.best.merit == np.inf:
+            return True
+        return self.gap(self.best) <= goal * max(min(size, gain), 1e-4 * size)
+
+    def _quasi_newton(self, goal: float) -> None:
+        """Limited-memory BFGS in the controls that no bound holds, projected on to the bounds."""
+        memory, fresh = _Memory(len(self.low)), True
+        while not self._done(goal):
+            here = self.best
+            if not memory.count:
+                unit = self.reach(here.plan, local=not fresh)
+            free = np.where(here.slope > 0, here.plan > self.low, here.plan < self.high)
+            slope = np.where(free, here.slope * unit, 0)
+            step, informed = memory.step(slope, free)
+            if self._advance(step * unit):
+                memory.add(
+                    (self.best.plan - here.plan) / np.maximum(unit, 1e-300),
+                    (self.best.slope - here.slope) * unit,
+                )
+            elif informed or fresh:
+                memory.count, fresh = 0, False
+            else:
+                return
+
+    def _sweep(self, goal: float) -> None:
+        """Move toward the minimum of the Hamiltonian, by a share that lowers the cost."""
+        while not self._done(goal):
+            here = self.best
+            flattest = abs(here.slope) / np.maximum(self.reach(here.plan), 1e-300) + 1e-300
+            step = -here.slope / np.maximum(self.problem.curvature(here.plan), flattest)
+            if not self._advance(np.clip(here.plan + step, self.low, self.high) - here.plan, 0.25):
+                return
+
+    def _advance(self, step: Array, demand: float = 1e-4) -> bool:
+        """Take as much of a step as gives enough of the promised fall. A blow-up gives none."""
+        here, share = self.best, 1.0
+        while share > 1e-14 and not self._spent():
+            plan = np.clip(here.plan + share * step, self.low, self.high)
+            promised = float(here.slope @ (plan - here.plan))
+            if promised >= 0:
+                share /= 4
+                continue
+            if -promised < 1e-15 * abs(here.merit):
+                break
+            point = self._point(plan)
+            if point.merit <= here.merit + demand * promised:
+                self.best = point
+                return True
+            # To the lowest point of the parabola through what is known.
+            rise = point.merit - here.merit - promised
+            share *= min(0.5, max(0.1, -promised / (2 * rise)))
+        return False
+
+
+class _Memory:
+    """Recent steps and the changes in slope that they made, which imply a Hessian.
+
+    SciPy's L-BFGS-B spends longer on a step than a gradient takes, and cannot back away from a
+    trial that is not finite.
+    """
+
+    SIZE = 12
+
+    def __init__(self, size: int) -> None:
+        self.pairs = np.zeros((2, self.SIZE, size))
+        self.count = 0
+
+    def add(self, step: Array, change: Array) -> None:
+        self.pairs[:, self.count % self.SIZE] = step, change
+        self.count += 1
+
+    def step(self, slope: Array, free: Array) -> tuple[Array, bool]:
+        """The step to take, and whether any curvature went into it."""
+        steps, changes = self.pairs[:, : self.count] * free
+        bends = np.einsum("ij,ij->i", steps, changes)
+        sizes = np.einsum("ij,ij->i", changes, changes)
+        recent = [i % self.SIZE for i in range(self.count - 1, self.count - len(steps) - 1, -1)]
+        usable = [i for i in recent if bends[i] > 0 and sizes[i] > 0]
+        if not usable:  # Move a typical free control across its range.
+            return -slope / (abs(slope).sum() / max(1, np.count_nonzero(free)) or 1), False
+        step, weights = -slope, {}
+        for i in usable:
+            weights[i] = steps[i] @ step / bends[i]
+            step -= weights[i] * changes[i]
+        step *= bends[usable[0]] / sizes[usable[0]]
+        for i in reversed(usable):
+            step += (weights[i] - changes[i] @ step / bends[i]) * steps[i]
+        return step, True

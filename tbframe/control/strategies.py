@@ -1,0 +1,200 @@
+"""`compare_strategies`: what each subset of the controls costs and averts."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tbframe.compiler.lowering import Lowered
+from tbframe.control import costs
+from tbframe.control.optimum import active_controls, optimize_control
+from tbframe.errors import InputError, warn
+from tbframe.model.checks import dims_of
+from tbframe.model.model import Model
+from tbframe.solve.engine import Progress
+from tbframe.solve.inputs import Array, Inputs, Values, named
+from tbframe.solve.results import Builder, described
+
+MAX_CONTROLS = 10
+
+
+def compare_strategies(
+    model: Model,
+    *,
+    strategies: Sequence[Sequence[str]] | None = None,
+    outcome: str | None = None,
+    cost: str | None = None,
+    discount: float = 0.0,
+    intervals: int = 1000,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+    progress: Progress | None = None,
+    **search: Any,
+) -> xr.Dataset:
+    """Optimise each strategy, and rank them by cost-effectiveness against "none".
+
+    Args:
+        strategies: Lists of controls. By default, every subset of those that `controls` leaves.
+        outcome: What to avert: a rate to integrate, or a cumulative output. By default, infections.
+        cost: What is spent, in the same form. By default, the running cost's terms for effort.
+        discount: The rate for each unit of time at which `cost` and `outcome` are discounted. It
+            does not change the objective that each plan minimises.
+        search: `method`, `tolerance` and `max_iterations`, as for `optimize_control`.
+    """
+    costs.objective_of(model)
+    stated = Inputs(model, parameters, initial, controls)
+    if stated.sizes:
+        raise InputError("compare_strategies takes one set of values, not a batch")
+    if not (isinstance(discount, int | float) and 0 <= discount < math.inf):
+        raise InputError(f"discount is a rate such as 0.03, not {discount!r}")
+    fixed = named(model, "controls", controls)
+    chosen = _subsets(model, strategies, fixed)
+    cost = _spending(model) if cost is None else cost
+    rates = _rate(model, cost, "cost"), _rate(model, outcome or _infections(model), "outcome")
+    factor = f"exp(-{math.log1p(discount)!r}*(t - ({model.time.start!r})))"
+    totals = tuple(f"{factor}*sum({rate})" for rate in rates)
+    edges = costs.edges_of(model, intervals)
+
+    plans, figures = [], []
+    for done, active in enumerate(chosen, 1):
+        best = optimize_control(
+            model,
+            active=active,
+            intervals=intervals,
+            parameters=parameters,
+            initial=initial,
+            controls=controls,
+            **search,
+        )
+        plans.append({name: best[name] for name in active})
+        figures.append((float(best["objective"]), bool(best["converged"])))
+        if progress:
+            progress(done, len(chosen))
+    plans.insert(0, {})
+    figures.insert(0, (float(best["baseline_objective"]), True))
+
+    paths = []
+    for plan in plans:
+        inputs = Inputs(model, parameters, initial, fixed | plan)
+        system = inputs.compiled.extended(totals, tuple(model.controls))
+        paths.append(
+            costs.exact_run(inputs.pack(system), edges).values[system.totals[0].start :, 0]
+        )
+    spent, suffered = np.array(paths)[:, :2, -1].T
+    objective, converged = map(np.array, zip(*figures, strict=True))
+    labels = ["none", *("+".join(active) for active in chosen)]
+    icer, against, dominance = frontier(spent, suffered[0] - suffered, converged)
+
+    settings = {"cost": cost, "outcome": outcome or "infections", "discount": discount}
+    result = Builder(stated, "strategies", settings | {"intervals": intervals} | search)
+    result.over_time(edges)
+    result.label("strategy", labels)
+    for name, values in {
+        "objective": objective,
+        "cost": spent,
+        "outcome": suffered,
+        "added_cost": spent - spent[0],
+        "averted": suffered[0] - suffered,
+        "icer": icer,
+        "compared_with": np.array([labels[i] if i >= 0 else "" for i in against], object),
+        "dominance": np.array(dominance, object),
+        "converged": converged,
+    }.items():
+        result.add(name, ("strategy",), values, {})
+    for name, rows in zip(model.controls, system.outputs, strict=True):
+        first = rows.start - system.totals[0].start
+        values = np.array(paths)[:, first : first + len(rows)].swapaxes(1, 2)
+        result.add(
+            name,
+            ("strategy", "time", *model.dims(name)),
+            values.reshape(*values.shape[:2], *model.shape(name)),
+            described(model, name) | {"interpolation": "step"},
+        )
+    return result.build()
+
+
+def frontier(cost: Array, effect: Array, usable: Any) -> tuple[Array, list[int], list[str]]:
+    """Each strategy's ICER, the one that it is against, and why any is off the frontier."""
+    icer, against = np.full(len(cost), np.nan), [-1] * len(cost)
+    usable = usable & np.isfinite(cost + effect)
+    marks = ["" if good else "not converged" for good in usable]
+    # Differences as small as the solver's error are ties, which the earlier strategy wins.
+    grain = [1e-8 * np.abs(values[usable]).max(initial=0) or 1.0 for values in (cost, effect)]
+    kept: list[int] = []
+
+    def ratio(first: int, second: int) -> float:
+        return float((cost[second] - cost[first]) / (effect[second] - effect[first]))
+
+    order = np.lexsort((-np.round(effect / grain[1]), np.round(cost / grain[0])))
+    for index in order[usable[order]].tolist():
+        if kept and effect[index] <= effect[kept[-1]] + grain[1]:
+            marks[index] = "dominated"
+            continue
+        while kept[1:] and ratio(kept[-2], kept[-1]) > ratio(kept[-1], index):
+            marks[kept.pop()] = "extendedly dominated"
+        kept.append(index)
+    for first, second in itertools.pairwise(kept):
+        icer[second], against[second] = ratio(first, second), first
+    return icer, against, marks
+
+
+def _subsets(
+    model: Model, strategies: Sequence[Sequence[str]] | None, fixed: dict[str, Any]
+) -> list[tuple[str, ...]]:
+    if strategies is not None:
+        if isinstance(strategies, str) or not strategies:
+            raise InputError("strategies is a list of lists of controls, such as [['u1', 'u2']]")
+        return list(dict.fromkeys(tuple(active_controls(model, s, fixed)) for s in strategies))
+    names = active_controls(model, None, fixed)
+    if len(names) > MAX_CONTROLS:
+        raise InputError(
+            f"{len(names)} controls are past the limit of {MAX_CONTROLS} for comparing every "
+            "subset; choose the strategies"
+        )
+    return [s for size in range(len(names)) for s in itertools.combinations(names, size + 1)]
+
+
+def _rate(model: Model, source: str, place: str) -> Any:
+    dims_of(model, source, place)
+    output = model.outputs.get(str(source).strip())
+    return output.cumulative if output and output.cumulative is not None else source
+
+
+def _infections(model: Model) -> str:
+    terms = [(flow.rate, flow.to) for flow in model.flows if flow.infection]
+    terms += [(rate, name) for name, rate in model.new_infections.items()]
+    if not terms:
+        raise InputError(
+            f"{model.name} marks no flow as an infection, so say which outcome to avert"
+        )
+    # 0*S spreads a rate over the strata that it enters.
+    return " + ".join(f"sum(({rate}) + 0*{name})" for rate, name in terms)
+
+
+def _spending(model: Model) -> str:
+    """The terms of the running cost that vanish when the controls are zero, or at their defaults.
+
+    Failing those, the budget.
+    """
+    aim, lowered = costs.objective_of(model), Lowered(model)
+    g = lowered.graph
+    nodes = {n: c for name, c in model.controls.items() for n in lowered.fields[name].flat()}
+    idle = dict.fromkeys(nodes, g.zero), {n: g.const(c.default) for n, c in nodes.items()}
+    effort, unclear = list[str](), list[str]()
+    for term in costs.terms_of(aim.running):
+        root = lowered.lower(term).flat()
+        if not nodes.keys().isdisjoint(g.reachable(root)):
+            vanishes = any(g.substitute(root, values) == [g.zero] for values in idle)
+            (effort if vanishes else unclear).append(term)
+    budgets = [str(c.expression) for c in aim.constraints if c.kind == "integral"]
+    if not effort and len(budgets) != 1:
+        raise InputError(f"no term of {model.name}'s objective is plainly spending; give cost")
+    if effort and unclear:
+        warn(f"the term {unclear[0]} reads a control but is not counted as spending; give cost")
+    return " + ".join(effort or budgets)

@@ -1,0 +1,286 @@
+"""One optimisation from start to finish: the grid, the search, the check and the result."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tbframe.compiler.derivatives import moves_a_switch
+from tbframe.control import costs
+from tbframe.control.problem import Problem
+from tbframe.control.search import Search
+from tbframe.errors import InputError, SolverError, warn
+from tbframe.solve.adjoint import crosses_a_jump
+from tbframe.solve.engine import BAD_INPUT, NOT_FINITE, Progress, Solution, warn_of
+from tbframe.solve.inputs import Array, Inputs, Packed
+from tbframe.solve.limits import check_memory
+from tbframe.solve.results import STATUS_ATTRS, Builder, described
+
+PATH_STEPS = 500
+"""A cap is held at the end of every step, and there are at least this many."""
+BETWEEN_STEPS = 1e-3
+"""How far a cap may be exceeded between steps, relative to its bound, before they are halved."""
+
+
+@dataclass(frozen=True)
+class Options:
+    active: list[str]
+    method: str
+    tolerance: float
+    max_iterations: int
+    edges: Array
+
+
+@dataclass
+class Outcome:
+    values: dict[str, Any]
+    trouble: str = ""
+    status: int = 0
+
+
+class Task:
+    def __init__(self, inputs: Inputs, options: Options, start: Array) -> None:
+        self.inputs, self.model, self.options, self.start = inputs, inputs.model, options, start
+        self.objective = aim = costs.objective_of(self.model)
+        self.packed = inputs.pack(costs.with_costs(inputs, aim))
+        self.names = [*self.model.controls, *self.model.compartments, *self.model.outputs]
+        self.terms = costs.terms_of(aim.running), costs.terms_of(aim.terminal)
+        self.reporting = inputs.pack(
+            inputs.compiled.extended(self.terms[0], (*self.terms[1], *self.names))
+        )
+        check_memory(
+            32 * inputs.runs * len(options.edges) * len(self.reporting.compiled.system.outputs),
+            "the result",
+        )
+        system = self.packed.compiled.system
+        slots = [
+            system.slots(i)[0] for i, t in enumerate(system.tables) if t.name in options.active
+        ]
+        if self.packed.compiled.derived(("moved", *slots), lambda: moves_a_switch(system, slots)):
+            raise InputError(
+                "a control sets the time of a switch, as in t < u; make it a rate instead"
+            )
+
+    def solve_each(self, progress: Progress | None) -> list[Outcome]:
+        outcomes = []
+        for run in range(self.inputs.runs):
+            try:
+                outcomes.append(self.solve(run, None))
+            except (InputError, SolverError) as error:
+                status = BAD_INPUT if isinstance(error, InputError) else NOT_FINITE
+                outcomes.append(Outcome({"converged": False, "iterations": 0}, str(error), status))
+            if progress:
+                progress(run + 1, self.inputs.runs)
+        concerns = {}
+        for kind, failed in (("failed", True), ("unconverged", False)):
+            if hit := [i for i, o in enumerate(outcomes) if o.trouble and bool(o.status) == failed]:
+                concerns[kind] = len(hit), hit[0], outcomes[hit[0]].trouble
+        warn_of(concerns, self.model.name, self.inputs.sizes)
+        return outcomes
+
+    def solve(self, run: int, progress: Progress | None) -> Outcome:
+        packed, reporting = self.packed.single(run), self.reporting.single(run)
+        try:
+            baseline = self._report(reporting)[0]
+        except SolverError as error:
+            warn(f"with no intervention the run fails, so the baseline is NaN: {error}")
+            baseline = {"objective": np.nan}
+        problem, search, check = self._optimise(packed, baseline["objective"], progress)
+        plan = search.best.plan
+        for name, part in zip(self.options.active, problem.parts, strict=True):
+            reporting.constants[reporting.rows[name]] = plan[part]
+        values, solution = self._report(reporting)
+        if not self.inputs.sizes:
+            solution.check_single()
+
+        adjoint = problem.adjoint
+        problem.values(plan)
+        problem.slope(search.multipliers)
+        costates = adjoint.costates[np.searchsorted(adjoint.grid, self.options.edges)]
+        for name in self.model.compartments:
+            values[f"costate_{name}"] = costates[:, packed.compiled.lowered.rows[name]]
+        values |= {f"baseline_{name}": value for name, value in baseline.items()}
+        values["violation"], values["constraint_value"] = self._constraints(problem, search, check)
+        trouble = search.trouble
+        if crosses_a_jump(packed, adjoint.grid, adjoint.states):
+            trouble = costs.JUMP
+        elif not trouble and values["violation"] > BETWEEN_STEPS:
+            trouble = (
+                "a constraint is infeasible at the start or between steps, "
+                f"by {values['violation']:.2%}"
+            )
+        values |= {
+            "objective_error": search.best.cost - values["objective"],
+            "optimality": search.optimality,
+            "iterations": problem.evaluations,
+            "converged": not trouble,
+        }
+        return Outcome(values, trouble)
+
+    def _optimise(
+        self, packed: Packed, reference: float, progress: Progress | None
+    ) -> tuple[Problem, Search, Solution]:
+        """Search on ever finer grids, until RK4 agrees with an error-controlled run of the plan."""
+        o, edges = self.options, self.options.edges
+        span, dt = edges[-1] - edges[0], edges[1] - edges[0]
+        capped = any(constraint.kind == "path" for constraint in self.objective.constraints)
+        if capped:
+            dt /= math.ceil(PATH_STEPS / (len(edges) - 1))
+        problem = Problem(packed, self.objective, o.active, edges, dt)
+        idle = np.concatenate([packed.constants[rows.start : rows.stop] for rows in problem.rows])
+        start, check = self._runnable(problem, idle)
+        plan, searched = start, None
+        while True:
+            grid = problem.adjoint.grid
+            cost, _ = problem.values(plan)
+            error = costs.discrepancy(problem.adjoint, check)
+            if searched and capped and error <= costs.ACCURACY and not searched.trouble:
+                # The start is left out, since finer steps cannot mend a cap exceeded there.
+                error = (
+                    costs.ACCURACY
+                    * self._constraints(problem, searched, check, 1)[0]
+                    / BETWEEN_STEPS
+                )
+            rough = len(grid) > 5000 and crosses_a_jump(packed, grid, problem.adjoint.states)
+            if error <= (costs.ACCURACY if searched else 1e-4) or (rough and math.isfinite(cost)):
+                if searched:
+                    return problem, searched, check
+                searched = self._search(problem, plan, idle, reference, progress)
+                problem.adopt(searched.best.plan)
+                times = np.union1d(grid, (grid[1:] + grid[:-1]) / 2) if capped else edges
+                try:
+                    plan, check = searched.best.plan, costs.exact_run(packed, times)
+                    continue
+                except SolverError:  # The grid hid a blow-up, which a finer one will show.
+                    error = np.inf
+            if searched and error > 0.01:
+                plan, check = self._runnable(problem, idle)
+            spent, searched, dt = problem.evaluations, None, costs.finer(dt, error, span)
+            problem = Problem(packed, self.objective, o.active, edges, dt)
+            problem.evaluations = spent
+
+    def _runnable(self, problem: Problem, idle: Array) -> tuple[Array, Solution]:
+        """The first of a few starting plans whose run and cost are finite."""
+        failure: Exception = SolverError("the cost is not finite; check the objective's expression")
+        for plan in (self.start, idle, problem.high, problem.low):
+            if np.isfinite(plan).all():
+                problem.adopt(plan)
+                try:
+                    check = costs.exact_run(problem.packed, self.options.edges)
+                    if np.isfinite(check.values[:, 0, -1]).all():
+                        return plan, check
+                except SolverError as error:
+                    failure = error
+        raise SolverError(f"no starting plan runs to the end; give one as guess. {failure}")
+
+    def _search(
+        self,
+        problem: Problem,
+        plan: Array,
+        idle: Array,
+        reference: float,
+        progress: Progress | None,
+    ) -> Search:
+        o = self.options
+        search = Search(problem, o.method, o.tolerance, o.max_iterations, progress)
+        search.run(plan, reference)
+        if search.best.cost > reference and not search.trouble:
+            # Doing nothing beats this local optimum, so look near that too.
+            cost, excess = problem.values(idle)
+            if cost < search.best.cost and (excess <= 0).all():
+                search = Search(problem, o.method, o.tolerance, o.max_iterations, progress)
+                search.run(idle, reference)
+        return search
+
+    def _constraints(
+        self, problem: Problem, search: Search, check: Solution, first: int = 0
+    ) -> tuple[float, Array]:
+        """The checking run's worst relative violation, and each constraint's tightest value."""
+        count = len(self.objective.constraints)
+        worst, values = np.full(count, -np.inf), np.full(count, np.nan)
+        units = search.units[np.cumsum(problem.counts, dtype=int) - 1]
+        for limit, unit in zip(problem.limits, units, strict=True):
+            path = check.values[limit.row, 0, first if limit.kind == "path" else -1 :]
+            value = limit.sign * np.nanmax(limit.sign * path)
+            if (excess := limit.sign * (value - limit.bound) / unit) > worst[limit.number]:
+                worst[limit.number], values[limit.number] = excess, value
+        return float(worst.max(initial=0)), values
+
+    def _report(self, packed: Packed) -> tuple[dict[str, Any], Solution]:
+        solution = costs.exact_run(packed, self.options.edges)
+        compiled: Any = packed.compiled
+        rows, paths = compiled.totals + compiled.outputs, solution.values[:, 0]
+        count = sum(map(len, self.terms))
+        parts = np.array([paths[row.start, -1] for row in rows[:count]])
+        values = {
+            n: paths[r.start : r.stop].T for n, r in zip(self.names, rows[count:], strict=True)
+        }
+        values["running_cost"] = parts[: len(self.terms[0])].sum()
+        values["terminal_cost"] = parts[len(self.terms[0]) :].sum()
+        return values | {"objective_part": parts, "objective": parts.sum()}, solution
+
+    def result(self, stated: Inputs, outcomes: list[Outcome]) -> xr.Dataset:
+        model, o = self.model, self.options
+        settings = {k: v for k, v in vars(o).items() if k != "edges"} | {
+            "intervals": len(o.edges) - 1
+        }
+        result = Builder(stated, "control", settings)
+        result.over_time(o.edges)
+
+        def add(
+            name: str, dims: tuple[str, ...] = (), shape: tuple[int, ...] = (), **attrs: str
+        ) -> None:
+            runs = [
+                x.values[name] if name in x.values else np.full(shape, np.nan) for x in outcomes
+            ]
+            runs = [np.reshape(run, shape) for run in runs] if runs[1:] else runs
+            result.add(name, dims, np.array(runs).reshape(stated.shape + shape), attrs)
+
+        for prefix, names in (
+            ("", self.names),
+            ("costate_", model.compartments),
+            ("baseline_", self.names[len(model.controls) :]),
+        ):
+            for name in names:
+                attrs = described(model, name) if prefix != "costate_" else {}
+                attrs |= {"interpolation": "step"} if name in model.controls else {}
+                add(
+                    prefix + name,
+                    ("time", *model.dims(name)),
+                    (len(o.edges), *model.shape(name)),
+                    **attrs,
+                )
+        for name in (
+            "objective",
+            "running_cost",
+            "terminal_cost",
+            "baseline_objective",
+            "objective_error",
+            "optimality",
+            "violation",
+            "iterations",
+            "converged",
+        ):
+            add(name)
+        labels = {
+            "objective_term": [*self.terms[0], *(f"{term} at the end" for term in self.terms[1])],
+            "constraint": [
+                f"{c.kind} {c.expression} in [{c.min:g}, {c.max:g}]"
+                for c in self.objective.constraints
+            ],
+        }
+        for name, dim in (
+            ("objective_part", "objective_term"),
+            ("baseline_objective_part", "objective_term"),
+            ("constraint_value", "constraint"),
+        ):
+            if labels[dim]:
+                result.label(dim, labels[dim])
+                add(name, (dim,), (len(labels[dim]),))
+        status = np.array([x.status for x in outcomes], np.int8).reshape(stated.shape)
+        result.add("status", (), status, STATUS_ATTRS)
+        return result.build()

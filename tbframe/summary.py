@@ -1,0 +1,149 @@
+"""What each kind of result says, in sentences and tables, for the terminal and for reports."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tbframe.io.results import recorded, stated_model
+
+MAX_ROWS = 40
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+    def used(self) -> list[int]:
+        """The columns that have anything in them."""
+        return [i for i in range(len(self.header)) if any(cell(row[i]) for row in self.rows)]
+
+    def numeric(self, column: int) -> bool:
+        return not any(isinstance(row[column], str) and row[column] for row in self.rows)
+
+
+Summary = Iterator[str | Table]
+
+
+def cell(value: Any) -> str:
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.7g}" if isinstance(value, float) else str(value)
+
+
+def blank(value: float) -> float | str:
+    return "" if np.isnan(value) else value
+
+
+def elements(variable: xr.DataArray, along: str) -> Iterator[tuple[str, Any]]:
+    """The label of each stratum of a variable, and its values along one dimension."""
+    strata = [dim for dim in variable.dims if dim != along]
+    series = variable.transpose(..., along).values
+    labels = [variable[dim].values for dim in strata]
+    for index in np.ndindex(series.shape[:-1]):
+        words = ", ".join(str(each[i]) for each, i in zip(labels, index, strict=True))
+        yield f"{variable.name}[{words}]" if strata else str(variable.name), series[index]
+
+
+def limited(table: Table) -> Summary:
+    yield Table(table.title, table.header, table.rows[:MAX_ROWS])
+    if table.rows[MAX_ROWS:]:
+        yield f"... and {len(table.rows) - MAX_ROWS:,} more; save them with -o."
+
+
+def simulation(result: xr.Dataset) -> Summary:
+    time, batch = result["time"].values, result["status"].dims
+    span = f"{time[0]:g} to {time[-1]:g} {result['time'].attrs.get('unit', '')}".rstrip()
+    yield f"{result.attrs['model_name']}: {span}, method {recorded(result, 'settings')['method']}"
+    if batch:
+        good = int((result["status"] == 0).sum())
+        yield f"Means of the {good:,} runs that succeeded, of {result['status'].size:,}."
+        result = result.where(result["status"] == 0).mean(batch)
+    rows = [
+        (label, row[0], row[-1], row.max(), time[row.argmax()])
+        for variable in result.data_vars.values()
+        if "time" in variable.dims
+        for label, row in elements(variable, "time")
+    ]
+    header = ("variable", f"at {time[0]:g}", f"at {time[-1]:g}", "highest reported", "at")
+    yield from limited(Table("", header, rows))
+
+
+def control(result: xr.Dataset) -> Summary:
+    model, settings = stated_model(result), recorded(result, "settings")
+    if result["status"].dims:
+        good = result["objective"].where(result["converged"])
+        yield (
+            f"{model.name}: {int(result['converged'].sum()):,} of {good.size:,} problems "
+            f"converged, with objectives from {float(good.min()):.7g} to {float(good.max()):.7g}."
+        )
+        return
+    verdict = "converged" if result["converged"] else "NOT CONVERGED"
+    yield (
+        f"{model.name}: objective {float(result['objective']):.10g}, against "
+        f"{float(result['baseline_objective']):.10g} with no intervention."
+    )
+    yield (
+        f"{verdict.capitalize() if result['converged'] else verdict} after "
+        f"{int(result['iterations']):,} gradients on {settings['intervals']:,} intervals; "
+        f"optimality residual {float(result['optimality']):.1e}."
+    )
+    time, rows = result["time"].values, []
+    for name in settings["active"]:
+        entry = model.controls[name]
+        for label, plan in elements(result[name], "time"):
+            spans = (_spans(time, plan[:-1] == bound) for bound in (entry.max, entry.min))
+            rows.append((label, plan[:-1].mean(), *spans, entry.description))
+    yield from limited(Table("Controls", ("control", "mean", "at its max", "at its min", ""), rows))
+    if "objective_part" in result:
+        parts = ("objective_term", "objective_part", "baseline_objective_part")
+        yield columns(
+            result, "Cost", dict(zip(("term", "with control", "without"), parts, strict=True))
+        )
+    if "constraint" in result.dims:
+        yield columns(
+            result, "Constraints", {"constraint": "constraint", "value": "constraint_value"}
+        )
+    ends = [
+        (label, path[-1], idle[-1])
+        for name in (*model.compartments, *model.outputs)
+        for (label, path), (_, idle) in zip(
+            elements(result[name], "time"),
+            elements(result[f"baseline_{name}"], "time"),
+            strict=True,
+        )
+    ]
+    yield from limited(Table(f"At {time[-1]:g}", ("variable", "with control", "without"), ends))
+
+
+def _spans(edges: Any, inside: Any) -> str:
+    changes = edges[np.flatnonzero(np.diff(inside, prepend=False, append=False))].reshape(-1, 2)
+    spans = [f"{first:.6g} to {last:.6g}" for first, last in changes]
+    return ", ".join(spans[:3]) + ", ..." * (len(spans) > 3)
+
+
+def columns(result: xr.Dataset, title: str, names: dict[str, str]) -> Table:
+    """A table of variables over one dimension, each under its heading. NaN is left blank."""
+    values = [result[name].values.tolist() for name in names.values()]
+    rows = [
+        [blank(v) if isinstance(v, float) else v for v in row] for row in zip(*values, strict=True)
+    ]
+    return Table(title, list(names), rows)
+
+
+def strategies(result: xr.Dataset) -> Summary:
+    settings = recorded(result, "settings")
+    yield f"{result.attrs['model_name']}: the cost is the integral of {settings['cost']}."
+    if settings["discount"]:
+        yield f"It and the outcome are discounted at {settings['discount']:.2%} a unit of time."
+    names = {"strategy": "strategy", "objective": "objective", "cost": "cost"}
+    names |= {f"{settings['outcome']} averted": "averted", "ICER": "icer"}
+    names |= {"against": "compared_with", "": "dominance"}
+    yield columns(result.sortby("cost"), "Strategies", names)

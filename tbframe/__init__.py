@@ -13,6 +13,11 @@ from tbframe.errors import InputError, ModelError, SolverError, TbframeError, Tb
 
 if TYPE_CHECKING:
     from tbframe import plot
+    from tbframe.analysis.continuation import bifurcation
+    from tbframe.analysis.formula import r0_formula
+    from tbframe.analysis.influence import r0_sensitivity, threshold
+    from tbframe.analysis.reproduction import disease_free_state, effective_r, r0
+    from tbframe.analysis.stability import equilibria
     from tbframe.control.gradient import gradient
     from tbframe.control.optimum import optimize_control
     from tbframe.control.pontryagin import optimality_system
@@ -23,12 +28,17 @@ if TYPE_CHECKING:
     from tbframe.plugin.hookspecs import hookimpl
     from tbframe.plugin.loading import load_model
     from tbframe.plugin.registry import list_models
+    from tbframe.plugin.verification import verify
     from tbframe.solve.simulation import simulate
 
 _HOMES = {
     "Claim": "plugin.claims",
     "Model": "model.model",
+    "bifurcation": "analysis.continuation",
     "compare_strategies": "control.strategies",
+    "disease_free_state": "analysis.reproduction",
+    "effective_r": "analysis.reproduction",
+    "equilibria": "analysis.stability",
     "gradient": "control.gradient",
     "hookimpl": "plugin.hookspecs",
     "list_models": "plugin.registry",
@@ -36,8 +46,13 @@ _HOMES = {
     "open_result": "io.results",
     "optimality_system": "control.pontryagin",
     "optimize_control": "control.optimum",
+    "r0": "analysis.reproduction",
+    "r0_formula": "analysis.formula",
+    "r0_sensitivity": "analysis.influence",
     "save": "io.results",
     "simulate": "solve.simulation",
+    "threshold": "analysis.influence",
+    "verify": "plugin.verification",
 }
 
 __all__ = [
@@ -49,7 +64,11 @@ __all__ = [
     "TbframeError",
     "TbframeWarning",
     "__version__",
+    "bifurcation",
     "compare_strategies",
+    "disease_free_state",
+    "effective_r",
+    "equilibria",
     "gradient",
     "hookimpl",
     "list_models",
@@ -58,8 +77,13 @@ __all__ = [
     "optimality_system",
     "optimize_control",
     "plot",
+    "r0",
+    "r0_formula",
+    "r0_sensitivity",
     "save",
     "simulate",
+    "threshold",
+    "verify",
 ]
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from tbframe.errors import listing
 from tbframe.io.results import recorded, stated_model
 
 MAX_ROWS = 40
@@ -25,7 +26,7 @@ class Table:
         return [i for i in range(len(self.header)) if any(cell(row[i]) for row in self.rows)]
 
     def numeric(self, column: int) -> bool:
-        return not any(isinstance(row[column], str) and row[column] for row in self.rows)
+        return any(not isinstance(row[column], str) for row in self.rows)
 
 
 Summary = Iterator[str | Table]
@@ -147,3 +148,78 @@ def strategies(result: xr.Dataset) -> Summary:
     names |= {f"{settings['outcome']} averted": "averted", "ICER": "icer"}
     names |= {"against": "compared_with", "": "dominance"}
     yield columns(result.sortby("cost"), "Strategies", names)
+
+
+def equilibria(result: xr.Dataset) -> Summary:
+    model, count = stated_model(result), result.sizes["equilibrium"]
+    if not count:
+        yield "No non-negative equilibrium was found."
+        return
+    free = result["disease_free"].values
+    kinds = ["disease-free" if each else "endemic" if model.infected else "" for each in free]
+    rows = [("", *kinds), ("stability", *result["stability"].values)]
+    if result["continuum"].any():
+        rows.append(("on a continuum", *result["continuum"].values))
+    if result["zero_eigenvalues"].any():
+        rows.append(("zero eigenvalues", *result["zero_eigenvalues"].values))
+    for name in model.compartments:
+        rows += [(label, *row) for label, row in elements(result[name], "equilibrium")]
+    values = (result["eigenvalue_real"] + 1j * result["eigenvalue_imag"]).values.T[::-1][:8]
+    for rank, row in enumerate(values, 1):
+        words = (f"{z.real:.7g}" + f" {z.imag:+.7g}i" * bool(z.imag) for z in row)
+        rows.append((f"eigenvalue {rank}", *words))
+    if "hurwitz" in result:
+        rows += [(f"Hurwitz {n}", *row) for n, row in enumerate(result["hurwitz"].values.T, 1)]
+    yield from limited(Table("Equilibria", ("", *map(str, range(1, count + 1))), rows))
+    if result.attrs.get("conserved_totals"):
+        yield "Conserved totals keep their initial values; each gives one zero eigenvalue."
+
+
+def sensitivity(indices: xr.DataArray) -> Summary:
+    order = np.argsort(-abs(indices.values), kind="stable")
+    rows = list(zip(indices["parameter"].values[order], indices.values[order], strict=True))
+    yield from limited(Table("Sensitivity of R0", ("parameter", "normalised index"), rows))
+
+
+def bifurcation(result: xr.Dataset) -> Summary:
+    name = recorded(result, "settings")["parameter"]
+    if np.isfinite(result["threshold"]):
+        at, direction = float(result["threshold"]), result["direction"].item()
+        yield f"The bifurcation at {name} = {at:.7g}, where R0 = 1, is {direction}."
+    else:
+        yield f"R0 does not pass 1 in this range of {name}."
+    for point in np.flatnonzero(result["fold"].values):
+        at, r0 = (float(result[key][point]) for key in (name, "r0"))
+        yield f"A branch folds at {name} = {at:.7g}, where R0 = {r0:.7g}."
+
+
+def verification(result: xr.Dataset) -> Summary:
+    verdicts, name = result["verdict"].values.tolist(), result.attrs["model_name"]
+    counts = ", ".join(f"{verdicts.count(each)} {each}" for each in dict.fromkeys(verdicts))
+    rows = []
+    for index, verdict in enumerate(verdicts):
+        row = {str(key): variable.values[index] for key, variable in result.data_vars.items()}
+        at = f"At {row['at']}. " * (row["at"] not in ("", "the paper's values"))
+        at = at.replace("the paper's values, ", "").replace("the paper's values and ", "")
+        verdict += "" if row["as_declared"] else " (UNEXPECTED)"
+        claim = f"{row['statement']} ({row['where']})"
+        rows.append((claim, verdict, row["printed"], row["computed"], at + row["explanation"]))
+    if rows:
+        yield Table(f"{name}: {counts}", ("claim", "verdict", "printed", "computed", ""), rows)
+    else:
+        yield f"{name}: no plugin supplies claims for this model."
+
+
+def analysis(result: xr.Dataset) -> Summary:
+    if "r0" in result:
+        state = [f"{name} = {x:.7g}" for name, x in recorded(result, "state").items() if x]
+        yield (
+            f"{result.attrs['model_name']}: R0 = {float(result['r0']):.7g}, at the disease-free "
+            f"state {listing(state, 12)}."
+        )
+    if "formula" in result.attrs:
+        yield result.attrs["formula"]
+    yield from recorded(result, "missing").values()
+    yield from equilibria(result)
+    if "sensitivity" in result:
+        yield from sensitivity(result["sensitivity"])

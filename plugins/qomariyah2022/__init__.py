@@ -17,3 +17,10 @@ def tbframe_models() -> list[tb.Model]:
         flows=[*model.flows, created],
     )
     return [model, printed]
+
+
+@tb.hookimpl
+def tbframe_claims(model: tb.Model) -> list[tb.Claim]:
+    from .claims import CLAIMS
+
+    return CLAIMS if model.name == "qomariyah2022" else []

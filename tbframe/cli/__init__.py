@@ -11,7 +11,14 @@ import click
 from tbframe._version import __version__
 from tbframe.errors import TbframeError, TbframeWarning
 
-COMMANDS = {"models": "describe", "show": "describe", "simulate": "simulate", "control": "control"}
+COMMANDS = {
+    "models": "describe",
+    "show": "describe",
+    "simulate": "simulate",
+    "analyze": "analyze",
+    "verify": "analyze",
+    "control": "control",
+}
 
 
 class _Commands(click.Group):

@@ -116,14 +116,16 @@ def by_argument(model: Model, values: dict[str, Any], place: str) -> dict[str, d
     return {key: {n: v for n, v in values.items() if n in table} for key, table in tables.items()}
 
 
-def assigned(model: Model, assignments: Sequence[str]) -> dict[str, dict[str, Any]]:
+def assigned(
+    model: Model, assignments: Sequence[str], option: str = "--set"
+) -> dict[str, dict[str, Any]]:
     found: dict[str, Any] = {}
-    for name, text in pairs(assignments, "--set").items():
+    for name, text in pairs(assignments, option).items():
         try:
-            found[name] = json.loads(text) if text[0] in "[{" else number(text, f"--set {name}")
+            found[name] = json.loads(text) if text[0] in "[{" else number(text, f"{option} {name}")
         except (json.JSONDecodeError, RecursionError):
-            raise InputError(f"--set {name}: {text!r} is not a list such as [1, 2, 3]") from None
-    return by_argument(model, found, "--set")
+            raise InputError(f"{option} {name}: {text!r} is not a list such as [1, 2, 3]") from None
+    return by_argument(model, found, option)
 
 
 def is_result(source: str) -> bool:
@@ -162,6 +164,14 @@ def numbers(text: str, place: str) -> list[float]:
         raise InputError(f"{place}: {text!r} is past the limit of {MAX_POINTS:,} points")
     count = math.ceil((last - first) / step * (1 - 1e-9))
     return [*(float(f"{first + index * step:.15g}") for index in range(count)), last]
+
+
+def span(text: str, place: str) -> tuple[float, float]:
+    """LOW:HIGH."""
+    if text.count(":") != 1:
+        raise InputError(f"{place}: expected a range such as 0:5, not {text!r}")
+    low, high = (number(part, place) for part in text.split(":"))
+    return low, high
 
 
 def solver_arguments(options: dict[str, Any]) -> dict[str, Any]:

@@ -156,6 +156,21 @@ class Graph:
                 new[node] = self(self.ops[node], *args) if args else node
         return [new[root] for root in roots]
 
+    def magnitudes(self, roots: Sequence[int]) -> list[int]:
+        """What each root would come to if nothing in it cancelled: the scale of its rounding."""
+        size: dict[int, int] = {}
+        for node in self.reachable(roots):
+            op, args = self.ops[node], self.args[node]
+            if op in ("add", "sub", "neg"):
+                size[node] = self.total(size[arg] for arg in args)
+            elif op in ("mul", "div"):
+                size[node] = self(
+                    op, size[args[0]], size[args[1]] if op == "mul" else self("abs", args[1])
+                )
+            else:
+                size[node] = self("abs", node)
+        return [size[root] for root in roots]
+
     def evaluate(self, roots: Sequence[int], arrays: Mapping[str, Any]) -> list[Any]:
         """The values of nodes in NumPy, for what is computed too seldom to compile."""
         values: dict[int, Any] = {}

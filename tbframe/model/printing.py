@@ -112,6 +112,10 @@ def latex(tree: Expr, least: int = _COMPARISON) -> str:
     return rf"\left({body}\right)" if _rank(tree) < least else body
 
 
+def latex_number(value: float) -> str:
+    return latex(Number(float(f"{value:.7g}")))
+
+
 def _factors(factors: list[Expr]) -> str:
     if len(factors) == 1:
         return latex(factors[0])

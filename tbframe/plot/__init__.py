@@ -1,8 +1,9 @@
 """Figures. Each function returns a Matplotlib `Figure`, and `save` writes one."""
 
+from tbframe.plot.analysis import analysis, bifurcation
 from tbframe.plot.control import controls, strategies
 from tbframe.plot.diagram import diagram
 from tbframe.plot.runs import trajectories
 from tbframe.plot.style import save
 
-__all__ = ["controls", "diagram", "save", "strategies", "trajectories"]
+__all__ = ["analysis", "bifurcation", "controls", "diagram", "save", "strategies", "trajectories"]

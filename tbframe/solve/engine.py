@@ -40,6 +40,12 @@ _FAILURES = {
     STIFF: f"the run is stiff, and the implicit method failed {{when}}. {_GROWTH} Or raise rtol.",
 }
 
+_FATES = {
+    "failed": "failed, and are NaN from there on (see 'status')",
+    "undefined": "have no answer, and are NaN",
+    "unconverged": "did not converge",
+}
+
 Progress = Callable[[int, int], None]
 """Called with the work done so far and the total."""
 
@@ -123,9 +129,7 @@ def warn_of(concerns: dict[str, tuple[int, int, str]], name: str, sizes: dict[st
     for kind, (count, first, message) in concerns.items():
         index = np.unravel_index(first, tuple(sizes.values()))
         where = ", ".join(f"{dim}={i}" for dim, i in zip(sizes, index, strict=True))
-        fate = (
-            "failed, and are NaN from there on (see 'status')" if kind == "failed" else "need care"
-        )
+        fate = _FATES.get(kind, "need care")
         warn(
             f"{name}: {count:,} of {runs:,} runs {fate}. In the first, at index {where}, {message}"
         )

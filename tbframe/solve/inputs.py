@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -312,6 +312,13 @@ class Packed:
     def single(self, run: int) -> Packed:
         """One run of the batch, with constants of its own."""
         return Packed(self.compiled, 1, self.constants_of(run), self.rows, tables=self.tables)
+
+    def take(self, runs: Any) -> Packed:
+        """Some runs of the batch. Where all runs are alike, any number of points may share one."""
+        if self.varied is None:
+            return self
+        varied = np.ascontiguousarray(self.varied[:, runs])
+        return replace(self, runs=varied.shape[1], varied=varied)
 
     def constants_of(self, run: int) -> Array:
         constants = self.constants.copy()

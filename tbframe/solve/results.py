@@ -103,6 +103,11 @@ class Builder:
             raise InputError(f"the result needs the name {name!r} for itself; rename yours")
         self.variables[name] = xr.Variable((*self.inputs.sizes, *dims), data, attrs, fastpath=True)
 
+    def array(self, name: str, dims: tuple[str, ...], data: Any) -> xr.DataArray:
+        """A result that is one variable."""
+        self.add(name, dims, data, self.attrs)
+        return self.build()[name]
+
     def build(self) -> xr.Dataset:
         if self.model.dimensions:
             for variable in (*self.variables.values(), *self.coords.values()):

@@ -1,0 +1,1 @@
+"""R0, equilibria and bifurcations: a model with its clock stopped."""

@@ -1,0 +1,215 @@
+"""`bifurcation`: branches of equilibria over one parameter, by pseudo-arclength continuation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tbframe.analysis.influence import Dial
+from tbframe.analysis.reproduction import reproduction
+from tbframe.analysis.roots import measure
+from tbframe.analysis.stability import at_rest, eigenvalues, free_directions, verdict
+from tbframe.errors import InputError, warn
+from tbframe.model.model import Model
+from tbframe.solve.inputs import Array, Values
+from tbframe.solve.results import Builder, described
+
+SEEDS = (0.03, 0.27, 0.52, 0.74, 0.98)
+"""Where along the range branches are looked for."""
+STRIDE = 0.015
+"""The longest step, as a share of the range."""
+
+
+def bifurcation(
+    model: Model,
+    *,
+    parameter: str,
+    bounds: tuple[float, float] | None = None,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+    time: float | None = None,
+) -> xr.Dataset:
+    """The equilibria as one parameter or control goes across `bounds`, or around its threshold.
+
+    Along `point` are the parameter, the compartments, `branch`, `stable`, `disease_free`, `fold`
+    and `r0`. `threshold` is where R0 is 1, and `direction` is "forward" or "backward" there.
+    """
+    values = {"parameters": parameters, "initial": initial, "controls": controls, "state": None}
+    dial = Dial(model, parameter, values, time)
+    span = None if bounds is None else dial.bounds(bounds)
+    crossings = dial.crossings(span)
+    if span is None:
+        if not crossings or not crossings[0]:
+            raise InputError(f"R0 does not pass 1 as {dial.name} varies; give the bounds to draw")
+        low, high = sorted((0.05 * crossings[0], 2 * crossings[0]))
+        span = max(low, dial.entry.min), min(high, dial.entry.max)
+    with np.errstate(all="ignore"):
+        tracer = _Tracer(dial, *span)
+        branches = tracer.branches()
+        direction = tracer.direction(crossings[0]) if crossings else "none"
+    if not branches:
+        raise InputError(f"{model.name} has no isolated equilibrium in that range to follow")
+    table = np.concatenate(branches)
+    x, settings, fold = table[:, :-2], table[:, -2], table[:, -1] != 0
+    slopes = dial.at(settings).jacobian(x)
+    stable = np.array([verdict(eigenvalues(j, tracer.kept)) == "stable" for j in slopes])
+
+    stated = dial.stated
+    result = Builder(stated.inputs, "bifurcation", stated.settings | {"parameter": dial.name})
+    result.coords[dial.name] = xr.Variable("point", settings, described(model, dial.name))
+    stated.add_compartments(result, ("point",), x)
+    for name, column in {
+        "branch": np.repeat(np.arange(len(branches)), list(map(len, branches))),
+        "stable": stable & ~fold,
+        "disease_free": ~x[:, dial.frozen.infected].any(axis=1),
+        "fold": fold,
+        "r0": dial.r0(settings),
+    }.items():
+        result.add(name, ("point",), column, {})
+    result.add("threshold", (), np.array(crossings[0] if crossings else np.nan), {})
+    result.add("direction", (), np.array(direction, object), {})
+    return result.build()
+
+
+class _Tracer:
+    """A point z is the scaled log of each occupied compartment, then the share of the range."""
+
+    LOG = 12.0
+
+    def __init__(self, dial: Dial, low: float, high: float) -> None:
+        self.dial, self.low, self.high = dial, low, high
+        spread = dial.at([self.value(share) for share in SEEDS])
+        self.kept = spread.conserved(spread.start()[2])
+
+    def value(self, share: float) -> float:
+        low, high = self.low, self.high
+        return low * (high / low) ** share if 0 < 100 * low < high else low + share * (high - low)
+
+    def branches(self) -> list[Array]:
+        """Each has a row for each point: the compartments, the parameter, and 1 at a fold."""
+        traced: list[tuple[Any, Array]] = []
+        found = []
+        for share in SEEDS:
+            frozen = self.dial.at([self.value(share)])
+            _, states, continuum = at_rest(frozen, frozen.start()[0], None)
+            for x in states[~np.array(continuum, bool)]:
+                self.face, self.signed = (x != 0) | frozen.signed, frozen.signed
+                self.unit = np.where(frozen.signed, 0.01 * abs(frozen.start()).sum() or 1, 1e-40)[
+                    self.face
+                ]
+                z = np.append(np.arcsinh(x[self.face] / self.unit) / self.LOG, share)
+                if any((f == self.face).all() and self._passes(path, z) for f, path in traced):
+                    continue
+                first = self._tangent(z, np.eye(len(z))[-1])
+                points = [*reversed(list(self._follow(z, -first))), (z, False)]
+                if not (len(points) > 9 and abs(points[0][0] - z).max() < STRIDE):  # Not a loop.
+                    points += self._follow(z, first)
+                traced.append((self.face, np.array([point for point, _ in points])))
+                found.append(np.array([[*self._state(p), self.value(p[-1]), f] for p, f in points]))
+        return found
+
+    def _passes(self, path: Array, z: Array) -> bool:
+        level = np.eye(len(z))[-1]
+        for at in np.flatnonzero((path[:-1, -1] - z[-1]) * (path[1:, -1] - z[-1]) <= 0):
+            (a, b), ahead = path[at : at + 2], z[-1] - path[at, -1]
+            other = self._correct(a + (b - a) * (ahead and ahead / (b[-1] - a[-1])), level)
+            if other is not None and abs(other - z).max() < 1e-6:
+                return True
+        return False
+
+    def _state(self, z: Array) -> Array:
+        x = np.zeros(len(self.face))
+        x[self.face] = self.unit * np.sinh(self.LOG * z[:-1])
+        return x
+
+    def _system(self, z: Array) -> tuple[Array, Array]:
+        x, face = np.tile(self._state(z), (3, 1)), self.face
+        frozen = self.dial.at([self.value(z[-1] + shift) for shift in (0, 1e-6, -1e-6)])
+        misses = np.hstack([frozen.rates(x)[:, face], (x - frozen.start()) @ self.kept.T])
+        slopes = np.vstack([frozen.jacobian(x, face)[0, face], self.kept[:, face]])
+        unit = self.unit * np.cosh(self.LOG * z[:-1])
+        sizes = measure(frozen.gross(x)[:1, face], slopes[None], unit[None])[0]
+        slopes = np.column_stack([self.LOG * slopes * unit, (misses[1] - misses[2]) / 2e-6])
+        return misses[0] / sizes, slopes / sizes[:, None]
+
+    def _tangent(self, z: Array, previous: Array) -> Array:
+        slopes = np.nan_to_num(self._system(z)[1])
+        tangent = np.linalg.svd(np.vstack([slopes, np.zeros(len(z))]))[2][-1]
+        return tangent if tangent @ previous >= 0 else -tangent
+
+    def _correct(self, z: Array, across: Array) -> Array | None:
+        """The point of the branch on the plane through z."""
+        for _ in range(10):
+            misses, slopes = self._system(z)
+            if not np.isfinite(slopes).all() or not np.isfinite(misses).all():
+                return None
+            if abs(misses).max(initial=0) < 1e-12:
+                return z
+            z = z - np.linalg.lstsq(np.vstack([slopes, across]), np.append(misses, 0))[0]
+        return None
+
+    def _follow(self, z: Array, tangent: Array) -> Iterator[tuple[Array, bool]]:
+        """Points up to an end of the range, to where a compartment empties, or round a loop."""
+        origin, peak, step = z, z[:-1], STRIDE
+        unsigned, level = ~self.signed[self.face], np.eye(len(z))[-1]
+        for count in range(5000):
+            # The length is measured in the coordinate that changes most, whatever their number.
+            guess = z + step * tangent / max(abs(tangent[-1]), abs(tangent).max() / 3)
+            leaving = not 0 <= guess[-1] <= 1
+            if leaving:
+                guess = z + (guess - z) * (round(guess[-1]) - z[-1]) / (guess[-1] - z[-1])
+            new = self._correct(guess, level if leaving else tangent)
+            turned = tangent if new is None else self._tangent(new, tangent)
+            if new is None or turned @ tangent < 0.98 or not -1e-12 <= new[-1] <= 1 + 1e-12:
+                if (step := step / 2) > 1e-9:
+                    continue
+                if 1e-6 < z[-1] < 1 - 1e-6:
+                    warn(f"a branch could not be followed past {self.value(z[-1]):.6g}")
+                return
+            if tangent[-1] * turned[-1] < 0 and max(abs(tangent[-1]), abs(turned[-1])) > 1e-8:
+                yield self._fold(z, new, tangent), True
+            z, tangent, step, peak = (
+                new,
+                turned,
+                min(1.5 * step, STRIDE),
+                np.maximum(peak, new[:-1]),
+            )
+            z[-1] = np.clip(z[-1], 0, 1)
+            yield z, False
+            emptied = (self.LOG * (peak - z[:-1]) > 16)[unsigned].any()
+            escaped = (self.LOG * (z - origin)[:-1] > 35).any()
+            looped = count > 20 and abs(z - origin).max() < step and tangent @ (origin - z) > 0
+            if leaving or emptied or escaped or looped:
+                return
+        warn(f"a branch was left after 5,000 steps, at {self.value(z[-1]):.6g}")
+
+    def _fold(self, before: Array, after: Array, tangent: Array) -> Array:
+        for _ in range(25):
+            if (middle := self._correct((before + after) / 2, tangent)) is None:
+                break
+            if self._tangent(middle, tangent)[-1] * tangent[-1] > 0:
+                before = middle
+            else:
+                after = middle
+        return before
+
+    def direction(self, value: float) -> str:
+        """By the sign of the coefficient a of Castillo-Chavez and Song (2004)."""
+        frozen = self.dial.at([value])
+        x, basis = reproduction(frozen)[1], free_directions(self.kept)
+        here = frozen.jacobian(x)[0]
+        left, strengths, right = np.linalg.svd(basis.T @ here @ basis)
+        w, v = basis @ right[-1], basis @ left[:, -1]
+        if len(strengths) > 1 and strengths[-2] < 1e-10 * strengths[0]:
+            return "degenerate"
+        w = w * np.sign(w[frozen.infected].sum()) * 1e-6 * abs(x).sum()
+        v = v * np.sign(v @ w)
+        near, far = (frozen.jacobian(x + reach * w)[0] - here for reach in (1, 2))
+        terms = v[:, None] * (2 * near - far / 2) * w
+        if not abs(terms.sum()) > 1e-6 * abs(terms).sum():
+            return "degenerate"
+        return "backward" if terms.sum() > 0 else "forward"

@@ -1,0 +1,173 @@
+"""R0 as a formula."""
+
+from __future__ import annotations
+
+import sys
+import time as clock
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from scipy.sparse.csgraph import connected_components
+
+from tbframe.analysis.frozen import Frozen
+from tbframe.analysis.reproduction import complain, prepared, reproduction
+from tbframe.compiler.symbolic import Formulas, Line, Symbolic, latex_symbol, number, symbol
+from tbframe.errors import InputError
+from tbframe.model.model import Model
+from tbframe.solve.inputs import Array, Values
+
+MAX_INFECTED = 12
+SECONDS = 1.5
+"""For each step that SymPy may or may not finish."""
+
+
+def r0_formula(
+    model: Model,
+    *,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+    state: Values = None,
+    time: float | None = None,
+) -> Formulas:
+    """R0 in the model's parameters, under the key "R0", to print as text or LaTeX.
+
+    Controls take their values. The other values choose among disease-free states, and check the
+    formula. A compartment whose disease-free value has no formula keeps its name.
+    """
+    frozen = prepared(model, parameters, initial, controls, state, time)
+    frozen.single("r0_formula")
+    expected, x, trouble = reproduction(frozen, state is not None)
+    complain(frozen, trouble)
+    declined = f"R0 of {model.name} has no formula short enough to give"
+    if frozen.infected.sum() > MAX_INFECTED:
+        raise InputError(f"{declined}: it has more than {MAX_INFECTED} infected compartments")
+    s = Symbolic(model)
+    values = {symbol("t"): frozen.time}
+    for name in (*model.parameters, *model.controls):
+        values.update(zip(s.of(name), frozen.value_of(name), strict=True))
+    states = s.states[: frozen.size]
+    held = {u: number(float(values[u])) for name in model.controls for u in s.of(name)}
+    rhs, new = (
+        sp.Matrix(s(nodes[: frozen.size])).subs(held)
+        for nodes in (s.lowered.system.rhs, s.lowered.infections)
+    )
+    sick = np.flatnonzero(frozen.infected).tolist()
+    empty = {states[row]: 0 for row in sick}
+    point = (
+        {} if state is not None else _within(lambda: _at_rest(frozen, rhs, states, x[0], values))
+    )
+    point = empty | (point or {})
+    unsolved = {name: value for name, value in zip(states, x[0], strict=True) if name not in point}
+    zeros = {name: 0 for name, value in unsolved.items() if not value}
+    point = {name: sp.S(value).subs(zeros) for name, value in point.items()} | zeros
+
+    def linear(rates: Any) -> Any:
+        return rates[sick, :].jacobian(list(empty)).subs(empty).subs(point)
+
+    values |= unsolved
+    masks: dict[Any, Any] = {}
+    masked = _within(
+        lambda: _radius(*(_masked(linear(m), masks, values) for m in (new, new - rhs)))
+    )
+    if masked is None:
+        raise InputError(f"{declined}; use the number")
+    sums = {mask: value for value, mask in masks.items()}
+    plain = masked.xreplace(sums)
+    tidy = _within(lambda: _simplest(masked).xreplace(sums)), _within(lambda: _simplest(plain))
+    formula = min((each for each in (*tidy, plain) if each is not None), key=sp.count_ops)
+    found = formula.xreplace({name: sp.Float(value) for name, value in values.items()})
+    if not (found.is_real and abs(found - expected[0]) <= 1e-7 * expected[0]):
+        raise InputError(f"{declined}: its rates are not smooth at the disease-free state")
+    remark = "at the disease-free state"
+    rest = [
+        Line(name.name, latex_symbol(name.name), sp.Float(value, 10), remark)
+        for name, value in unsolved.items()
+        if formula.has(name)
+    ]
+    return Formulas([Line("R0", r"\mathcal{R}_0", formula), *rest])
+
+
+def _at_rest(
+    frozen: Frozen, rhs: Any, states: list[Any], x: Array, values: dict[Any, float]
+) -> dict[Any, Any]:
+    """The solution for the uninfected compartments that matches the numbers."""
+    well = np.flatnonzero(~frozen.infected).tolist()
+    empty = {name: 0 for row, name in enumerate(states) if row not in well}
+    numbers = {k: sp.Float(v) for k, v in (values | dict(zip(states, x, strict=True))).items()}
+    # Reversed, so that what the equations leave free is the first compartment, usually S.
+    unknown = [states[row] for row in reversed(well)]
+    for solution in sp.solve(list(rhs[well, :].subs(empty)), unknown, dict=True, simplify=False):
+        misses = [abs((value - name).xreplace(numbers)) for name, value in solution.items()]
+        if all(miss.is_real and miss <= 1e-7 * abs(x).sum() for miss in misses):
+            return dict(solution)
+    return {}
+
+
+def _masked(matrix: Any, masks: dict[Any, Any], values: dict[Any, float]) -> Any:
+    """Each sum, such as mu + gamma or 1 - k, as one positive symbol, so that it stays whole."""
+    numbers, changes = {name: sp.Float(value) for name, value in values.items()}, {}
+    for part in sorted(matrix.atoms(sp.Add), key=str):
+        sign = -1 if part.xreplace(numbers).is_negative else 1
+        changes[part] = sign * masks.setdefault(sign * part, sp.Symbol(f"#{len(masks)}"))
+    return matrix.xreplace(changes)
+
+
+def _radius(new: Any, moves: Any) -> Any:
+    """The dominant eigenvalue of F V^-1, if each of its blocks has a rank of one or two."""
+    entered = [row for row in range(new.rows) if any(entry != 0 for entry in new[row, :])]
+    if not entered:
+        return sp.S.Zero
+    matrix = new[entered, :] * moves.LUsolve(sp.eye(moves.rows)[:, entered])
+    if sp.count_ops(matrix) > 20_000:
+        return None
+    random, symbols = np.random.default_rng(0), sorted(matrix.free_symbols, key=str)
+    sample = np.array(
+        matrix.xreplace({x: sp.Float(random.uniform(0.1, 0.4)) for x in symbols}), complex
+    )
+    count, block_of = connected_components(sample != 0, connection="strong")
+    radii = []
+    for rows in (np.flatnonzero(block_of == block).tolist() for block in range(count)):
+        sizes = abs(np.linalg.eigvals(sample[np.ix_(rows, rows)]))
+        rank, block = np.sum(sizes > 1e-9 * sizes.max()), matrix[rows, rows]
+        if rank > 2:
+            return None
+        trace = block.trace()
+        if rank == 2:
+            radii.append((trace + sp.sqrt(2 * (block * block).trace() - trace**2)) / 2)
+        elif rank:
+            radii.append(trace)
+    return sp.Max(*radii, evaluate=False) if radii else sp.S.Zero
+
+
+def _simplest(formula: Any) -> Any:
+    if isinstance(formula, sp.Max):
+        return sp.Max(*map(_simplest, formula.args), evaluate=False)
+    by_terms = sp.factor_terms(sp.Add(*map(sp.factor, sp.Add.make_args(formula))))
+    return min((sp.factor(formula), by_terms, formula), key=sp.count_ops)
+
+
+class _Late(BaseException):
+    """Not an Exception, which SymPy might catch."""
+
+
+def _within(work: Callable[[], Any]) -> Any:
+    """The work's result, or None if SymPy cannot do it in time. It has no limit of its own."""
+    deadline, previous = clock.thread_time() + SECONDS, sys.gettrace()
+    calls = 0
+
+    def watch(frame: Any, event: str, arg: Any) -> None:
+        nonlocal calls
+        calls += 1
+        if not calls % 2000 and clock.thread_time() > deadline:
+            raise _Late
+
+    sys.settrace(watch)
+    try:
+        return work()
+    except (_Late, NotImplementedError, RecursionError, ValueError, TypeError, sp.PolynomialError):
+        return None
+    finally:
+        sys.settrace(previous)

@@ -1,0 +1,180 @@
+"""A model's rates at one time, as functions of its compartments, for many points at once."""
+
+from __future__ import annotations
+
+import copy
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tbframe.compiler.graph import SEGMENT, TIME
+from tbframe.compiler.lowering import element_labels
+from tbframe.errors import InputError, suggest
+from tbframe.model.expressions import normal
+from tbframe.model.model import Model
+from tbframe.solve.inputs import Array, Inputs, Packed, Values
+from tbframe.solve.points import Points
+from tbframe.solve.results import Builder
+
+MAX_COMPARTMENTS = 4000
+TINY = 1e-100
+"""Stands for an empty compartment in a derivative, to see the live side of max(0, I)."""
+
+
+class Frozen:
+    """Point i of an array `x` belongs to run i of the batch, or to the only run."""
+
+    def __init__(
+        self, model: Model, parameters: Values, initial: Values, controls: Values, time: Any
+    ) -> None:
+        self.model, self.inputs = model, Inputs(model, parameters, initial, controls)
+        self.packed: Packed = self.inputs.pack()
+        self.lowered, self.system = self.inputs.compiled.lowered, self.inputs.compiled.system
+        self.size = len(self.system.floors)
+        if self.size > MAX_COMPARTMENTS:
+            raise InputError(
+                f"{model.name} has {self.size:,} compartments, past the limit of "
+                f"{MAX_COMPARTMENTS:,} for analysis"
+            )
+        self.rhs = self.system.rhs[: self.size]
+        self.infected = np.zeros(self.size, bool)
+        self.infected[[row for name in model.infected for row in self.lowered.rows[name]]] = True
+        self.signed = np.array(self.system.floors) < 0
+        self.settings = {} if time is None else {"time": self._checked(time)}
+        self.time: Any = self.settings.get("time", model.time.start)
+        timed, counted = self.inputs.compiled.derived("frozen", self._reads)
+        if timed and time is None:
+            raise InputError(
+                f"the rates of {model.name} vary in time. Give the time at which to freeze them, "
+                f"such as time={model.time.start:g} (--time on the command line)."
+            )
+        if counted:
+            raise InputError(
+                f"a rate of {model.name} reads a cumulative output, so is no function of the "
+                "compartments. Make that total a compartment."
+            )
+
+    @staticmethod
+    def _checked(time: Any) -> float:
+        if not isinstance(time, numbers.Real) or not math.isfinite(time):
+            raise InputError(f"time must be one finite number, not {time!r:.60}")
+        return float(time)
+
+    def _reads(self) -> tuple[bool, bool]:
+        g = self.system.graph
+        nodes = g.reachable(self.rhs)
+        timed = any(g.levels[node] in (SEGMENT, TIME) for node in nodes)
+        return timed, not set(nodes).isdisjoint(self.system.states[self.size :])
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [x for name in self.model.compartments for x in element_labels(self.model, name)]
+
+    def take(self, runs: Any) -> Frozen:
+        part = copy.copy(self)
+        part.packed = self.packed.take(runs)
+        return part
+
+    def varying(self, rows: Sequence[int], values: Array) -> Frozen:
+        """A batch from the only run, in which these inputs take values over (rows, runs)."""
+        batch = copy.copy(self)
+        batch.packed = self.packed.single(0)
+        batch.packed.vary(rows, values)
+        return batch
+
+    def values(
+        self, name: str, nodes: Callable[[], Sequence[int]], x: Array, columns: Any = None
+    ) -> Array:
+        """Nodes over (points, nodes) or, if they read `v`, over (points, nodes, these columns)."""
+        states = len(self.system.rhs)
+        if states > self.size:
+            x = np.pad(x, ((0, 0), (0, states - self.size)))
+        function = Points(self.packed, name, nodes)
+        if columns is None:
+            found = function(self.time, x)[:, 0]
+        else:
+            directions = np.eye(self.size, states)[columns]
+            found = function(self.time, np.where(x == 0, TINY, x), directions).swapaxes(1, 2)
+            found[abs(found) < 1e40 * TINY] = 0
+        self.failed = function.failed
+        return found
+
+    def rates(self, x: Array) -> Array:
+        return self.values("rates", lambda: self.rhs, x)
+
+    def gross(self, x: Array) -> Array:
+        """The size of the terms that cancel in each rate, against which its residual is judged."""
+        return self.values("gross", lambda: self.system.graph.magnitudes(self.rhs), x)
+
+    def slopes(
+        self, name: str, nodes: Sequence[int], x: Array, columns: Any = slice(None)
+    ) -> Array:
+        return self.values(
+            name, lambda: self.inputs.compiled.program.along_states(nodes), x, columns
+        )
+
+    def jacobian(self, x: Array, columns: Any = slice(None)) -> Array:
+        return self.slopes("jacobian", self.rhs, x, columns)
+
+    def start(self) -> Array:
+        """The initial values of each run. Afterwards `failed` has each run's failed check."""
+        blank = np.zeros((self.packed.runs, self.size))
+        return self.values("start", lambda: self.system.initial[: self.size], blank)
+
+    def single(self, caller: str) -> Array:
+        """The initial values of the only run, which is known to be valid."""
+        if self.inputs.sizes:
+            raise InputError(f"{caller} takes one set of values, not a batch; call it for each")
+        start = self.start()[0]
+        if self.failed[0] >= 0:
+            raise InputError(f"{self.model.name}: {self.packed.explain(0, self.failed[0])}")
+        return start
+
+    def value_of(self, name: str) -> Array:
+        """The elements of a parameter or control in the only run."""
+        key, blank = f"value_{name.encode().hex()}", np.zeros((1, self.size))
+        return self.values(key, self.lowered.fields[name].flat, blank)[0]
+
+    def conserved(self, around: Array) -> Array:
+        """Orthonormal rows w such that w . x never changes, in all runs."""
+        count, random = max(self.packed.runs, 2 * self.size + 10), np.random.default_rng(0)
+        part = self.take(np.arange(count) % self.packed.runs)
+        size = abs(around).sum() or 1.0
+        x = size / self.size * np.exp(random.uniform(-3, 1, (count, self.size)))
+        rates, sizes = part.rates(x), part.gross(x)
+        finite = np.isfinite(sizes).all(axis=1)
+        rates = rates[finite]
+        if len(rates) < self.size:
+            return np.zeros((0, self.size))
+        scale = sizes[finite].max(axis=0)
+        scale[scale == 0] = 1
+        _, strengths, rows = np.linalg.svd(rates / scale, full_matrices=False)
+        return np.linalg.qr((rows[strengths <= 1e-14 * np.sqrt(rates.size)] / scale).T)[0].T
+
+    def add_compartments(self, result: Builder, dims: tuple[str, ...], x: Array) -> None:
+        for name in self.model.compartments:
+            values = x[..., self.lowered.rows[name]]
+            shape = (*x.shape[:-1], *self.model.shape(name))
+            result.add(name, (*dims, *self.model.dims(name)), values.reshape(shape))
+
+
+def adjustable(model: Model, name: str) -> tuple[str, str, Any]:
+    """A parameter or control: its name, the argument that sets it, and its entry."""
+    name, known = normal(str(name)), {**model.parameters, **model.controls}
+    if name not in known:
+        raise InputError(f"{model.name} has no parameter {name!r}. {suggest(name, known)}")
+    return name, "parameters" if name in model.parameters else "controls", known[name]
+
+
+def solve_each(matrices: Array, sides: Array) -> Any:
+    """As numpy.linalg.solve, but with NaN for each singular matrix."""
+    try:
+        return np.linalg.solve(matrices, sides)
+    except np.linalg.LinAlgError:
+        singular = (np.linalg.slogdet(matrices)[0] == 0)[:, None, None]
+        mended = np.where(singular, np.eye(matrices.shape[-1]), matrices)
+        return np.where(singular, np.nan, np.linalg.solve(mended, sides))

@@ -1,0 +1,222 @@
+"""Reproduction numbers, by the next-generation matrix of van den Driessche and Watmough (2002)."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from tbframe.analysis import disease_free as free
+from tbframe.analysis.frozen import Frozen, solve_each
+from tbframe.compiler.derivatives import forward
+from tbframe.compiler.graph import STATE
+from tbframe.errors import InputError
+from tbframe.model.model import Model
+from tbframe.solve.engine import warn_of
+from tbframe.solve.inputs import Array, Inputs, Values, named
+from tbframe.solve.results import Builder
+from tbframe.solve.simulation import simulate
+
+Codes = NDArray[np.int8]
+
+
+def r0(
+    model: Model,
+    *,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+    state: Values = None,
+    time: float | None = None,
+) -> xr.DataArray:
+    """The basic reproduction number, for one set of values or a batch.
+
+    Args:
+        state: The uninfected compartments at which to take it; those left out are empty. By
+            default, `disease_free_state`. The attribute `state` reports it for a single run.
+        time: When to freeze rates that vary in time.
+
+    In a batch, a set that has no R0 gives NaN, and one warning says why.
+    """
+    frozen = prepared(model, parameters, initial, controls, state, time)
+    values, x, trouble = reproduction(frozen, given=state is not None)
+    complain(frozen, trouble)
+    if state is None:
+        free.warn_if_immune(frozen, x)
+    result = Builder(frozen.inputs, "r0", frozen.settings)
+    if not frozen.inputs.sizes:
+        result.attrs["state"] = json.dumps(dict(zip(frozen.labels, x[0].tolist(), strict=True)))
+    return result.array("r0", (), values.reshape(frozen.inputs.shape))
+
+
+def disease_free_state(
+    model: Model,
+    *,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+    time: float | None = None,
+) -> xr.Dataset:
+    """Where the population settles without infection, once its infected are made susceptible."""
+    frozen = prepared(model, parameters, initial, controls, None, time)
+    _, x, trouble = reproduction(frozen)
+    trouble[trouble > free.IMPORTED] = 0
+    complain(frozen, trouble)
+    x[trouble != 0] = np.nan
+    result = Builder(frozen.inputs, "disease-free state", frozen.settings)
+    frozen.add_compartments(result, (), x.reshape(*frozen.inputs.shape, -1))
+    return result.build()
+
+
+def prepared(
+    model: Model, parameters: Values, initial: Values, controls: Values, state: Values, time: Any
+) -> Frozen:
+    if state is not None:
+        if initial:
+            raise InputError("give either initial, from which the state is found, or state")
+        Inputs(model)
+        initial = dict.fromkeys(model.compartments, 0.0) | named(model, "initial", state)
+    frozen = Frozen(model, parameters, initial, controls, time)
+    free.require_infection(frozen)
+    start = frozen.take(slice(0, 64)).start()
+    with np.errstate(all="ignore"):
+        free.include_relapsing(frozen, start)
+    if state is not None and np.nansum(frozen.start()[:, frozen.infected]):
+        raise InputError("state must be free of disease, but it has people who are infected")
+    return frozen
+
+
+def reproduction(
+    frozen: Frozen, given: bool = False, checked: bool = True, held: Array | None = None
+) -> tuple[Array, Array, Codes]:
+    """Each run's R0, its disease-free state and its index in TROUBLE.
+
+    The state is searched for unless it is `given` as the initial values, or `held` at this one.
+    """
+    runs, size = frozen.packed.runs, max(1, 200_000 // frozen.size**2)
+    values, x, trouble = np.full(runs, np.nan), frozen.start(), np.zeros(runs, np.int8)
+    trouble[((frozen.failed >= 0) & checked) | ~np.isfinite(x).all(axis=1)] = free.BAD_INPUT
+    if held is not None:
+        x[:], given = held, True
+    valid, sick = np.flatnonzero(trouble == 0), np.flatnonzero(frozen.infected)
+    for first in range(0, len(valid), size):
+        some = valid[first : first + size]
+        part = frozen.take(some)
+        with np.errstate(all="ignore"):
+            here, codes = (x[some], trouble[some]) if given else free.disease_free(part, x[some])
+            new = part.slopes("transmission", frozen.lowered.infections, here, sick)[:, sick]
+            found, faults = _radius(new, new - part.jacobian(here, sick)[:, sick])
+            faults[(abs(part.rates(here)[:, sick]) > 0).any(axis=1)] = free.IMPORTED
+        trouble[some] = codes = np.where(codes != 0, codes, faults)
+        x[some], values[some] = here, np.where(codes == 0, found, np.nan)
+    return values, x, trouble
+
+
+def _radius(new: Array, moves: Array) -> tuple[Array, Codes]:
+    """The spectral radius of F V^-1, and what prevents it."""
+    finite = np.isfinite(new + moves).all(axis=(1, 2))
+    stay = solve_each(moves, np.broadcast_to(np.eye(moves.shape[1]), moves.shape))
+    longest = abs(stay).max(axis=(1, 2))
+    trouble = np.select(
+        [
+            ~finite,
+            ~(longest * abs(moves).max(axis=(1, 2)) < 1e13),
+            stay.min(axis=(1, 2)) < -1e-9 * longest,
+        ],
+        [free.NOT_FINITE, free.SINGULAR, free.UNMARKED],
+    ).astype(np.int8)
+    entered = np.flatnonzero((abs(new) > 0).any(axis=(0, 2)))
+    matrix = new[:, entered] @ stay[:, :, entered]
+    matrix[trouble != 0] = 0
+    if len(entered) == 2:  # As in most papers, and quicker in closed form.
+        (a, b), (c, d) = matrix.transpose(1, 2, 0)
+        root = np.sqrt((a - d) ** 2 + 4 * b * c + 0j)
+        radius = np.maximum(abs(a + d + root), abs(a + d - root)) / 2
+    else:
+        radius = abs(np.linalg.eigvals(matrix)).max(axis=1, initial=0)
+    return radius, trouble
+
+
+def complain(frozen: Frozen, trouble: Codes) -> None:
+    if not trouble.any():
+        return
+    first = int(np.argmax(trouble != 0))
+    cause, part = free.TROUBLE[trouble[first]], frozen.take([first])
+    if trouble[first] == free.BAD_INPUT:
+        part.start()
+        cause = part.packed.explain(0, part.failed[0]) if part.failed[0] >= 0 else cause
+    if not frozen.inputs.sizes:
+        raise InputError(f"{frozen.model.name}: {cause}")
+    concern = int(np.count_nonzero(trouble)), first, cause
+    warn_of({"undefined": concern}, frozen.model.name, frozen.inputs.sizes)
+
+
+def effective_r(
+    model: Model,
+    *,
+    times: ArrayLike | None = None,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+) -> xr.DataArray:
+    """The effective reproduction number along a run, or along each run of a batch.
+
+    It counts the infections that one case would cause if the population, and everyone's risk of
+    moving, stayed as they are then. It is R0*S/N in an SIR model, and 1 at an endemic state.
+    """
+    frozen = prepared(model, parameters, initial, controls, None, model.time.start)
+    values: dict[str, Any] = {"parameters": parameters, "initial": initial, "controls": controls}
+    run = simulate(model, times=times, variables=list(model.compartments), **values)
+    runs, count, sick = frozen.packed.runs, run.sizes["time"], np.flatnonzero(frozen.infected)
+    x = np.concatenate([run[n].values.reshape(runs * count, -1) for n in model.compartments], 1)
+    found, size = np.empty(len(x)), max(1, 200_000 // frozen.size**2)
+    for first in range(0, len(x), size):
+        points = np.arange(first, min(first + size, len(x)))
+        part = frozen.take(points // count)
+        part.time = run["time"].values[points % count]
+        name = "generation_" + np.packbits(frozen.infected).tobytes().hex()
+        with np.errstate(all="ignore"):
+            both = part.values(name, lambda: _per_head(frozen), x[points], sick)
+            radius, trouble = _radius(both[:, : len(sick)], both[:, len(sick) :])
+        found[points] = np.where(trouble == 0, radius, np.nan)
+        if (faults := trouble[np.isfinite(x[points]).all(axis=1)]).any():
+            raise InputError(f"{model.name}: during the run {free.TROUBLE[faults.max()]}")
+    result = Builder(frozen.inputs, "effective r", {})
+    result.over_time(run["time"].values)
+    return result.array("effective_r", ("time",), found.reshape(*frozen.inputs.shape, count))
+
+
+def _per_head(frozen: Frozen) -> list[int]:
+    """F v and V v away from the disease-free state, with totals and risks per head held still."""
+    lowered, g, states = frozen.lowered, frozen.system.graph, frozen.system.states
+    sick = np.flatnonzero(frozen.infected).tolist()
+    moves: list[Any] = [(flow.infection, *rest) for flow, *rest in lowered.movements()]
+    for row in sick if frozen.model.equations else ():
+        new = lowered.infections[row]
+        moves += [(True, None, row, new), (False, None, row, g("sub", frozen.rhs[row], new))]
+    rates: list[Any] = [move[3] for move in moves]
+    # A total is a weighted sum of compartments in which the uninfected take part.
+    well = {x: not infected for x, infected in zip(states, frozen.infected, strict=False)}
+    for node in g.reachable(rates):
+        parts = [arg for arg in g.args[node] if g.levels[arg] == STATE]
+        linear = g.ops[node] in ("add", "sub", "neg") or (g.ops[node] == "mul" and len(parts) == 1)
+        if parts and linear and all(part in well for part in parts):
+            well[node] = any(well[part] for part in parts)
+    seeds = {node: g.zero for node, total in well.items() if total}
+    seeds |= {states[row]: g.load("v", row) for row in sick}
+    gained, lost = dict.fromkeys(sick, g.zero), dict.fromkeys(sick, g.zero)
+    for (infects, source, target, rate), change in zip(
+        moves, forward(g, rates, seeds), strict=True
+    ):
+        if source in lost:
+            own = g("mul", g("div", rate, states[source]), g.load("v", source))
+            lost[source] = g("add", lost[source], own)
+            change = g("sub", change, own) if infects else own
+        if target in gained and infects:
+            gained[target] = g("add", gained[target], change)
+        elif target in gained:
+            lost[target] = g("sub", lost[target], change)
+    return [*gained.values(), *lost.values()]

@@ -1,0 +1,131 @@
+"""`equilibria`: the states at rest, with their eigenvalues and stability."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tbframe.analysis.frozen import Frozen
+from tbframe.analysis.roots import Roots
+from tbframe.errors import InputError, warn
+from tbframe.model.model import Model
+from tbframe.solve.inputs import Array, Values
+from tbframe.solve.limits import whole_number
+from tbframe.solve.results import Builder
+
+MAX_COMPARTMENTS = 1000
+MAX_HURWITZ = 15
+"""Past this order the determinants lose their sign to rounding, and are left out."""
+ZERO = 1e-8
+"""A real part counts as zero below this share of the largest eigenvalue."""
+
+
+def equilibria(
+    model: Model,
+    *,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+    time: float | None = None,
+    starts: int | None = None,
+) -> xr.Dataset:
+    """Every non-negative equilibrium that a seeded search finds, the disease-free ones first.
+
+    A total that the model conserves keeps its initial value, and stability is judged among states
+    with that total. One point stands for each continuum.
+
+    Args:
+        time: When to freeze rates that vary in time.
+        starts: Starting points for each pattern of empty compartments. By default 200, and fewer
+            for a large model.
+    """
+    frozen = Frozen(model, parameters, initial, controls, time)
+    roots, found, continuum = at_rest(frozen, frozen.single("equilibria"), starts)
+    if not len(found):
+        warn(f"{model.name}: no non-negative equilibrium was found; it may never come to rest")
+    if any(continuum):
+        warn(f"{model.name} has a continuum of equilibria, for which one point stands")
+    count, size = found.shape
+    spectra = np.reshape(
+        [eigenvalues(j, roots.kept) for j in frozen.jacobian(found)],
+        (count, size - len(roots.kept)),
+    )
+    verdicts = [verdict(values) for values in spectra]
+    whole = np.sort_complex(np.pad(spectra, ((0, 0), (0, len(roots.kept)))))
+    zero = abs(whole) <= ZERO * abs(whole).max(axis=1, keepdims=True)
+
+    result = Builder(frozen.inputs, "equilibria", frozen.settings)
+    result.attrs["conserved_totals"] = len(roots.kept)
+    frozen.add_compartments(result, ("equilibrium",), found)
+    for name, values in {
+        "disease_free": ~found[:, frozen.infected].any(axis=1) & bool(model.infected),
+        "stable": np.array([each == "stable" for each in verdicts], bool),
+        "stability": np.array(verdicts, object),
+        "continuum": np.array(continuum, bool),
+        "zero_eigenvalues": zero.sum(axis=1),
+    }.items():
+        result.add(name, ("equilibrium",), values, {})
+    result.add("eigenvalue_real", ("equilibrium", "eigenvalue"), whole.real, {})
+    result.add("eigenvalue_imag", ("equilibrium", "eigenvalue"), whole.imag, {})
+    if 0 < spectra.shape[1] <= MAX_HURWITZ:
+        minors = np.reshape([_hurwitz(values) for values in spectra], spectra.shape)
+        result.add("hurwitz", ("equilibrium", "hurwitz_order"), minors, {})
+        result.coords["hurwitz_order"] = xr.Variable(
+            "hurwitz_order", 1 + np.arange(spectra.shape[1])
+        )
+    return result.build()
+
+
+def at_rest(frozen: Frozen, start: Array, starts: int | None) -> tuple[Roots, Array, list[bool]]:
+    """The search, the equilibria in order, and which stand for a continuum."""
+    if frozen.size > MAX_COMPARTMENTS:
+        raise InputError(
+            f"{frozen.size:,} compartments are past this search's limit of {MAX_COMPARTMENTS:,}"
+        )
+    if starts is None:
+        starts = int(np.clip(2e5 / frozen.size**2, 6, 200))
+    with np.errstate(all="ignore"):
+        roots = Roots(frozen, start)
+        found: list[tuple[Array, bool]] = []
+        families = set()
+        for x in roots.search(whole_number(starts, "starts", 2, 100_000)):
+            family = (x[frozen.infected] != 0).tobytes()
+            if not (continuum := roots.on_a_continuum(x)) or family not in families:
+                found.append((x, continuum))
+            if continuum:
+                families.add(family)
+    found.sort(
+        key=lambda each: (each[0][frozen.infected].sum(), np.count_nonzero(each[0]), *each[0])
+    )
+    return roots, np.reshape([x for x, _ in found], (-1, frozen.size)), [c for _, c in found]
+
+
+def free_directions(kept: Array) -> Array:
+    """Orthonormal columns along which no conserved total changes."""
+    return np.linalg.svd(kept)[2][len(kept) :].T if len(kept) else np.eye(kept.shape[1])
+
+
+def eigenvalues(jacobian: Array, kept: Array) -> Any:
+    """Those of the Jacobian, less a zero for each conserved total. NaN where it is not finite."""
+    if not np.isfinite(jacobian).all() or abs(jacobian).max() > 1e30:
+        return np.full(len(jacobian) - len(kept), np.nan + 0j)
+    basis = free_directions(kept)
+    values = np.linalg.eigvals(basis.T @ jacobian @ basis) + 0j
+    return np.where(abs(values) < 1e-15 * abs(jacobian).max(), 0, values)
+
+
+def verdict(values: Any) -> str:
+    noise = ZERO * abs(values).max(initial=0)
+    if (values.real > noise).any():
+        return "saddle" if (values.real < -noise).any() else "unstable"
+    return "stable" if (values.real < -noise).all() else "undecided"
+
+
+def _hurwitz(values: Any) -> list[float]:
+    """The leading minors of the Hurwitz matrix of the characteristic polynomial."""
+    order = len(values)
+    row, column = np.indices((order, order))
+    matrix = np.pad(np.poly(values).real, order)[order + 2 * column - row + 1]
+    return [float(np.linalg.det(matrix[:size, :size])) for size in range(1, order + 1)]

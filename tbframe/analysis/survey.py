@@ -1,0 +1,36 @@
+"""The whole analysis of a model as one result."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import xarray as xr
+
+import tbframe as tb
+from tbframe.errors import InputError
+from tbframe.model.model import Model
+
+
+def survey(model: Model, state: Any = None, **values: Any) -> xr.Dataset:
+    """The equilibria with `r0` and `sensitivity`, or as much of that as the model has.
+
+    Attributes hold R0's `state` and `formula`, and under `missing` why any part is absent.
+    """
+    result, missing = tb.equilibria(model, **values), {}
+    if state is not None:
+        values = values | {"state": state, "initial": None}
+    for part in ("r0", "sensitivity", "formula"):
+        try:
+            if part == "formula":
+                formula = tb.r0_formula(model, **values)
+                result.attrs |= {"formula": formula.to_text(), "formula_latex": formula.to_latex()}
+            else:
+                found = (tb.r0 if part == "r0" else tb.r0_sensitivity)(model, **values)
+                result[part] = found.drop_attrs()
+                result.attrs |= {"state": found.attrs["state"]} if part == "r0" else {}
+        except InputError as error:
+            missing[part] = str(error)
+            if part == "r0":
+                break
+    return result.assign_attrs(kind="analysis", missing=json.dumps(missing))

@@ -1,0 +1,215 @@
+"""`verify`: each published claim, tested against the computation."""
+
+from __future__ import annotations
+
+import json
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import tbframe as tb
+from tbframe.compiler.derivatives import reverse
+from tbframe.compiler.lowering import Lowered
+from tbframe.control.costs import objective_of
+from tbframe.errors import InputError, ModelError, TbframeError, TbframeWarning
+from tbframe.model.checks import dims_of
+from tbframe.model.expressions import names_in, parse
+from tbframe.model.model import Model
+from tbframe.plugin.claims import Claim
+from tbframe.plugin.registry import registry
+from tbframe.solve.inputs import Array, Inputs
+from tbframe.solve.points import Points
+from tbframe.solve.results import Builder
+
+SETS = 30
+"""Seeded parameter sets at which a formula is tried, beside the paper's own."""
+FEWEST = 5
+_POINTWISE = re.compile(r"dcostate_(?P<state>.+)/dt|(?P<control>.+)\*")
+_COLUMNS = ("statement", "where", "verdict", "printed", "computed", "at", "explanation")
+
+
+def verify(model: Model, *, claims: Sequence[Claim] | None = None) -> xr.Dataset:
+    """The claims of the model's plugin, or those given, each with its verdict.
+
+    `as_declared` is false for a discrepancy that the plugin does not declare, for a declared one
+    that has gone, and for a check that fails to run.
+    """
+    result = Builder(Inputs(model), "verification", {"sets": SETS})
+    rows = [_judge(model, c) for c in (registry().claims(model) if claims is None else claims)]
+    for name in _COLUMNS:
+        result.add(name, ("claim",), np.array([row[name] for row in rows], object), {})
+    result.add("as_declared", ("claim",), np.array([row["as_declared"] for row in rows], bool), {})
+    return result.build()
+
+
+def _judge(model: Model, claim: Claim) -> dict[str, Any]:
+    row: dict[str, Any] = dict.fromkeys(_COLUMNS, "") | {
+        "statement": claim.statement,
+        "where": claim.where,
+    }
+    notes = [claim.discrepancy, claim.note]
+    row |= {"verdict": "not checkable", "as_declared": True}
+    if claim.computed is not None:
+        try:
+            trials = list(_trials(model.with_values(parameters=claim.parameters), claim))
+        except Exception as error:  # A plugin's own check may raise anything.
+            cause = error if isinstance(error, TbframeError) else repr(error)
+            return row | {"as_declared": False, "explanation": f"The check failed to run: {cause}"}
+        misses = [trial for trial in trials if not _agree(*trial[:2], claim.tolerance)]
+        printed, computed, row["at"] = (misses or trials)[0]
+        row |= {"printed": _shown(printed), "computed": _shown(computed)}
+        row["verdict"] = "not reproduced" if misses else "reproduced"
+        row["as_declared"] = bool(misses) == bool(claim.discrepancy)
+        if trials[1:]:
+            notes.append(f"Agrees at {len(trials) - len(misses)} of {len(trials)} sets of values.")
+        if not row["as_declared"]:
+            surprise = (
+                "The plugin does not declare this." if misses else "This discrepancy has gone:"
+            )
+            notes.insert(0, surprise)
+    return row | {"explanation": " ".join(filter(None, notes))}
+
+
+def _agree(printed: Any, computed: Any, tolerance: float) -> bool:
+    a, b = (np.ravel(np.asarray(values, float)) for values in (printed, computed))
+    if a.shape != b.shape or not np.isfinite(a + b).all():
+        return False
+    return bool((abs(a - b) <= tolerance * abs(b) + 1e-12 * abs(b).max(initial=0)).all())
+
+
+def _shown(values: Any) -> str:
+    items = np.ravel(values).tolist()
+    return ", ".join(str(x).lower() if isinstance(x, bool) else f"{x:.7g}" for x in items)
+
+
+def _trials(model: Model, claim: Claim) -> Iterator[tuple[Any, Any, str]]:
+    """The printed value, the computed one and where they were taken, the paper's values first."""
+    own = "the paper's values" + "".join(f", {n} = {v:g}" for n, v in claim.parameters.items())
+    parts: Any = claim.printed if isinstance(claim.printed, list | tuple) else [claim.printed]
+    if not any(isinstance(part, str) for part in parts):
+        yield claim.printed, _quantity(model, claim.computed, {})[0], own
+        return
+    random, count = np.random.default_rng(0), 0
+    pointwise = _POINTWISE.fullmatch(claim.computed) if isinstance(claim.computed, str) else None
+    costates = {f"costate_{n}": {"value": 0, "dims": model.dims(n)} for n in model.compartments}
+    wider = model.replace(
+        parameters={**model.parameters, **costates},
+        definitions={**model.definitions, **claim.definitions},
+    )
+    for part in parts:
+        dims_of(wider, part, "the printed formula")
+    compiled = Inputs(wider).compiled
+    system, start = compiled.system, model.time.start
+    blank = np.zeros((1, len(system.rhs)))
+    name = f"claim_{abs(hash((*parts, str(claim.computed))))}"
+
+    def nodes() -> list[int]:
+        printed = [node for part in parts for node in compiled.lowered.lower(part).flat()]
+        return printed + (_derived(compiled.lowered, **pointwise.groupdict()) if pointwise else [])
+
+    for index, values in enumerate(_parameter_sets(model, claim)):
+        controls = {}
+        try:
+            if pointwise:
+                computed, state = None, None
+                values |= {n: random.normal(size=wider.shape(n)) for n in costates}
+                for key, entry in model.controls.items():
+                    controls[key] = random.uniform(
+                        max(entry.min, -9), min(entry.max, entry.min + 9)
+                    )
+            else:
+                computed, state = _quantity(model, claim.computed, values)
+            packed = Inputs(wider, values, None, controls).pack()
+        except TbframeError:
+            if index == 0 and not pointwise and not _may_be_absent(claim):
+                raise
+            continue
+        x = Points(packed, "initial_state", system.initial.copy)(start, blank)[:, 0]
+        if pointwise:
+            x = x.mean() * random.uniform(0.2, 2, x.shape)
+        elif state is not None:
+            x[0, : len(state)] = state
+        found = Points(packed, name, nodes)(start, x)[0, 0]
+        if pointwise:
+            found, computed = np.array_split(found, 2)
+        count += 1
+        place = f"seeded set {index}" if index else own
+        yield found, computed, place + " and a seeded state" * bool(pointwise)
+    if count < FEWEST:
+        raise InputError(f"{claim.computed} exists at only {count} of the sets of values tried")
+
+
+def _may_be_absent(claim: Claim) -> bool:
+    return str(claim.computed).startswith(("endemic", "threshold"))
+
+
+def _parameter_sets(model: Model, claim: Claim) -> Iterator[dict[str, Any]]:
+    """Each independent parameter within a factor of e of its value, and within its range."""
+    lowered, random = Inputs(model).compiled.lowered, np.random.default_rng(1)
+    names = [
+        name
+        for name, entry in model.parameters.items()
+        if name in lowered.inputs and name not in claim.parameters
+        if not (isinstance(entry.value, str) and any(names_in(parse(entry.value))))
+    ]
+    yield {}
+    for _ in range(SETS):
+        values = {}
+        for name in names:
+            entry, own = (
+                model.parameters[name],
+                np.take(lowered.system.defaults, lowered.inputs[name]),
+            )
+            # A zero would hide any slip in its terms.
+            moved = np.where(own == 0, 0.05, own) * np.exp(random.uniform(-1, 1, own.shape))
+            moved = np.where((entry.min < moved) & (moved < entry.max), moved, own)
+            values[name] = moved.reshape(model.shape(name)).tolist()
+        yield values
+
+
+def _quantity(model: Model, computed: Any, values: dict[str, Any]) -> tuple[Any, Array | None]:
+    """Its value, and the state at which a formula for it reads the compartments."""
+    if callable(computed):
+        return np.asarray(computed(model.with_values(parameters=values))), None
+    kind, _, name = str(computed).partition(" ")
+    if computed == "r0":
+        return float(tb.r0(model, parameters=values)), None
+    if kind == "threshold":
+        return float(tb.threshold(model, parameter=name, parameters=values)), None
+    if kind not in ("endemic", "disease-free") or name not in ("", *model.compartments):
+        raise ModelError(f"unknown quantity {computed!r}; see help(tbframe.Claim)")
+    point = _point(model, kind, json.dumps(values))
+    state = np.concatenate([point[each].values.ravel() for each in model.compartments])
+    return point[name].values if name else state, state
+
+
+@lru_cache(maxsize=4 * SETS)
+def _point(model: Model, kind: str, values: str) -> xr.Dataset:
+    if kind == "disease-free":
+        return tb.disease_free_state(model, parameters=json.loads(values))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TbframeWarning)
+        found = tb.equilibria(model, parameters=json.loads(values), starts=40)
+    if found["disease_free"].all():
+        raise InputError("there is no endemic equilibrium at these values")
+    return found.isel(equilibrium=-1)
+
+
+def _derived(lowered: Lowered, state: str | None, control: str | None) -> list[int]:
+    """A co-state's rate, or the control at which a quadratic Hamiltonian is stationary."""
+    model, g = lowered.model, lowered.graph
+    if state not in model.compartments and control not in model.controls:
+        raise ModelError(f"{state or control!r} is no compartment or control of {model.name}")
+    costates = [n for name in model.compartments for n in lowered.fields[f"costate_{name}"].flat()]
+    roots = [*lowered.lower(objective_of(model).running or 0.0).flat(), *lowered.system.rhs]
+    leaves = lowered.fields[state or control or ""].flat()
+    slopes = reverse(g, roots[: 1 + len(costates)], [g.one, *costates], leaves)
+    if state:
+        return [g("neg", slope) for slope in slopes]
+    bends = [reverse(g, [slope], [g.one], [u])[0] for slope, u in zip(slopes, leaves, strict=True)]
+    return [g("sub", u, g("div", a, b)) for u, a, b in zip(leaves, slopes, bends, strict=True)]

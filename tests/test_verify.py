@@ -1,0 +1,75 @@
+import json
+from dataclasses import replace
+
+import pytest
+
+import tbframe as tb
+from common import EXAMPLES, sir
+from tbframe.plugin.registry import Registry, registry
+
+RIGHT = tb.Claim("R0", where="1", printed="beta/gamma", computed="r0")
+# Right at the model's own values, and nowhere else.
+LUCKY = replace(RIGHT, printed="8*beta*gamma*2")
+
+
+@pytest.mark.parametrize(
+    ("claim", "verdict", "as_declared"),
+    [
+        (RIGHT, "reproduced", True),
+        (LUCKY, "not reproduced", False),
+        (replace(LUCKY, discrepancy="a slip"), "not reproduced", True),
+        (replace(RIGHT, discrepancy="a slip"), "reproduced", False),
+        (replace(RIGHT, printed=2.01, tolerance=0.01), "reproduced", True),
+        (replace(RIGHT, printed=float("nan")), "not reproduced", False),
+        (replace(RIGHT, computed=None), "not checkable", True),
+        (replace(RIGHT, printed="beta/gama"), "not checkable", False),
+        (replace(RIGHT, computed=lambda model: 1 / 0), "not checkable", False),
+        (replace(RIGHT, computed="endemic I"), "not checkable", False),
+    ],
+)
+def test_verdicts(claim, verdict, as_declared):
+    found = tb.verify(sir(), claims=[claim])
+    assert (found["verdict"].item(), found["as_declared"].item()) == (verdict, as_declared)
+
+
+def test_an_undeclared_discrepancy_fails_the_command(cli, monkeypatch):
+    out = json.loads(cli("verify", "rohaeti2015", "--json", "-o", "claims.nc").stdout)
+    assert out["values"]["verdict"].count("not reproduced") == 3
+    wrong = tb.Claim("R0", where="1", printed=74, computed="r0")
+    monkeypatch.setattr(Registry, "claims", lambda self, model: [wrong])
+    assert "UNEXPECTED" in cli("verify", "rohaeti2015", code=1).output
+
+
+@pytest.mark.parametrize(
+    ("name", "statement", "printed", "computed"),
+    [
+        ("fatmawati2020", "The value of R0", 10.9635, 7.254),
+        ("fatmawati2020", "Endemic I*, the positive root of the quadratic", 902.41, 442.36),
+        ("keraman2014", "Endemic I*", -0.00069, 0.238155),
+        ("qomariyah2022", "The formula for R0, over one denominator", 27.239, 4.5162),
+        ("rangkuti2014", "The formula for R0", 6.5849, 2.6673),
+    ],
+)
+def test_known_discrepancies_show_both_values(name, statement, printed, computed):
+    model = tb.load_model(name)
+    claims = [c for c in registry().claims(model) if c.statement == statement]
+    found = tb.verify(model, claims=claims)
+    assert found["verdict"].item() == "not reproduced"
+    both = float(found["printed"].item()), float(found["computed"].item())
+    assert both == pytest.approx((printed, computed), rel=1e-3)
+
+
+def test_analyze(cli):
+    out = cli("analyze", "keraman2014", "--threshold", "A", "--plot", "a.png", "-o", "a.nc").output
+    assert "R0 = 0.0002361878" in out and "A = 0.004723757" in out
+    assert tb.open_result("a.nc")["stable"].values.tolist() == [True]
+    assert r"\mathcal{R}_0" in cli("analyze", "rohaeti2015", "--latex").output
+    found = json.loads(cli("analyze", "fatmawati2020", "--json").stdout)
+    assert found["values"]["r0"] == pytest.approx(7.254027)
+    folded = cli(
+        "analyze", EXAMPLES / "reinfection.toml", "--bifurcation", "beta", "--plot", "b.svg"
+    )
+    assert "backward" in folded.output
+    assert "--time" in cli("analyze", EXAMPLES / "age-structured.toml", code=1).output
+    assert "never settles" in cli("analyze", EXAMPLES / "seir-vaccination.toml", code=1).output
+    assert "R0 = " in cli("analyze", EXAMPLES / "seir-vaccination.toml", "--state", "S=1000").output

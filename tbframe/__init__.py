@@ -18,11 +18,14 @@ if TYPE_CHECKING:
     from tbframe.analysis.influence import r0_sensitivity, threshold
     from tbframe.analysis.reproduction import disease_free_state, effective_r, r0
     from tbframe.analysis.stability import equilibria
+    from tbframe.calibration.fitting import compare_fits, fit
+    from tbframe.calibration.posterior import sample
     from tbframe.control.gradient import gradient
     from tbframe.control.optimum import optimize_control
     from tbframe.control.pontryagin import optimality_system
     from tbframe.control.strategies import compare_strategies
     from tbframe.io.results import open_result, save
+    from tbframe.io.tables import read_table
     from tbframe.model.model import Model
     from tbframe.plugin.claims import Claim
     from tbframe.plugin.hookspecs import hookimpl
@@ -35,10 +38,12 @@ _HOMES = {
     "Claim": "plugin.claims",
     "Model": "model.model",
     "bifurcation": "analysis.continuation",
+    "compare_fits": "calibration.fitting",
     "compare_strategies": "control.strategies",
     "disease_free_state": "analysis.reproduction",
     "effective_r": "analysis.reproduction",
     "equilibria": "analysis.stability",
+    "fit": "calibration.fitting",
     "gradient": "control.gradient",
     "hookimpl": "plugin.hookspecs",
     "list_models": "plugin.registry",
@@ -49,6 +54,8 @@ _HOMES = {
     "r0": "analysis.reproduction",
     "r0_formula": "analysis.formula",
     "r0_sensitivity": "analysis.influence",
+    "read_table": "io.tables",
+    "sample": "calibration.posterior",
     "save": "io.results",
     "simulate": "solve.simulation",
     "threshold": "analysis.influence",
@@ -65,10 +72,12 @@ __all__ = [
     "TbframeWarning",
     "__version__",
     "bifurcation",
+    "compare_fits",
     "compare_strategies",
     "disease_free_state",
     "effective_r",
     "equilibria",
+    "fit",
     "gradient",
     "hookimpl",
     "list_models",
@@ -80,6 +89,8 @@ __all__ = [
     "r0",
     "r0_formula",
     "r0_sensitivity",
+    "read_table",
+    "sample",
     "save",
     "simulate",
     "threshold",

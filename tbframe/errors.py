@@ -48,13 +48,15 @@ def listing(names: Iterable[object], most: int = 20) -> str:
     return ", ".join(words[:most]) + more if words else "none"
 
 
-def suggest(name: object, known: Iterable[object]) -> str:
+def suggest(name: object, known: Iterable[object], most: int = 20) -> str:
     """A sentence that offers the nearest known name, and lists the others."""
     names = [str(each) for each in known]
     folded = {each.casefold(): each for each in names}
-    near = difflib.get_close_matches(str(name).casefold()[:100], folded, n=1)
-    guess = f"Did you mean {folded[near[0]]!r}? " if near else ""
-    return f"{guess}Known: {listing(names)}."
+    wanted = str(name).casefold()[:100]
+    near = [each for each in folded if len(wanted) > 3 and wanted in each][:3]
+    near = difflib.get_close_matches(wanted, folded, n=1) * (not near or len(near) > 2) or near
+    guess = f"Did you mean {' or '.join(repr(folded[each]) for each in near)}? " if near else ""
+    return f"{guess}Known: {listing(names, most)}."
 
 
 def optional(module: str, extra: str, purpose: str) -> ModuleType:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from tbframe.errors import listing
-from tbframe.io.results import recorded, stated_model
+from tbframe.provenance import recorded, stated_model
 
 MAX_ROWS = 40
 
@@ -223,3 +223,69 @@ def analysis(result: xr.Dataset) -> Summary:
     yield from equilibria(result)
     if "sensitivity" in result:
         yield from sensitivity(result["sensitivity"])
+
+
+def _data(result: xr.Dataset) -> Summary:
+    settings, rows = recorded(result, "settings"), []
+    for index, each in enumerate(settings["series"]):
+        verb = {"increase": "the increase of", "integral": "the integral of"}.get(each["kind"])
+        what = each["expression"]
+        what = (
+            f"{verb} {what} over {each['period']} from each time"
+            if verb
+            else f"{what} at each time"
+        )
+        used = int((result["series"] == index).sum())
+        rows.append((each["column"], what, each["likelihood"], used, each["skipped"]))
+    yield Table(
+        "Data", ("column", "compared with", "likelihood", "used", "skipped as missing"), rows
+    )
+    yield settings["clock"]
+
+
+def fit(result: xr.Dataset) -> Summary:
+    settings = recorded(result, "settings")
+    yield (
+        f"{result.attrs['model_name']}: {'converged' if result['converged'] else 'NOT CONVERGED'}; "
+        f"{int(result['starts_agreeing'])} of {settings['starts']} starts reached this fit. "
+        f"Log-likelihood {float(result['log_likelihood']):.6g}, AIC {float(result['aic']):.6g}."
+    )
+    yield from _data(result)
+    notes = np.where(result["undetermined"], "undetermined ", "") + np.where(
+        result["on_bound"], "on a bound", ""
+    )
+    names = {"parameter": "parameter", "estimate": "estimate", "standard error": "standard_error"}
+    names |= {"95% from": "lower", "to": "upper", "": "note"}
+    method = "profile likelihood" if settings["profiles"] else "standard errors"
+    yield columns(
+        result.assign(note=("parameter", notes)), f"Estimates, with intervals by {method}", names
+    )
+    labels, matrix = result["parameter"].values, result["correlation"].values
+    pairs = [
+        f"{labels[i]} and {labels[j]} ({matrix[i, j]:.3f})"
+        for i, j in np.argwhere(np.triu(abs(matrix) > 0.9, 1))
+    ]
+    if pairs:
+        yield f"Strongly correlated: {listing(pairs, 8)}."
+    if "noise" in result:
+        yield columns(result, "Noise", {"term": "noise_term", "estimate": "noise"})
+
+
+def posterior(result: xr.Dataset) -> Summary:
+    verdict = "converged" if result["converged"] else "NOT CONVERGED"
+    yield (
+        f"Posterior: {result.sizes['chain']} chains of {result.sizes['draw']:,} draws, {verdict} "
+        f"after {recorded(result, 'settings')['steps']:,} steps."
+    )
+    levels, over = [0.5, 0.025, 0.975], ("chain", "draw")
+    spans = result["estimate"].quantile(levels, over).transpose("parameter", ...).values
+    others = (result[name].values for name in ("r_hat", "effective_draws"))
+    rows: list[Any] = [
+        (name, *span, round(r_hat, 3), np.round(count))
+        for name, span, r_hat, count in zip(result["parameter"].values, spans, *others, strict=True)
+    ]
+    if "r0" in result:
+        rows.append(("R0", *result["r0"].quantile(levels, over).values, "", ""))
+    yield Table("", ("parameter", "median", "95% from", "to", "R-hat", "effective draws"), rows)
+    if "no_r0" in result.attrs:
+        yield f"No R0: {result.attrs['no_r0']}"

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.integrate import solve_ivp
@@ -180,3 +181,57 @@ def test_command(cli):
     assert "dominated" in cli("control", "fatmawati2020", "--strategies", "--plot", "s.png").output
     assert r"\lambda_{S}" in cli("control", "fatmawati2020", "--latex").output
     cli("control", "fatmawati2020", "--intervals", 5, "--plot", "few.png")
+
+
+def problem(rate, start, end, control, **objective):
+    tables = {"compartments": {"x": {"value": start, "min": -np.inf}}, "controls": {"u": control}}
+    return scalar(rate, end=end, controls={"u": control}).replace(objective=objective, **tables)
+
+
+@pytest.mark.parametrize("most", [1e3, 1e9, np.inf])
+@pytest.mark.parametrize("size", [1, 1e6])
+def test_generous_bounds_in_any_unit(size, most):
+    control, half = {"max": most * size}, size / 2
+    budget = problem(
+        "-u", size, 1, control, running="x", constraints=[{"integral": "u", "max": half}]
+    )
+    target = problem(
+        "-u", size, 1, control, running="u^2", constraints=[{"final": "x", "max": half}]
+    )
+    for model, expected in ((budget, 0.525 * size), (target, half**2)):
+        found = tb.optimize_control(model, intervals=10)
+        assert float(found["objective"]) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_huge_baseline_does_not_excuse_the_search():
+    models = (
+        problem("x - u*x", 1, 40, {"max": 5, "default": u}, running="x + u^2") for u in (0, 1)
+    )
+    found, expected = (tb.optimize_control(m, intervals=60)["objective"] for m in models)
+    assert float(found) == pytest.approx(float(expected), rel=1e-6)
+
+
+def test_a_start_on_a_maximum_is_left():
+    model = problem("u", 0, 1, {"min": -1}, running="-x^2")
+    assert float(tb.optimize_control(model, intervals=10)["objective"]) == pytest.approx(-1 / 3)
+
+
+def test_an_unbounded_cost_is_told():
+    with pytest.warns(tb.TbframeWarning, match="without limit"):
+        tb.optimize_control(problem("u", 0, 1, {"max": np.inf}, running="-x"), intervals=3)
+
+
+def test_the_sweep_with_a_linear_cost():
+    model = load("examples/sir-capacity.toml").replace(objective={"running": "I + 0.02*u"})
+    both = [tb.optimize_control(model, intervals=10, method=m) for m in ("sweep", "quasi-newton")]
+    assert float(both[0]["objective"]) == pytest.approx(float(both[1]["objective"]), rel=1e-6)
+
+
+def test_a_saved_plan_is_run_and_tabulated(cli):
+    cli("control", "fatmawati2020", "--intervals", 10, "-o", "plan.nc")
+    best, again = tb.open_result("plan.nc"), json.loads(cli("simulate", "plan.nc", "--json").stdout)
+    assert again["values"]["I"][-1] == pytest.approx(float(best["I"][-1]))
+    tb.save(best, "plan.csv")
+    table = pd.read_csv("plan.csv")
+    assert table["I"].sum() == pytest.approx(float(best["I"].sum()))
+    assert table["objective_part"].sum() == pytest.approx(float(best["objective"]))

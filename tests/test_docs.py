@@ -26,6 +26,8 @@ def test_examples_run(page, cli):
         Path(path.name).symlink_to(path)
     namespace = {}
     for language, code in BLOCK.findall(page.read_text()):
+        if "west-java-cases.csv" in code and not DATA.is_dir():
+            pytest.skip("the publishers' files are not here")
         if language == "python":
             exec(compile(code, str(page), "exec"), namespace)
         elif language == "toml" and (name := re.match(r"# (\S+\.toml)", code)):

@@ -107,3 +107,9 @@ def test_printed_conditions_of_other_kinds():
     assert system["dH/du"] == 1 + costate * x
     assert system["dcostate_total/dt"] == -1
     assert "v*" not in system and "dcostate_unread/dt" not in system
+
+
+@pytest.mark.parametrize("k", [28, 500])
+def test_a_state_at_rest_has_a_true_gradient(k):
+    found = tb.gradient(scalar("-k*(x - a)", 1, 10, parameters={"k": k, "a": 1}), running="x")
+    assert (float(found["a"]), float(found["x"])) == pytest.approx((10 - 1 / k, 1 / k), rel=1e-5)

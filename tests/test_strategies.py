@@ -45,3 +45,10 @@ def test_what_is_unclear_is_asked_for():
         tb.compare_strategies(sir(controls={"u": {}}, objective={"running": "exp(u)*I"}))
     with pytest.raises(tb.InputError, match="which outcome"):
         tb.compare_strategies(scalar("u", controls={"u": {}}, objective={"running": "u"}))
+
+
+def test_spending_inside_a_discount():
+    objective = {"running": "exp(-t)*(9*x + u)/2"}
+    model = scalar("1 - u", controls={"u": {}}, objective=objective)
+    found = tb.compare_strategies(model, outcome="x", intervals=1)
+    assert float(found["cost"][1]) == pytest.approx((1 - np.exp(-1)) / 2)

@@ -1,7 +1,7 @@
 import importlib
 import sys
 
-GROUPS = ("simulation", "control")
+GROUPS = ("simulation", "control", "calibration")
 
 if unknown := set(sys.argv[1:]) - set(GROUPS):
     sys.exit(f"unknown group {min(unknown)}; choose from {', '.join(GROUPS)}")

@@ -92,11 +92,12 @@ def disease_free(frozen: Frozen, start: Array) -> tuple[Array, NDArray[np.int8]]
     well = np.flatnonzero(~frozen.infected)
     for _ in range(3 if well.size else 0):
         x[runs], slopes, settled = _settle(frozen.take(runs), x[runs], pace)
-        trouble[runs] = np.where(settled, 0, UNSETTLED)
+        finite = np.isfinite(slopes.sum(axis=(1, 2)))
+        trouble[runs] = np.where(finite, np.where(settled, 0, UNSETTLED), NOT_FINITE)
         # By Gershgorin's theorem most matrices of flows need no eigenvalues.
         diagonal = np.einsum("pii->pi", slopes)
         growth = abs(slopes).sum(axis=1) + 2 * np.minimum(diagonal, 0)
-        doubtful = settled & (growth > 1e-9 * abs(diagonal)).any(axis=1)
+        doubtful = settled & finite & (growth > 1e-9 * abs(diagonal)).any(axis=1)
         values, vectors = np.linalg.eig(slopes[doubtful])
         fastest = np.arange(len(values)), values.real.argmax(axis=1)
         repels = values.real[fastest] > 1e-8 * abs(values).max(axis=1)
@@ -125,8 +126,8 @@ def _settle(frozen: Frozen, x: Array, longest: Array) -> tuple[Array, Array, NDA
         rest = (abs(rates) <= 1e-14 * (part.gross(here)[:, well] + speeds * total[:, None])).all(
             axis=1
         )
-        rest |= (total < 1e-13 * first[runs]) & np.isfinite(slopes).all(axis=(1, 2))
-        over = rest | ~(total < 1e15 * (first[runs] + 1))
+        rest |= total < 1e-13 * first[runs]
+        over = rest | ~(total < 1e15 * (first[runs] + 1)) | ~np.isfinite(slopes.sum(axis=(1, 2)))
         if over.any():
             done = runs[over]
             # What is left of an emptied compartment is rounding, on either side of zero.

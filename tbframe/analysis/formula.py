@@ -16,7 +16,8 @@ from tbframe.analysis.reproduction import complain, prepared, reproduction
 from tbframe.compiler.symbolic import Formulas, Line, Symbolic, latex_symbol, number, symbol
 from tbframe.errors import InputError
 from tbframe.model.model import Model
-from tbframe.solve.inputs import Array, Values
+from tbframe.solve.inputs import Array
+from tbframe.solve.values import Values
 
 MAX_INFECTED = 12
 SECONDS = 1.5

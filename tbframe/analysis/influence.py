@@ -12,8 +12,9 @@ from tbframe.analysis.reproduction import complain, prepared, reproduction
 from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
-from tbframe.solve.inputs import Array, Values, named
+from tbframe.solve.inputs import Array
 from tbframe.solve.results import Builder
+from tbframe.solve.values import Values, routed
 
 MAX_INDICES = 2000
 
@@ -80,9 +81,10 @@ class Dial:
         self.stated.single("a search over one parameter")
         self.name, argument, self.entry = adjustable(model, name)
         self.now = float(self.stated.value_of(self.name).mean())
-        values = values | {
-            argument: named(model, argument, values[argument]) | {self.name: self.now}
-        }
+        values = values | routed(model, values["parameters"], values["initial"], values["controls"])
+        values[argument][self.name] = self.now
+        if self.given:
+            values["initial"] = None
         self.frozen = prepared(model, **values, time=time)
 
     def at(self, values: Any) -> Frozen:

@@ -16,9 +16,10 @@ from tbframe.compiler.graph import STATE
 from tbframe.errors import InputError
 from tbframe.model.model import Model
 from tbframe.solve.engine import warn_of
-from tbframe.solve.inputs import Array, Inputs, Values, named
+from tbframe.solve.inputs import Array, Inputs
 from tbframe.solve.results import Builder
 from tbframe.solve.simulation import simulate
+from tbframe.solve.values import Values, named
 
 Codes = NDArray[np.int8]
 
@@ -63,7 +64,7 @@ def disease_free_state(
     """Where the population settles without infection, once its infected are made susceptible."""
     frozen = prepared(model, parameters, initial, controls, None, time)
     _, x, trouble = reproduction(frozen)
-    trouble[trouble > free.IMPORTED] = 0
+    trouble[np.isin(trouble, (free.SINGULAR, free.UNMARKED))] = 0
     complain(frozen, trouble)
     x[trouble != 0] = np.nan
     result = Builder(frozen.inputs, "disease-free state", frozen.settings)

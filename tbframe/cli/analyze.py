@@ -13,8 +13,8 @@ from tbframe import summary
 from tbframe.analysis.survey import survey
 from tbframe.cli import display, options
 from tbframe.errors import InputError
-from tbframe.io.results import recorded
 from tbframe.model.printing import aligned, latex_name, latex_number
+from tbframe.provenance import recorded
 
 
 @click.command()

@@ -11,10 +11,11 @@ from typing import Any
 import click
 
 from tbframe.compiler.lowering import Lowered
-from tbframe.errors import InputError, ModelError, suggest
+from tbframe.errors import InputError, ModelError
 from tbframe.io.atomic import check_writable
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
+from tbframe.solve.values import by_argument
 
 Decorator = Callable[[Any], Any]
 MAX_POINTS = 10_000_000
@@ -70,6 +71,17 @@ solver = together(
     click.option("--max-steps", type=int, help="A run that needs more fails."),
     threads,
 )
+READING = ("sheet", "decimal", "dayfirst", "encoding", "separator", "header")
+reading = together(
+    click.option("--sheet", help="Of a workbook [the first]."),
+    click.option(
+        "--decimal", metavar="MARK", help="A point or a comma, if the file does not show."
+    ),
+    click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
+    click.option("--encoding", help="Such as cp1251."),
+    click.option("--separator", help="Between cells, if it is not found."),
+    click.option("--header", type=int, metavar="LINE", help="Of the column names, if not found."),
+)
 
 
 def number(text: str, place: str) -> float:
@@ -102,20 +114,6 @@ def words(text: str) -> list[str]:
     return [word.strip() for word in text.split(",") if word.strip()]
 
 
-def by_argument(model: Model, values: dict[str, Any], place: str) -> dict[str, dict[str, Any]]:
-    """Sorts values by name into `parameters`, `initial` and `controls`."""
-    tables: dict[str, Any] = {
-        "parameters": model.parameters,
-        "initial": model.compartments,
-        "controls": model.controls,
-    }
-    known = [name for table in tables.values() for name in table]
-    for name in values:
-        if name not in known:
-            raise InputError(f"{place}: {model.name} has no {name!r}. {suggest(name, known)}")
-    return {key: {n: v for n, v in values.items() if n in table} for key, table in tables.items()}
-
-
 def assigned(
     model: Model, assignments: Sequence[str], option: str = "--set"
 ) -> dict[str, dict[str, Any]]:
@@ -139,7 +137,8 @@ def load(source: str, assignments: Sequence[str]) -> tuple[Model, dict[str, dict
     if not is_result(source):
         model = load_model(source)
         return model, assigned(model, assignments)
-    from tbframe.io.results import given_values, open_result, stated_model
+    from tbframe.io.results import open_result
+    from tbframe.provenance import given_values, stated_model
 
     with open_result(source, lazy=True) as result:
         model = stated_model(result, source)

@@ -9,7 +9,8 @@ import click
 
 from tbframe import summary
 from tbframe.cli import display, options
-from tbframe.io.results import open_result, recorded
+from tbframe.io.results import open_result
+from tbframe.provenance import recorded
 from tbframe.solve import simulation
 
 
@@ -26,15 +27,22 @@ def simulate(
     as_json: bool,
     **solver: Any,
 ) -> None:
-    """Run a model. Given a saved simulation, run that again."""
+    """Run a model. Given a saved result, run its values, estimates or plan."""
     model, values = options.load(source, assignments)
     arguments = options.solver_arguments(solver)
     if options.is_result(source):
+        values["controls"] = _saved_plan(source) | values["controls"]
         arguments = _saved_arguments(source, arguments.get("method")) | arguments
     with display.progress("runs") as progress:
         result = simulation.simulate(model, **values, **arguments, progress=progress)  # type: ignore[arg-type]
     display.show(result, summary.simulation(result), as_json)
     display.write(result, output, plot, lambda figures: figures.trajectories(result))
+
+
+def _saved_plan(source: str) -> dict[str, Any]:
+    with open_result(source, lazy=True) as saved:
+        names = recorded(saved, "settings").get("active", ())
+        return {name: saved[name].reset_coords(drop=True).load() for name in names}
 
 
 def _saved_arguments(source: str, method: str | None) -> dict[str, Any]:

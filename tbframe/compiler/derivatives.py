@@ -145,22 +145,25 @@ def moves_a_switch(system: System, leaves: list[int]) -> bool:
     return not moved.isdisjoint(switches)
 
 
-def tangent(system: System) -> System:
-    """The system with its sensitivity equations, in one direction that extra inputs give.
+def tangent(system: System, directions: Sequence[Sequence[int]]) -> System:
+    """The system with its sensitivity equations, in directions that each move these inputs.
 
-    Inputs, states and outputs are each followed by their changes. A batch runs many directions.
+    An extra input gives each move. The states, and the outputs, are followed by their changes in
+    each direction in turn.
     """
     g = system.graph
     out = replace(system, defaults=list(system.defaults), tables=list(system.tables))
-    seeds = {g.load("p", row): out.add_input(0.0) for row in range(len(system.defaults))}
-    for index, table in enumerate(system.tables):
-        knots = tuple(forward(g, table.knots, seeds))
-        if any(knot != g.zero for knot in knots):
-            out.tables.append(Table(table.name, table.element, table.times, knots))
-            seeds.update(zip(system.slots(index)[:2], out.slots(len(out.tables) - 1), strict=False))
-    count = len(system.rhs)
-    seeds |= {state: g.load("x", count + row) for row, state in enumerate(system.states)}
-    out.initial = system.initial + forward(g, system.initial, seeds)
-    out.rhs = system.rhs + forward(g, system.rhs, seeds)
-    out.outputs = system.outputs + forward(g, system.outputs, seeds)
+    for rows in directions:
+        seeds = {g.load("p", row): out.add_input(0.0) for row in rows}
+        for index, table in enumerate(system.tables):
+            knots = tuple(forward(g, table.knots, seeds))
+            if any(knot != g.zero for knot in knots):
+                out.tables.append(Table(table.name, table.element, table.times, knots))
+                seeds.update(
+                    zip(system.slots(index)[:2], out.slots(len(out.tables) - 1), strict=False)
+                )
+        seeds |= {state: g.load("x", len(out.rhs) + row) for row, state in enumerate(system.states)}
+        out.initial = out.initial + forward(g, system.initial, seeds)
+        out.rhs = out.rhs + forward(g, system.rhs, seeds)
+        out.outputs = out.outputs + forward(g, system.outputs, seeds)
     return out

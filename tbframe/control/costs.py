@@ -79,7 +79,23 @@ def discrepancy(adjoint: Adjoint, exact: Solution) -> float:
         values = exact.values[first:, 0]
         size = np.nan_to_num(abs(values)).max(axis=1)
         error = (abs(found - values[:, -1]) / np.where(size > 0, size, 1)).max()
+        people = exact.values[: len(compiled.system.floors), 0]
+        if error <= ACCURACY and (np.ptp(people, axis=1) <= 1e-4 * abs(people).max(axis=1)).any():
+            # A compartment at rest is exact at any step, but its co-state is not.
+            halved = Adjoint(adjoint.packed, adjoint.grid[-1], adjoint.dt / 2, everything=False)
+            halved.forward()
+            coarse, fine = (_costates(each, first) for each in (adjoint, halved))
+            size = np.maximum(abs(fine).max(axis=0), 1e-9 * abs(fine).max() + 1e-300)
+            if np.isfinite(fine).all() or adjoint.dt > (adjoint.grid[-1] - adjoint.grid[0]) / 1e4:
+                error = np.maximum(error, (abs(coarse[0] - fine[0]) / size).max() / 10)
     return float(error) if np.isfinite(error) else np.inf
+
+
+def _costates(adjoint: Adjoint, cost: int) -> Array:
+    weights = np.zeros_like(adjoint.outputs)
+    weights[-1, 1, 0] = 1
+    adjoint.backward(np.eye(1, adjoint.states.shape[1], cost)[0], weights)
+    return adjoint.costates
 
 
 def finer(dt: float, error: float, span: float) -> float:

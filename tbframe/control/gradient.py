@@ -15,9 +15,10 @@ from tbframe.model.checks import dims_of
 from tbframe.model.entries import Objective, Source
 from tbframe.model.model import Model
 from tbframe.solve.adjoint import Adjoint, crosses_a_jump
-from tbframe.solve.inputs import Array, Inputs, Packed, Values, named
+from tbframe.solve.inputs import Array, Inputs, Packed
 from tbframe.solve.results import Builder
 from tbframe.solve.settings import positive
+from tbframe.solve.values import Values, routed
 
 
 def gradient(
@@ -55,7 +56,8 @@ def gradient(
         raise InputError("gradient takes one run, not a batch")
     edges = costs.edges_of(model, intervals)
     times, plans = _as_series(stated, edges)
-    inputs = Inputs(model, parameters, initial, named(model, "controls", controls) | plans)
+    parameters, initial, fixed = routed(model, parameters, initial, controls).values()
+    inputs = Inputs(model, parameters, initial, fixed | plans)
     packed = inputs.pack(costs.with_costs(inputs, objective))
     adjoint = _accurate(packed, edges, dt)
     compiled = packed.compiled

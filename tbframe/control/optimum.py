@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,10 @@ from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
 from tbframe.solve.engine import Progress
-from tbframe.solve.inputs import Array, Inputs, Values, named
+from tbframe.solve.inputs import Array, Inputs
 from tbframe.solve.limits import whole_number
 from tbframe.solve.settings import positive
+from tbframe.solve.values import Values, routed
 
 METHODS = ("quasi-newton", "sweep")
 
@@ -53,7 +53,7 @@ def optimize_control(
         progress: Called with the work done and its total, or its limit.
     """
     objective = costs.objective_of(model)
-    fixed = named(model, "controls", controls)
+    parameters, initial, fixed = routed(model, parameters, initial, controls).values()
     names = active_controls(model, active, fixed)
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}. {suggest(method, METHODS)}")
@@ -73,14 +73,14 @@ def optimize_control(
         for name in names
     }
     inputs = Inputs(model, parameters, initial, fixed | idle)
-    task = Task(inputs, options, _start(model, names, edges, guess))
+    task = Task(stated, inputs, options, _start(model, names, edges, guess))
     if inputs.sizes:
         outcomes = task.solve_each(progress)
     else:
         outcomes = [task.solve(0, progress)]
         if outcomes[0].trouble:
             warn(f"{model.name}: the optimum was not reached: {outcomes[0].trouble}")
-    return task.result(stated, outcomes)
+    return task.result(outcomes)
 
 
 def active_controls(model: Model, active: Sequence[str] | None, fixed: dict[str, Any]) -> list[str]:
@@ -90,7 +90,8 @@ def active_controls(model: Model, active: Sequence[str] | None, fixed: dict[str,
         )
     if active is None:
         active = [name for name in model.controls if name not in fixed]
-    wanted = [normal(str(name)) for name in ([active] if isinstance(active, str) else active)]
+    several = isinstance(active, Iterable) and not isinstance(active, str)
+    wanted = [normal(str(name)) for name in (active if several else [active])]
     for name in wanted:
         if name not in model.controls:
             raise InputError(f"active: unknown control {name!r}. {suggest(name, model.controls)}")
@@ -102,12 +103,12 @@ def active_controls(model: Model, active: Sequence[str] | None, fixed: dict[str,
 
 
 def _start(model: Model, names: list[str], edges: Array, guess: Values) -> Array:
-    """The middle of the range, since the default is often a bound at which a gradient vanishes."""
+    """The guess on each interval, or NaN where there is none."""
     given = Inputs(model, controls=guess).given if guess is not None else {}
     parts = []
     for name in names:
-        entry, shape = model.controls[name], (len(edges) - 1, *model.shape(name))
-        value: Any = (entry.min + entry.max) / 2
+        shape = (len(edges) - 1, *model.shape(name))
+        value: Any = np.nan
         if name in given:
             if given[name].dims:
                 raise InputError(f"guess: {name} may not vary over a batch")
@@ -115,7 +116,5 @@ def _start(model: Model, names: list[str], edges: Array, guess: Values) -> Array
             if (times := given[name].times) is not None:
                 middles = (edges[1:] + edges[:-1]) / 2
                 value = value[np.maximum(np.searchsorted(times, middles, "right") - 1, 0)]
-        elif not math.isfinite(value):
-            value = entry.default
         parts.append(np.broadcast_to(value, shape).ravel())
     return np.concatenate(parts)

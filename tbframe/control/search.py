@@ -43,27 +43,24 @@ class Search:
             budget,
             progress,
         )
-        self._descend = self._sweep if method == "sweep" else self._quasi_newton
+        self._method = self._sweep if method == "sweep" else self._quasi_newton
         self.low, self.high = problem.low, problem.high
         self.multipliers = np.zeros(sum(problem.counts))
         self.units = self.penalty = np.ones_like(self.multipliers)
         self.trouble = ""
 
-    def run(self, plan: Array, reference: float) -> None:
+    def run(self, plan: Array, reference: float, natural: Array) -> None:
         """Leaves `best`, its `optimality`, and in `trouble` why it is not converged, if so.
 
-        `reference` is the cost with no intervention.
+        `reference` is the cost with no intervention, and `natural` each control's own scale.
         """
-        problem, self.reference = self.problem, reference
-        cost, excess = problem.values(plan)
-        self.floor = (
-            1e-9 * max(abs(cost), abs(reference) if np.isfinite(reference) else 0) or 1e-300
-        )
+        problem, self.reference, self.natural = self.problem, reference, natural
         if not problem.limits:
             self.best = self._point(plan)
             self._descend(self.tolerance)
             self.optimality = self.gap(self.best, local=True) / self.size(self.best)
         else:
+            excess = problem.values(plan)[1]
             sizes = [
                 abs(limit.bound) or abs(part).max() or 1.0
                 for limit, part in zip(
@@ -77,6 +74,8 @@ class Search:
                 "the gradient is not finite, as that of sqrt or log is at 0; smooth the cost, or "
                 "give another guess"
             )
+        elif self._escaped():
+            self.trouble = "the cost falls without limit as a control grows; bound the control"
         elif not self.trouble and not self.optimality <= self.tolerance:
             self.trouble = (
                 f"the search stalled with an optimality residual of {self.optimality:.2g}"
@@ -91,7 +90,7 @@ class Search:
         problem = self.problem
         self.penalty = np.zeros_like(self.multipliers)
         self.best = self._point(plan)
-        scale = max(abs(self.best.cost), self.gap(self.best)) or 1.0
+        scale = max(abs(self.best.cost), self.gap(self.best), self._nudge(1.0)) or 1.0
         # A cap is one constraint, however many times it is held at.
         self.penalty = 10 * scale / self.units**2 / np.repeat(problem.counts, problem.counts)
         goal, before, raised = 1e-2, np.inf, 0
@@ -99,7 +98,7 @@ class Search:
             self.best = self._point(self.best.plan)
             self._descend(goal)
             point = self.best
-            if point.merit == np.inf:
+            if point.merit == np.inf or self._escaped():
                 self.optimality = np.nan
                 return
             self.multipliers = np.maximum(0, self.multipliers + self.penalty * point.excess)
@@ -127,6 +126,44 @@ class Search:
                 f"plan found misses its bound of {worst.bound:g} by {violation:.2%}"
             )
 
+    def _escaped(self) -> bool:
+        return bool((abs(self.best.plan) > 1e20 * self.natural)[self.high > self.low].any())
+
+    def _nudge(self, share: float) -> float:
+        """How much the cost changes when every control moves inward by a share of its reach."""
+        plan = self.best.plan
+        step = share * np.where(self.high - plan >= plan - self.low, 0.5, -0.5) * self.reach(plan)
+        with np.errstate(all="ignore"):
+            change = abs(self.problem.values(plan + step)[0] - self.best.cost)
+        return change if change < np.inf else 0.0
+
+    def _outgrown(self, goal: float) -> bool:
+        """Whether a step far past a control's supposed scale pays, in which case it is taken."""
+        here, narrow = self.best, self.natural < self.high - self.low
+        slope = np.where(
+            narrow & np.where(here.slope > 0, here.plan > self.low, here.plan < self.high),
+            here.slope,
+            0,
+        )
+        if not slope.any() or self._spent() or here.merit == np.inf:
+            return False
+        step = -slope / abs(slope).max() * self.reach(here.plan)
+        while not self._escaped():
+            step = step * 10
+            point = self._point(np.clip(here.plan + step, self.low, self.high))
+            if not point.merit <= self.best.merit or np.array_equal(point.plan, self.best.plan):
+                break
+            self.best = point
+        return not self._escaped() and self.best.merit < here.merit - goal * abs(here.cost)
+
+    def _descend(self, goal: float) -> None:
+        self._method(goal)
+        while self._outgrown(goal):
+            self._method(goal)
+        # A cost that can reach zero is no measure of the gap there.
+        short = self.gap(self.best) > goal * abs(self.best.cost)
+        self.floor = max(self._nudge(1e-3) if short else 0, 1e-300)
+
     def _spent(self) -> bool:
         return self.problem.evaluations > self.budget
 
@@ -147,16 +184,16 @@ class Search:
         return Point(plan, cost, excess, merit, slope)
 
     def size(self, point: Point) -> float:
-        """What the gap is a share of. A cost that can reach zero is no measure there."""
-        return max(abs(point.cost), 1e3 * self.floor)
+        """What the gap is a share of."""
+        return max(abs(point.cost), self.floor)
 
     def reach(self, plan: Array, local: bool = False) -> Array:
-        """How far each control might move: its range or, if that is no guide, its present size."""
-        reach = self.high - self.low
+        """How far each control might move: its own scale or, if `local`, its present size."""
+        reach = self.natural.copy()
         for part in self.problem.parts:
-            if local or reach[part.start] == np.inf:
-                size = abs(plan[part]).max() or (1.0 if reach[part.start] == np.inf else np.inf)
-                reach[part] = min(reach[part.start], size if local else max(size, 1.0))
+            if local or reach[part.start] < self.high[part.start] - self.low[part.start]:
+                size, span = abs(plan[part]).max(), self.high[part.start] - self.low[part.start]
+                reach[part] = min(span, size if local and size else max(size, reach[part.start]))
         return reach
 
     def gap(self, point: Point, local: bool = False) -> float:
@@ -166,8 +203,8 @@ class Search:
     def _done(self, goal: float) -> bool:
         # Where intervening changes little of the cost, the plan must be found to that little.
         gain = abs(self.reference - self.best.cost) if not self.problem.limits else np.inf
-        size = max(abs(self.best.cost), self.floor)
-        if self._spent() or self.best.merit == np.inf:
+        size = abs(self.best.cost)
+        if self._spent() or self.best.merit == np.inf or self._escaped():
             return True
         return self.gap(self.best) <= goal * max(min(size, gain), 1e-4 * size)
 
@@ -182,6 +219,8 @@ class Search:
             slope = np.where(free, here.slope * unit, 0)
             step, informed = memory.step(slope, free)
             if self._advance(step * unit):
+                if (abs(self.best.plan) > 100 * self.natural).any() and not informed:
+                    memory.count = -1  # The plan has outgrown its unit.
                 memory.add(
                     (self.best.plan - here.plan) / np.maximum(unit, 1e-300),
                     (self.best.slope - here.slope) * unit,
@@ -192,15 +231,21 @@ class Search:
                 return
 
     def _sweep(self, goal: float) -> None:
-        """Move toward the minimum of the Hamiltonian, by a share that lowers the cost."""
+        """Move toward the minimum of the Hamiltonian, damped by the curvature that it omits."""
+        damping = 0.0
         while not self._done(goal):
-            here = self.best
-            flattest = abs(here.slope) / np.maximum(self.reach(here.plan), 1e-300) + 1e-300
-            step = -here.slope / np.maximum(self.problem.curvature(here.plan), flattest)
-            if not self._advance(np.clip(here.plan + step, self.low, self.high) - here.plan, 0.25):
+            here, unit = self.best, np.maximum(self.reach(self.best.plan), 1e-150)
+            bend = np.maximum(self.problem.curvature(here.plan), 0)
+            step = -here.slope / np.maximum(
+                bend + damping / unit**2, abs(here.slope) / unit + 1e-300
+            )
+            if not self._advance(np.clip(here.plan + step, self.low, self.high) - here.plan):
                 return
+            moved = self.best.plan - here.plan
+            unexplained = moved @ (self.best.slope - here.slope - bend * moved)
+            damping = max(unexplained / np.square(moved / unit).sum(), damping / 10)
 
-    def _advance(self, step: Array, demand: float = 1e-4) -> bool:
+    def _advance(self, step: Array) -> bool:
         """Take as much of a step as gives enough of the promised fall. A blow-up gives none."""
         here, share = self.best, 1.0
         while share > 1e-14 and not self._spent():
@@ -212,7 +257,7 @@ class Search:
             if -promised < 1e-15 * abs(here.merit):
                 break
             point = self._point(plan)
-            if point.merit <= here.merit + demand * promised:
+            if point.merit <= here.merit + 1e-4 * promised:
                 self.best = point
                 return True
             # To the lowest point of the parabola through what is known.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,13 @@ from tbframe.control import costs
 from tbframe.control.optimum import active_controls, optimize_control
 from tbframe.errors import InputError, warn
 from tbframe.model.checks import dims_of
+from tbframe.model.expressions import Chain, parse
 from tbframe.model.model import Model
+from tbframe.model.printing import text
 from tbframe.solve.engine import Progress
-from tbframe.solve.inputs import Array, Inputs, Values, named
+from tbframe.solve.inputs import Array, Inputs
 from tbframe.solve.results import Builder, described
+from tbframe.solve.values import Values, routed
 
 MAX_CONTROLS = 10
 
@@ -53,7 +56,7 @@ def compare_strategies(
         raise InputError("compare_strategies takes one set of values, not a batch")
     if not (isinstance(discount, int | float) and 0 <= discount < math.inf):
         raise InputError(f"discount is a rate such as 0.03, not {discount!r}")
-    fixed = named(model, "controls", controls)
+    parameters, initial, fixed = routed(model, parameters, initial, controls).values()
     chosen = _subsets(model, strategies, fixed)
     cost = _spending(model) if cost is None else cost
     rates = _rate(model, cost, "cost"), _rate(model, outcome or _infections(model), "outcome")
@@ -69,7 +72,7 @@ def compare_strategies(
             intervals=intervals,
             parameters=parameters,
             initial=initial,
-            controls=controls,
+            controls=fixed,
             **search,
         )
         plans.append({name: best[name] for name in active})
@@ -177,6 +180,23 @@ def _infections(model: Model) -> str:
     return " + ".join(f"sum(({rate}) + 0*{name})" for rate, name in terms)
 
 
+def _opened(lowered: Lowered, source: Any, controls: set[int]) -> Iterator[str]:
+    """A cost's terms, with a weight or a discount multiplied into the bracket that it scales."""
+    g = lowered.graph
+    moving = controls | set(lowered.system.states)
+    for term in costs.terms_of(source):
+        tree = parse(term)
+        factors = tree.terms if isinstance(tree, Chain) and not tree.is_sum else ()
+        live = [f for f in factors if moving & set(g.reachable(lowered.lower(text(f[1])).flat()))]
+        if len(live) == 1 and live[0][0] == "*" and getattr(live[0][1], "is_sum", False):
+            weight = "".join(f"{f[0]}{text(f[1], 3)}" for f in factors if f is not live[0])
+            yield from (
+                f"({part}){weight}" for part in _opened(lowered, text(live[0][1]), controls)
+            )
+        else:
+            yield term
+
+
 def _spending(model: Model) -> str:
     """The terms of the running cost that vanish when the controls are zero, or at their defaults.
 
@@ -187,7 +207,7 @@ def _spending(model: Model) -> str:
     nodes = {n: c for name, c in model.controls.items() for n in lowered.fields[name].flat()}
     idle = dict.fromkeys(nodes, g.zero), {n: g.const(c.default) for n, c in nodes.items()}
     effort, unclear = list[str](), list[str]()
-    for term in costs.terms_of(aim.running):
+    for term in _opened(lowered, aim.running, set(nodes)):
         root = lowered.lower(term).flat()
         if not nodes.keys().isdisjoint(g.reachable(root)):
             vanishes = any(g.substitute(root, values) == [g.zero] for values in idle)

@@ -12,7 +12,8 @@ import xarray as xr
 from tbframe.compiler.derivatives import moves_a_switch
 from tbframe.control import costs
 from tbframe.control.problem import Problem
-from tbframe.control.search import Search
+from tbframe.control.scale import natural_scales
+from tbframe.control.search import FEASIBLE, Search
 from tbframe.errors import InputError, SolverError, warn
 from tbframe.solve.adjoint import crosses_a_jump
 from tbframe.solve.engine import BAD_INPUT, NOT_FINITE, Progress, Solution, warn_of
@@ -43,7 +44,9 @@ class Outcome:
 
 
 class Task:
-    def __init__(self, inputs: Inputs, options: Options, start: Array) -> None:
+    def __init__(self, stated: Inputs, inputs: Inputs, options: Options, start: Array) -> None:
+        """`inputs` are the `stated` values with a plan of no intervention."""
+        self.stated, self.steady = stated, stated.pack()
         self.inputs, self.model, self.options, self.start = inputs, inputs.model, options, start
         self.objective = aim = costs.objective_of(self.model)
         self.packed = inputs.pack(costs.with_costs(inputs, aim))
@@ -89,6 +92,9 @@ class Task:
         except SolverError as error:
             warn(f"with no intervention the run fails, so the baseline is NaN: {error}")
             baseline = {"objective": np.nan}
+        self.scales = natural_scales(
+            self.steady.single(run), self.options.active, self.options.edges
+        )
         problem, search, check = self._optimise(packed, baseline["objective"], progress)
         plan = search.best.plan
         for name, part in zip(self.options.active, problem.parts, strict=True):
@@ -108,7 +114,10 @@ class Task:
         trouble = search.trouble
         if crosses_a_jump(packed, adjoint.grid, adjoint.states):
             trouble = costs.JUMP
-        elif not trouble and values["violation"] > BETWEEN_STEPS:
+        elif not trouble and (
+            values["violation"] > BETWEEN_STEPS
+            or self._constraints(problem, search, check, slice(1))[0] > 10 * FEASIBLE
+        ):
             trouble = (
                 "a constraint is infeasible at the start or between steps, "
                 f"by {values['violation']:.2%}"
@@ -132,8 +141,9 @@ class Task:
             dt /= math.ceil(PATH_STEPS / (len(edges) - 1))
         problem = Problem(packed, self.objective, o.active, edges, dt)
         idle = np.concatenate([packed.constants[rows.start : rows.stop] for rows in problem.rows])
-        start, check = self._runnable(problem, idle)
-        plan, searched = start, None
+        self.natural = np.repeat(self.scales, [len(rows) for rows in problem.rows])
+        plan, check = self._runnable(problem, idle)
+        searched = None
         while True:
             grid = problem.adjoint.grid
             cost, _ = problem.values(plan)
@@ -142,7 +152,7 @@ class Task:
                 # The start is left out, since finer steps cannot mend a cap exceeded there.
                 error = (
                     costs.ACCURACY
-                    * self._constraints(problem, searched, check, 1)[0]
+                    * self._constraints(problem, searched, check, slice(1, None))[0]
                     / BETWEEN_STEPS
                 )
             rough = len(grid) > 5000 and crosses_a_jump(packed, grid, problem.adjoint.states)
@@ -166,7 +176,13 @@ class Task:
     def _runnable(self, problem: Problem, idle: Array) -> tuple[Array, Solution]:
         """The first of a few starting plans whose run and cost are finite."""
         failure: Exception = SolverError("the cost is not finite; check the objective's expression")
-        for plan in (self.start, idle, problem.high, problem.low):
+        # The middle of the range, since the default is often a bound at which a gradient vanishes.
+        low, high = (
+            np.maximum(problem.low, idle - self.natural),
+            np.minimum(problem.high, idle + self.natural),
+        )
+        start = np.where(np.isnan(self.start), (low + high) / 2, self.start)
+        for plan in (start, idle, problem.high, problem.low):
             if np.isfinite(plan).all():
                 problem.adopt(plan)
                 try:
@@ -185,26 +201,44 @@ class Task:
         reference: float,
         progress: Progress | None,
     ) -> Search:
-        o = self.options
-        search = Search(problem, o.method, o.tolerance, o.max_iterations, progress)
-        search.run(plan, reference)
-        if search.best.cost > reference and not search.trouble:
-            # Doing nothing beats this local optimum, so look near that too.
-            cost, excess = problem.values(idle)
-            if cost < search.best.cost and (excess <= 0).all():
-                search = Search(problem, o.method, o.tolerance, o.max_iterations, progress)
-                search.run(idle, reference)
+        def descend(start: Array) -> Search:
+            o = self.options
+            found = Search(problem, o.method, o.tolerance, o.max_iterations, progress)
+            found.run(start, reference, self.natural)
+            return found
+
+        search, others = descend(plan), []
+        if search.trouble:
+            return search
+        still = (
+            (search.best.slope == 0)
+            & (search.best.plan == plan)
+            & (plan > problem.low)
+            & (plan < problem.high)
+        )
+        if any(still[part].all() for part in problem.parts):
+            # A start with no slope may be a maximum or a saddle.
+            shifts = (side * still * self.natural for side in (0.1, -0.1))
+            others += [np.clip(search.best.plan + s, problem.low, problem.high) for s in shifts]
+        if search.best.cost > reference and (problem.values(idle)[1] <= 0).all():
+            others.append(idle)  # Doing nothing beats this local optimum.
+        for other in map(descend, others):
+            if (
+                other.best.cost < search.best.cost
+                and (other.best.excess <= FEASIBLE * other.units).all()
+            ):
+                search = other
         return search
 
     def _constraints(
-        self, problem: Problem, search: Search, check: Solution, first: int = 0
+        self, problem: Problem, search: Search, check: Solution, caps: slice = slice(None)
     ) -> tuple[float, Array]:
         """The checking run's worst relative violation, and each constraint's tightest value."""
         count = len(self.objective.constraints)
         worst, values = np.full(count, -np.inf), np.full(count, np.nan)
         units = search.units[np.cumsum(problem.counts, dtype=int) - 1]
         for limit, unit in zip(problem.limits, units, strict=True):
-            path = check.values[limit.row, 0, first if limit.kind == "path" else -1 :]
+            path = check.values[limit.row, 0, caps if limit.kind == "path" else slice(-1, None)]
             value = limit.sign * np.nanmax(limit.sign * path)
             if (excess := limit.sign * (value - limit.bound) / unit) > worst[limit.number]:
                 worst[limit.number], values[limit.number] = excess, value
@@ -223,8 +257,8 @@ class Task:
         values["terminal_cost"] = parts[len(self.terms[0]) :].sum()
         return values | {"objective_part": parts, "objective": parts.sum()}, solution
 
-    def result(self, stated: Inputs, outcomes: list[Outcome]) -> xr.Dataset:
-        model, o = self.model, self.options
+    def result(self, outcomes: list[Outcome]) -> xr.Dataset:
+        model, o, stated = self.model, self.options, self.stated
         settings = {k: v for k, v in vars(o).items() if k != "edges"} | {
             "intervals": len(o.edges) - 1
         }

@@ -1,8 +1,7 @@
-"""Results as netCDF and CSV files, and what a saved one says about its origin."""
+"""Results as netCDF and CSV files."""
 
 from __future__ import annotations
 
-import json
 import math
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,6 @@ from tbframe._version import RESULT_FORMAT as FORMAT
 from tbframe.errors import InputError
 from tbframe.io import netcdf
 from tbframe.io.atomic import PathLike, check_writable, replacing
-from tbframe.model.file import from_toml
-from tbframe.model.model import Model
 
 SUFFIXES = (".nc", ".csv")
 MAX_CSV_ROWS = 20_000_000
@@ -42,16 +39,30 @@ def save(result: xr.Dataset | xr.DataArray, path: PathLike) -> None:
 
 
 def as_table(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each combination of labels, with text that no spreadsheet takes for a formula."""
-    used = dict.fromkeys(dim for variable in result.data_vars.values() for dim in variable.dims)
-    result = result.drop_dims([dim for dim in result.dims if dim not in used])
-    if (rows := math.prod(result.sizes.values())) > MAX_CSV_ROWS:
+    """A row for each combination of labels, with text that no spreadsheet takes for a formula.
+
+    Variables over other dimensions than the first's follow in rows of their own, and do not
+    multiply its rows.
+    """
+    shapes = [variable.dims for variable in result.data_vars.values()]
+    main = dict.fromkeys(next(filter(None, shapes), ()))
+    if "time" in main:
+        main |= dict.fromkeys(dim for dims in shapes if "time" in dims for dim in dims)
+    blocks: dict[tuple[Any, ...], list[Any]] = {}
+    for name, dims in zip(result.data_vars, shapes, strict=True):
+        blocks.setdefault(tuple(main) if set(dims) <= set(main) else dims, []).append(name)
+    rows = sum(math.prod(result.sizes[dim] for dim in dims) for dims in blocks)
+    if rows > MAX_CSV_ROWS:
         raise InputError(f"{rows:,} rows are past the limit of {MAX_CSV_ROWS:,} for CSV; use .nc")
-    if used:
-        frame = result.to_dataframe(list(used))
-        frame = frame.drop(columns=[n for n in frame.index.names if n in frame]).reset_index()
-    else:
-        frame = pd.DataFrame({name: [v.values.item()] for name, v in result.variables.items()})
+    frames = []
+    for dims, names in blocks.items():
+        if dims:
+            frame = result[names].to_dataframe(list(dims))
+            frame = frame.drop(columns=[n for n in frame.index.names if n in frame]).reset_index()
+        else:
+            frame = pd.DataFrame({n: [v.values.item()] for n, v in result[names].variables.items()})
+        frames.append(frame.astype(object) if len(blocks) > 1 else frame)
+    frame = pd.concat(frames or [pd.DataFrame()])
     for column in frame.select_dtypes(exclude=["number", "bool", "datetime"]):
         frame[column] = frame[column].map(_as_text)
     return frame.rename(columns=_as_text)
@@ -83,32 +94,3 @@ def open_result(path: PathLike, *, lazy: bool = False) -> xr.Dataset:
             return result.load()
         except (OSError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: {error}") from None
-
-
-def stated_model(result: xr.Dataset | xr.DataArray, origin: str = "the result") -> Model:
-    """The model as it was stated, before any values that the call gave."""
-    if not isinstance(result.attrs.get("model"), str):
-        raise InputError(f"{origin} does not hold a model")
-    return from_toml(result.attrs["model"], origin)
-
-
-def recorded(result: xr.Dataset | xr.DataArray, key: str) -> dict[str, Any]:
-    """One of the attributes that hold JSON."""
-    try:
-        return dict(json.loads(result.attrs.get(key, "{}")))
-    except (TypeError, ValueError):
-        raise InputError(f"the result's attribute {key!r} is damaged") from None
-
-
-def given_values(result: xr.Dataset | xr.DataArray, argument: str) -> dict[str, Any]:
-    """The `parameters`, `initial` or `controls` that made a result, ready to pass again."""
-    values = recorded(result, argument)
-    for name, entry in values.items():
-        if isinstance(entry, dict) and "coordinate" in entry:
-            value = result[entry["coordinate"]].reset_coords(drop=True)
-            if "times" in entry:
-                value = value.rename({f"{name}_knot": "time"})
-                value = value.assign_coords(time=entry["times"])
-                value = value.assign_attrs(interpolation=entry["interpolation"])
-            values[name] = value
-    return values

@@ -3,7 +3,17 @@
 from tbframe.plot.analysis import analysis, bifurcation
 from tbframe.plot.control import controls, strategies
 from tbframe.plot.diagram import diagram
+from tbframe.plot.fit import fit
 from tbframe.plot.runs import trajectories
 from tbframe.plot.style import save
 
-__all__ = ["analysis", "bifurcation", "controls", "diagram", "save", "strategies", "trajectories"]
+__all__ = [
+    "analysis",
+    "bifurcation",
+    "controls",
+    "diagram",
+    "fit",
+    "save",
+    "strategies",
+    "trajectories",
+]

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tbframe.errors import InputError, suggest
-from tbframe.io.results import recorded, stated_model
-from tbframe.plot.style import COLOURS, GREY, expect, panels, shared_legend, styled
+from tbframe.plot.style import COLOURS, GREY, panels, shared_legend, styled
+from tbframe.provenance import expect, recorded, stated_model
 
 MAX_BARS = 25
 
@@ -69,7 +69,7 @@ def ranked(axes: Axes, values: xr.DataArray, errors: Any = None) -> None:
 @styled()  # type: ignore[untyped-decorator]
 def bifurcation(result: xr.Dataset, *, variable: str | None = None) -> Figure:
     """A compartment, or all the infected, against the parameter. Unstable branches are dashed."""
-    expect(result, "bifurcation", "bifurcation")
+    expect(result, "bifurcation", "this plot takes a result of bifurcation")
     model, name = stated_model(result), recorded(result, "settings")["parameter"]
     if variable is not None and variable not in model.compartments:
         raise InputError(f"no compartment {variable!r}. {suggest(variable, model.compartments)}")

@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from tbframe.io.results import given_values, recorded, stated_model
 from tbframe.plot.runs import draw
-from tbframe.plot.style import COLOURS, GREY, expect, label, panels, shared_legend, styled
+from tbframe.plot.style import COLOURS, GREY, label, panels, shared_legend, styled
+from tbframe.provenance import expect, given_values, recorded, stated_model
 from tbframe.solve.simulation import simulate
 
 
 @styled()  # type: ignore[untyped-decorator]
 def controls(result: xr.Dataset) -> Figure:
     """Each control's profile, then each compartment and output with and without the plan."""
-    expect(result, "control", "optimize_control")
+    expect(result, "control", "this plot takes a result of optimize_control")
     model = stated_model(result)
     names = [*model.controls, *model.compartments, *model.outputs]
     planned, idle = (
@@ -58,7 +58,7 @@ def controls(result: xr.Dataset) -> Figure:
 @styled()  # type: ignore[untyped-decorator]
 def strategies(result: xr.Dataset) -> Figure:
     """The cost-effectiveness plane with its frontier, and each strategy's objective."""
-    expect(result, "strategies", "compare_strategies")
+    expect(result, "strategies", "this plot takes a result of compare_strategies")
     figure, (plane, bars) = panels(2, f"{result.attrs['model_name']}: strategies", 5.2)
     figure.set_figheight(max(4.2, min(12, 0.22 * result.sizes["strategy"] + 1)))
     settings, marks = recorded(result, "settings"), result["dominance"].values

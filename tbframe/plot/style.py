@@ -13,7 +13,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbframe.errors import InputError
 from tbframe.io.atomic import PathLike, check_writable, replacing
 
 SUFFIXES = (".png", ".pdf", ".svg")
@@ -49,11 +48,6 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-def expect(result: object, kind: str, maker: str) -> None:
-    if getattr(result, "attrs", {}).get("kind") != kind:
-        raise InputError(f"this plot takes a result of {maker}")
-
-
 def panels(count: int, title: str, width: float = 3.7) -> tuple[Figure, list[Axes]]:
     shown = min(count, MAX_PANELS)
     columns = 2 if shown == 4 else min(shown, 3 if shown < 13 else 4)
@@ -66,11 +60,15 @@ def panels(count: int, title: str, width: float = 3.7) -> tuple[Figure, list[Axe
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(shown)]
 
 
+def titled(axes: Axes, title: str) -> None:
+    axes.set_title(textwrap.fill(textwrap.shorten(title, 90), 44))
+
+
 def label(axes: Axes, variable: xr.DataArray, result: xr.Dataset) -> None:
     """Title and axis labels for a variable over time."""
     words = variable.attrs.get("long_name")
     title = f"{variable.name}: {words}" if words else str(variable.name)
-    axes.set_title(textwrap.fill(textwrap.shorten(title, 90), 44))
+    titled(axes, title)
     axes.set_ylabel(variable.attrs.get("unit") or str(variable.name))
     axes.set_xlabel(time_label(result))
 

@@ -32,12 +32,13 @@ def load_model(source: str | os.PathLike[str]) -> Model:
 
 
 def _from_result(path: Path) -> Model:
-    from tbframe.io.results import open_result, recorded, stated_model
+    from tbframe.io.results import open_result
+    from tbframe.provenance import recorded, stated_model
 
     with open_result(path, lazy=True) as result:
         model = stated_model(result, str(path))
         values = {key: recorded(result, key) for key in ("parameters", "initial")}
-        left_out = list(recorded(result, "controls"))
+        left_out = [*recorded(result, "controls"), *recorded(result, "settings").get("active", ())]
     for table in values.values():
         varied = [name for name, v in table.items() if isinstance(v, dict) and "coordinate" in v]
         left_out += varied

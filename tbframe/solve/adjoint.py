@@ -30,6 +30,7 @@ class Adjoint:
         self, packed: Packed, end: float, dt: float, *, everything: bool, watching: bool = False
     ) -> None:
         self.packed, self.compiled, self._everything = packed, packed.compiled, everything
+        self.dt = dt
         system, start = self.compiled.system, self.compiled.model.time.start
         names = [f"{part} {everything}".replace(" ", "_") for part in ("rhs", "outputs", "initial")]
         kernel = self.compiled.kernel(1).need(["stage"]).need(names, self._pullback)

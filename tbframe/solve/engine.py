@@ -171,6 +171,11 @@ def solve(solution: Solution, threads: int, progress: Progress | None = None) ->
             job.integrate(0, 1)
         else:
             _share(job, runs, threads, progress)
+    follow_up(solution)
+
+
+def follow_up(solution: Solution) -> None:
+    """Solve again the runs that the core has handed back."""
     if np.count_nonzero(solution.report["status"]):
         from tbframe.solve import implicit
 

@@ -15,14 +15,13 @@ from tbframe import _core
 from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, listing, suggest
 from tbframe.model.entries import sources
-from tbframe.model.expressions import names_in, normal, parse
+from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
 from tbframe.solve.kernel import Compiled, Kernel, compiled
 from tbframe.solve.limits import check_memory
+from tbframe.solve.values import TABLES, Values, routed
 
 Array = NDArray[np.float64]
-Values = Mapping[str, Any] | xr.Dataset | None
-TABLES = {"parameters": "parameters", "initial": "compartments", "controls": "controls"}
 
 
 @dataclass
@@ -39,33 +38,6 @@ class Given:
     dims: tuple[str, ...] = ()
     times: Array | None = None
     interpolation: str = "linear"
-
-
-def named(model: Model, argument: str, values: Values) -> dict[str, Any]:
-    """The entries of one argument, whose names are known to be right."""
-    if values is None:
-        return {}
-    table = getattr(model, TABLES[argument])
-    if isinstance(values, xr.Dataset) and "tbframe_format" in values.attrs:
-        values = _from_result(values, argument, table)
-    if not isinstance(values, Mapping):
-        raise InputError(f"{argument} must map names to values, not be a {type(values).__name__}")
-    found = {}
-    for key, value in values.items():
-        name = normal(str(key))
-        if name not in table:
-            other = next((a for a, t in TABLES.items() if name in getattr(model, t)), None)
-            hint = f"Pass it under {other}." if other else suggest(name, table)
-            raise InputError(f"{argument}: unknown name {name!r} in {model.name}. {hint}")
-        found[name] = value
-    return found
-
-
-def _from_result(result: xr.Dataset, argument: str, table: Mapping[str, Any]) -> dict[str, Any]:
-    found = {name: result[name] for name in table if name in result.data_vars}
-    if not found:
-        raise InputError(f"{argument}: the result given holds none of {listing(table)}")
-    return found
 
 
 def _floats(value: Any, place: str) -> Array:
@@ -107,14 +79,12 @@ class Inputs:
         initial: Values = None,
         controls: Values = None,
     ) -> None:
-        if not isinstance(model, Model):
-            raise InputError(f"expected a Model, not {model!r:.60}; get one from load_model()")
         self.model = model
         self.given: dict[str, Given] = {}
         self.sizes: dict[str, int] = {}
         self.coords: dict[str, xr.Variable] = {}
-        for argument, values in zip(TABLES, (parameters, initial, controls), strict=True):
-            for name, value in named(model, argument, values).items():
+        for argument, values in routed(model, parameters, initial, controls).items():
+            for name, value in values.items():
                 self.given[name] = self._read(argument, name, value)
         self.runs = math.prod(self.sizes.values())
         self.compiled = compiled(

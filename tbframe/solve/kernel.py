@@ -78,7 +78,7 @@ class Compiled:
     def kernel(self, runs: int) -> Kernel:
         """One lane for a few runs; otherwise as many as keep a block in the processor's cache."""
         states = len(self.system.rhs)
-        lanes = 1 if runs < 3 else 16 if states <= 64 else 4
+        lanes = 1 if runs < 3 else 4 if runs <= 4 or states > 64 else 8 if runs <= 8 else 16
         if lanes not in self._kernels:
             self._kernels.setdefault(lanes, Kernel(self.program, lanes))
         return self._kernels[lanes]

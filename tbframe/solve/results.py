@@ -18,7 +18,8 @@ from tbframe._version import RESULT_FORMAT, __version__
 from tbframe.errors import InputError
 from tbframe.model.model import Model
 from tbframe.solve.engine import STATUS
-from tbframe.solve.inputs import TABLES, Array, Given, Inputs
+from tbframe.solve.inputs import Array, Given, Inputs
+from tbframe.solve.values import TABLES
 
 STATUS_ATTRS = {
     "long_name": "0 is success",
@@ -64,6 +65,7 @@ class Builder:
             "versions": _versions(),
         }
         self._times: Array | None = None
+        self._indexes: dict[str, PandasIndex] = {}
         for argument in {given.argument for given in inputs.given.values()}:
             some = (given for given in inputs.given.values() if given.argument == argument)
             self.attrs[argument] = json.dumps({given.name: self._record(given) for given in some})
@@ -92,7 +94,8 @@ class Builder:
         self._times = times
 
     def label(self, dim: str, labels: Sequence[str]) -> None:
-        self.coords[dim] = xr.Variable(dim, np.array(labels, object))
+        self._indexes[dim], data = _index(dim, tuple(labels))
+        self.coords[dim] = xr.IndexVariable((dim,), data, fastpath=True)
 
     def add(
         self, name: str, dims: tuple[str, ...], data: Any, attrs: dict[str, Any] | None = None
@@ -126,23 +129,25 @@ class Builder:
 
     def _assemble(self, coords: dict[str, Any]) -> xr.Dataset:
         """Without xarray's constructor, which takes longer than a run and has nothing to align."""
-        indexes = {}
+        indexes = self._indexes
         for name, coord in coords.items():
-            if coord.dims == (name,):
+            if coord.dims == (name,) and name not in indexes:
                 indexes[name] = PandasIndex.from_variables({name: coord}, options={})
                 coords[name] = indexes[name].create_variables({name: coord})[name]
         if self._times is not None:
-            indexes["time"], data = _time_index(self._times.tobytes())
+            indexes["time"], data = _index("time", self._times.tobytes())
             coords["time"] = xr.IndexVariable(
                 ("time",), data, time_attrs(self.model), fastpath=True
             )
         return _DIRECT(self.variables | coords, set(coords), None, self.attrs, indexes)
 
 
-@lru_cache(maxsize=8)
-def _time_index(times: bytes) -> tuple[PandasIndex, Any]:
-    index = PandasIndex(pd.Index(np.frombuffer(times).copy(), name="time"), "time")
-    return index, index.create_variables()["time"]._data
+@lru_cache(maxsize=32)
+def _index(dim: str, labels: bytes | tuple[str, ...]) -> tuple[PandasIndex, Any]:
+    """For times as bytes, or for words."""
+    values = np.frombuffer(labels).copy() if isinstance(labels, bytes) else np.array(labels, object)
+    index = PandasIndex(pd.Index(values, values.dtype, name=dim), dim)
+    return index, index.create_variables()[dim]._data
 
 
 _DIRECT: Any = getattr(xr.Dataset, "_construct_direct", None)

@@ -13,9 +13,10 @@ from tbframe.errors import InputError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
 from tbframe.solve.engine import Progress, Solution, integrate, warn_of
-from tbframe.solve.inputs import Inputs, Values
+from tbframe.solve.inputs import Inputs
 from tbframe.solve.results import STATUS_ATTRS, Builder
 from tbframe.solve.settings import Settings, output_times
+from tbframe.solve.values import Values
 
 
 def simulate(

@@ -1,0 +1,238 @@
+"""`fit` and `compare_fits`."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tbframe.calibration.likelihood import Likelihood
+from tbframe.calibration.observations import ROWS, Series, joined, read_series
+from tbframe.calibration.predictor import Estimates, Predictor
+from tbframe.calibration.search import Optimum, Search
+from tbframe.calibration.uncertainty import PROFILE_POINTS, Curvature, profile
+from tbframe.errors import InputError, SolverError, listing, warn
+from tbframe.model.model import Model
+from tbframe.provenance import expect
+from tbframe.solve.engine import Progress
+from tbframe.solve.inputs import Array
+from tbframe.solve.limits import whole_number
+from tbframe.solve.results import Builder
+from tbframe.solve.values import Values, routed
+
+
+def fit(
+    model: Model,
+    table: Any,
+    *,
+    observe: Mapping[str, Any],
+    estimate: Mapping[str, tuple[float, float]],
+    time: str | Sequence[str] = ("time", "year", "date", "t"),
+    likelihood: str = "least-squares",
+    origin: Any = None,
+    end: float | None = None,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+    starts: int = 8,
+    seed: int = 0,
+    profiles: bool = True,
+    rtol: float | None = None,
+    max_iterations: int = 2000,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """The estimates that best explain the data, with their 95% intervals.
+
+    Pass the result as `parameters` to `simulate`, `r0` or `optimize_control`.
+
+    Args:
+        table: A DataFrame or a path, or a list of them.
+        observe: Maps a compartment, output or expression to a column, or to a mapping with the keys
+            `column`, `likelihood`, `sd`, `low`, `high`, `period`, `where`, `table` and `time`.
+        estimate: Maps parameters and compartments (their initial values) to bounds.
+        time: The column of times, years or dates. Of a list, each table uses the first that it has.
+        likelihood: "least-squares", "gaussian", "poisson" or "negative-binomial".
+        origin: The year or date at the model's start. By default, the first in the data.
+        end: A later end for the model.
+        parameters, initial, controls: Fixed values, and the first start of those estimated.
+        starts: That start, and seeded others.
+        profiles: Whether intervals come from profile likelihood, or only from standard errors.
+    """
+    values = routed(model, parameters, initial, controls)
+    if end is not None:
+        model = model.replace(time=dataclasses.replace(model.time, end=end))
+    series, clock = read_series(model, table, time, observe, likelihood, origin)
+    estimates = Estimates(model, estimate, values)
+    predictor = Predictor(estimates, series, rtol)
+    search = Search(predictor, Likelihood(series), whole_number(max_iterations, "max_iterations"))
+    count, noise = whole_number(starts, "starts", most=10_000), search.likelihood.noise
+    work = _Work(count + 2 * len(estimates.labels) * profiles, progress)
+    with np.errstate(all="ignore"):
+        points = search.starts(estimates.start, count, whole_number(seed, "seed", 0))
+        fits = [work.done(search.run(point, noise)) for point in points]
+        best = min(fits, key=lambda each: each.deviance - 1e-4 * each.converged)
+        if np.isinf(best.deviance):
+            predictor.check(estimates.start)
+            raise SolverError(
+                f"{model.name}: no start gives a finite likelihood. Check that each prediction is "
+                "finite, and positive where a count was observed."
+            )
+        curvature = Curvature(search, best)
+        traces: list[tuple[float, list[Optimum]]] = []
+        for attempt in range(5 if profiles else 0):
+            sides = [(index, side) for index in range(len(best.theta)) for side in (-1, 1)]
+            traces = [work.done(profile(search, best, *side, curvature)) for side in sides]
+            lowest = min(
+                (f for _, some in traces for f in some), key=lambda f: f.deviance, default=best
+            )
+            if lowest.deviance >= best.deviance - 0.01 or attempt == 4:
+                best.converged &= lowest.deviance >= best.deviance - 0.01
+                break
+            best = search.run(lowest.theta, lowest.noise)
+            curvature = Curvature(search, best)
+        columns = _columns(search, best, curvature, traces)
+        residuals = -search.likelihood.residuals(best.predicted)
+    predictor.check(best.theta)
+
+    settings = {"clock": str(clock), "calendar": clock.calendar, "origin": clock.origin}
+    settings |= {"starts": len(points), "seed": seed, "profiles": profiles, "rtol": rtol}
+    result = Builder(estimates.inputs(best.theta), "fit", settings | _described(series))
+    _add_fit(result, estimates.labels, search.likelihood, best, columns)
+    add_observations(result, series)
+    band = curvature.band()
+    fitted = {"fitted": best.predicted, "residual": residuals}
+    fitted |= {"fitted_lower": best.predicted - band, "fitted_upper": best.predicted + band}
+    for name, column in fitted.items():
+        result.add(name, ("observation",), column, {})
+    result.label("other_parameter", estimates.labels)
+    result.add("correlation", ("parameter", "other_parameter"), curvature.correlation, {})
+    if traces:
+        _add_profiles(result, best, traces, curvature.cutoff)
+    agreeing = sum(each.deviance < best.deviance + 0.01 for each in fits)
+    result.add("starts_agreeing", (), np.array(agreeing), {})
+    for concern in concerns(estimates.labels, columns, best.converged):
+        warn(f"{model.name}: {concern}")
+    return result.build()
+
+
+class _Work:
+    def __init__(self, total: int, progress: Progress | None) -> None:
+        self.count, self.total, self.progress = 0, total, progress
+
+    def done(self, outcome: Any) -> Any:
+        self.count += 1
+        if self.progress:
+            self.progress(self.count, max(self.count, self.total))
+        return outcome
+
+
+def _columns(
+    search: Search, best: Optimum, curvature: Curvature, traces: list[tuple[float, Any]]
+) -> dict[str, Array]:
+    search.likelihood.adopt(best.noise)
+    theta, low, high, reach = (
+        best.theta,
+        search.low,
+        search.high,
+        curvature.quantile * curvature.errors,
+    )
+    lower, upper = np.maximum(theta - reach, low), np.minimum(theta + reach, high)
+    if traces:
+        lower, upper = np.reshape([end for end, _ in traces], (-1, 2)).T
+    tied = (abs(curvature.correlation - np.eye(len(theta))) > 0.95).any(axis=1)
+    wide = (lower == low) | (upper == high) | (upper > 10 * lower)
+    vague = (reach > abs(theta)) & (tied | (reach > high - low)) & wide
+    return {
+        "estimate": theta,
+        "standard_error": curvature.errors,
+        "lower": lower,
+        "upper": upper,
+        "bound_low": low,
+        "bound_high": high,
+        "on_bound": np.minimum(theta - low, high - theta) <= 1e-7 * abs(theta),
+        "undetermined": np.isinf(reach) | vague | ((lower == low) & (upper == high)),
+    }
+
+
+def concerns(labels: Any, columns: Any, converged: bool) -> list[str]:
+    """What a reader of the estimates must be told."""
+    found = ["the fit did not converge; raise max_iterations or starts, or narrow the bounds"]
+    found *= not converged
+    for flags, words in (
+        (
+            columns["undetermined"],
+            "the data cannot separate or determine {}. Fix some, or add data.",
+        ),
+        (
+            columns["on_bound"],
+            "the estimate sits on a bound for {}, so its standard error misleads.",
+        ),
+        (np.isnan(columns["lower"] + columns["upper"]), "no end was found to the interval of {}."),
+    ):
+        if np.any(flags):
+            found.append(words.format(listing(np.array(labels)[np.asarray(flags)])))
+    return found
+
+
+def _add_fit(
+    result: Builder, labels: list[str], likelihood: Likelihood, best: Optimum, columns: Any
+) -> None:
+    result.label("parameter", labels)
+    for name, column in columns.items():
+        result.add(name, ("parameter",), column, {})
+    if likelihood.groups:
+        result.label("noise_term", [name for name, _ in likelihood.groups])
+        result.add("noise", ("noise_term",), best.noise, {})
+    for name, value in {
+        "converged": best.converged,
+        "sum_of_squares": np.square(best.predicted - likelihood.observed).sum(),
+        "log_likelihood": -best.deviance / 2,
+        "aic": best.deviance + 2 * (len(labels) + len(best.noise)),
+    }.items():
+        result.add(name, (), np.array(value), {})
+
+
+def _add_profiles(
+    result: Builder, best: Optimum, traces: list[tuple[float, list[Optimum]]], cutoff: float
+) -> None:
+    table = np.full((2, len(best.theta), 2 * PROFILE_POINTS + 1), np.nan)
+    for index in range(len(best.theta)):
+        fits = [best, *traces[2 * index][1], *traces[2 * index + 1][1]]
+        points = sorted((each.theta[index], each.deviance - best.deviance) for each in fits)
+        table[:, index, : len(points)] = np.transpose(points)
+    table = table[..., ~np.isnan(table[0]).all(axis=0)]
+    result.add("profile_value", ("parameter", "profile_point"), table[0], {})
+    result.add("profile_deviance", ("parameter", "profile_point"), table[1], {"cutoff": cutoff})
+
+
+def _described(series: Sequence[Series]) -> dict[str, Any]:
+    return {"series": [{k: v for k, v in vars(s).items() if k not in ROWS} for s in series]}
+
+
+def add_observations(result: Builder, series: Sequence[Series]) -> None:
+    owner = np.repeat(np.arange(len(series)), [len(each.observed) for each in series])
+    for name, column in {"series": owner, **{key: joined(series, key) for key in ROWS}}.items():
+        result.variables[name] = xr.Variable("observation", column, fastpath=True)
+
+
+def compare_fits(fits: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """Fits of the same data by name, ranked by AIC, with Akaike weights."""
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError("compare_fits takes a mapping of names to fits")
+    first = next(iter(fits.values()))
+    for name, each in fits.items():
+        expect(each, "fit", "compare_fits takes results of fit")
+        if not np.array_equal(np.sort(each["observed"]), np.sort(first["observed"])):
+            raise InputError(f"AIC compares fits of the same data, and {name!r} has other data")
+        if not each["converged"]:
+            warn(f"the fit {name!r} did not converge, so its AIC may be too high")
+    aic = np.array([float(each["aic"]) for each in fits.values()])
+    weight = np.exp((aic.min() - aic) / 2)
+    columns = {"aic": aic, "delta_aic": aic - aic.min(), "weight": weight / weight.sum()}
+    attrs = {"tbframe_format": first.attrs["tbframe_format"], "kind": "comparison"}
+    return xr.Dataset(
+        {n: ("fit", c) for n, c in columns.items()}, {"fit": list(fits)}, attrs
+    ).sortby("aic")

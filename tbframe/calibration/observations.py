@@ -1,0 +1,292 @@
+"""The data of a fit: each usable cell, with the quantity and the time that it is compared with."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tbframe.calibration.clock import MONTHS, Clock, is_calendar, years_of
+from tbframe.compiler.derivatives import forward
+from tbframe.compiler.graph import RUN
+from tbframe.errors import InputError, listing, suggest, warn
+from tbframe.io import cells, tables
+from tbframe.model.checks import dims_of
+from tbframe.model.model import Model
+from tbframe.solve.inputs import Array, Inputs
+
+LIKELIHOODS = ("least-squares", "gaussian", "poisson", "negative-binomial")
+_KEYS = ("column", "likelihood", "sd", "low", "high", "period", "where", "table", "time")
+
+
+@dataclass
+class Series:
+    """A row's value is compared with the expression at `end`, less that at `begin` if it counts."""
+
+    expression: str
+    column: str
+    likelihood: str
+    kind: str
+    """"value", "increase" of a total, or "integral" of a rate."""
+    period: str
+    skipped: int
+    data_time: Array
+    begin: Array
+    end: Array
+    element: Any
+    observed: Array
+    sd: Array
+
+
+ROWS = ("data_time", "begin", "end", "element", "observed", "sd")
+
+
+def read_series(
+    model: Model, table: Any, time: Any, observe: Any, likelihood: str, origin: Any
+) -> tuple[list[Series], Clock]:
+    many = table if isinstance(table, list | tuple) else [table]
+    frames = [tables.read_table(t) if isinstance(t, str | os.PathLike) else t for t in many]
+    if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames):
+        raise InputError("the table is a DataFrame from read_table, a path, or a list of them")
+    if not isinstance(observe, Mapping) or not observe:
+        raise InputError("observe maps what the model has to a column, as in {'I': 'cases'}")
+    readers = [
+        _Reader(model, frames, str(expression), {"time": time, "likelihood": likelihood}, spec)
+        for expression, specs in observe.items()
+        for spec in (specs if isinstance(specs, list) else [specs])
+    ]
+    if len({reader.calendar for reader in readers}) > 1 and origin is None:
+        raise InputError("some series have calendar times and some do not; make them alike")
+    first = min(reader.times.min() for reader in readers) if readers[0].calendar else None
+    clock = Clock(model, first, origin)
+    return [reader.series(clock) for reader in readers], clock
+
+
+class _Reader:
+    def __init__(
+        self, model: Model, frames: list[Any], expression: str, common: dict[str, Any], spec: Any
+    ) -> None:
+        self.model, self.expression = model, expression
+        self.dims = dims_of(model, expression, f"observe[{expression!r}]")
+        spec = self.spec = common | (dict(spec) if isinstance(spec, Mapping) else {"column": spec})
+        for key in spec.keys() - _KEYS:
+            raise InputError(f"observe[{expression!r}]: unknown key {key!r}. {suggest(key, _KEYS)}")
+        if "column" not in spec:
+            raise InputError(f"observe[{expression!r}] names no column")
+        spread = spec.keys() & {"sd", "low", "high"}
+        if spread and spec["likelihood"] == "least-squares":
+            spec["likelihood"] = "gaussian"
+        if spec["likelihood"] not in LIKELIHOODS or (spread and spec["likelihood"] != "gaussian"):
+            raise InputError(
+                f"the likelihood is one of {listing(LIKELIHOODS)}, and only gaussian takes sd, low "
+                f"and high; not {spec['likelihood']!r}"
+            )
+        frame = self._frame(frames)
+        self.source = frame.attrs.get("source", "the table")
+        self.frame = tables.select(frame, spec.get("where", {}), self.source)
+        names = [spec["time"]] if isinstance(spec["time"], str) else list(spec["time"])
+        name = next((n for n in names if tables.matching(n, frame.columns)), names[0])
+        self.clock_column = self._column(name)
+        self.dated, times = self._times()
+        self.values = self._numbers(spec["column"])
+        self.sd = self._spread()
+        self.used = ~np.isnan(times + self.values)
+        if self.sd is not None:
+            self.used &= ~np.isnan(self.sd)
+        self.elements = self._elements()
+        self._refuse_repeats(times)
+        if not self.used.any():
+            raise InputError(f"{self.source}: no row has a time and a value of {spec['column']!r}")
+        self.times = times[self.used]
+        self.calendar = self.dated or is_calendar(model, name, self.times)
+
+    def _frame(self, frames: list[Any]) -> Any:
+        name, index = self.spec["column"], self.spec.get("table")
+        if index is not None:
+            if index not in range(len(frames)):
+                raise InputError(f"table is a place in the list of tables, from 0; not {index!r}")
+            return frames[index]
+        holders = [f for f in frames if name in f.columns or tables.matching(name, f.columns)]
+        if holders[1:]:
+            raise InputError(f"{len(holders)} tables have a column {name!r}; choose one with table")
+        if not holders and frames[1:]:
+            known = dict.fromkeys(each for frame in frames for each in frame.columns)
+            raise InputError(f"no table has a column {name!r}. {suggest(name, known, 60)}")
+        return (holders or frames)[0]
+
+    def _column(self, name: str) -> Any:
+        return tables.column(self.frame, name, self.source)
+
+    def _row(self, index: Any) -> str:
+        when = self.clock_column.iloc[index]
+        when = str(when).removesuffix(" 00:00:00").removesuffix(".0")
+        return f"{self.source}, row {index + 1} ({self.clock_column.name} {when})"
+
+    def _refuse(self, wrong: Any, problem: str) -> None:
+        if (wrong & self.used).any():
+            index = int(np.argmax(wrong & self.used))
+            raise InputError(f"{self._row(index)}: {problem.format(value=self.values[index])}")
+
+    def _numbers(self, name: str, values: Any = None) -> Array:
+        values = self._column(name) if values is None else values
+        if values.dtype.kind in "iuf":
+            found = np.asarray(values.array, float)
+        else:
+            found = np.full(len(values), np.nan)
+            for index, cell in enumerate(values):
+                if isinstance(cell, numbers.Real):
+                    found[index] = cell
+                elif isinstance(cell, str) and cell.strip().isdecimal():
+                    found[index] = float(cell)
+                elif not (pd.isna(cell) or cells.folded(cell) in cells.MISSING):
+                    raise InputError(f"{self._row(index)}: {cell!r} in {name!r} is not a number")
+        if np.isinf(found).any():
+            raise InputError(f"{self._row(np.isinf(found).argmax())}: {name!r} is infinite")
+        return found
+
+    def _times(self) -> tuple[bool, Array]:
+        values = self.clock_column
+        if values.dtype.kind in "iuf":
+            return False, self._numbers(values.name, values)
+        if isinstance(values.dtype, pd.PeriodDtype):
+            values = values.dt.start_time
+        texts = ["" if pd.isna(cell) else str(cell).strip()[:19] for cell in values]
+        days = cells.dates(texts, None, f"{self.source}, column {values.name!r}")
+        if not any(days) or not all(isinstance(v, str | date) or pd.isna(v) for v in values):
+            return False, self._numbers(values.name)
+        for index, (text, day) in enumerate(zip(texts, days, strict=True)):
+            if text and day is None:
+                raise InputError(f"{self._row(index)}: {text!r} is not a date")
+        known = [day for day in days if day is not None]
+        if all((day + timedelta(1)).day == 1 for day in known) and self._counts():
+            # A count dated on the last day of a month belongs to the period that ends then.
+            ends = np.unique(years_of([day + timedelta(1) for day in known]))
+            months = MONTHS.get(str(self.spec.get("period")), np.diff(ends).min(initial=1) * 12)
+            starts = (
+                np.nan if d is None else years_of(d + timedelta(1)) - months / 12 for d in days
+            )
+            return True, np.round(12 * np.array(list(starts))) / 12
+        return True, np.array([np.nan if day is None else years_of(day) for day in days])
+
+    def _counts(self) -> bool:
+        return _kind(self.model, self.expression, self.spec.get("period")) != "value"
+
+    def _spread(self) -> Array | None:
+        """Standard deviations: as given, or from the bounds of a 95% interval such as WHO's."""
+        spec = self.spec
+        if (sd := spec.get("sd")) is not None:
+            return self._numbers(sd) if isinstance(sd, str) else np.full(len(self.frame), float(sd))
+        names = [spec.get(key, f"{spec['column']}_{key[:2]}") for key in ("low", "high")]
+        found = (tables.matching(name, self.frame.columns) for name in names)
+        if spec["likelihood"] == "gaussian" and ("low" in spec or "high" in spec or all(found)):
+            return (self._numbers(names[1]) - self._numbers(names[0])) / (2 * 1.959964)
+        return None
+
+    def _elements(self) -> Any:
+        """The stratum of each row, from a column named after each dimension."""
+        element = np.zeros(len(self.frame), int)
+        for dim in self.dims:
+            labels = self.model.dimensions[dim.rstrip("'")]
+            if not tables.matching(dim, self.frame.columns):
+                raise InputError(
+                    f"{self.expression} is over {dim}, so observe sum({self.expression}), or give "
+                    f"{self.source} a column {dim!r}"
+                )
+            element *= len(labels)
+            for index, label in enumerate(self._column(dim)):
+                if found := tables.matching(str(label), labels):
+                    element[index] += labels.index(found[0])
+                elif self.used[index]:
+                    raise InputError(
+                        f"{self._row(index)}: no {dim} {label!r}. {suggest(label, labels)}"
+                    )
+        return element
+
+    def _refuse_repeats(self, times: Array) -> None:
+        rows = np.flatnonzero(self.used)
+        rows = rows[np.lexsort((self.elements[rows], times[rows]))]
+        twice = (np.diff(times[rows]) == 0) & (np.diff(self.elements[rows]) == 0)
+        if twice.any():
+            index = rows[twice.argmax()]
+            same = self.frame[times == times[index]]
+            text = [n for n in same if same[n].dtype.kind == "O" and same[n].nunique() > 1]
+            hint = "Remove the repeat."
+            if text:
+                hint = (
+                    f"Choose with where: {text[0]} is one of {listing(same[text[0]].unique(), 6)}."
+                )
+            raise InputError(
+                f"{self._row(index)}: there are {len(same)} rows for this time. {hint}"
+            )
+
+    def series(self, clock: Clock) -> Series:
+        model, spec, values = self.model, self.spec, self.values
+        kind = _kind(model, self.expression, spec.get("period"))
+        begin = end = clock(self.times)
+        period = ""
+        if kind != "value":
+            end, period = clock.ends(self.times, spec.get("period"), self.dated)
+        counts = spec["likelihood"] in LIKELIHOODS[2:]
+        whole = values == np.round(values)
+        signed = any(entry.min < 0 for entry in model.compartments.values())
+        if counts or (
+            not signed
+            and (kind != "value" or whole[self.used].all())
+            and "-" not in self.expression
+        ):
+            self._refuse(values < 0, "the count {value:g} is negative")
+        if counts:
+            self._refuse(~whole, "{value:g} is not a whole count, which this likelihood needs")
+        if self.sd is not None:
+            self._refuse(~(self.sd > 0), "its standard deviation or its interval is not positive")
+        when = np.full(len(values), np.nan)
+        when[self.used] = begin
+        start, last = model.time.start, model.time.end
+        self._refuse(when < start, f"this is before the model's start at {start:g}. {clock}")
+        if last is not None and (when > last + 1e-9).any():
+            problem = f"this is after the model's end at {last:g}. {clock}"
+            if not clock.aligned:
+                self._refuse(when > last + 1e-9, f"{problem} Drop the row, or give a later end.")
+            warn(f"{self._row(np.nanargmax(when))}: {problem} The model is run on to meet it.")
+        order, rows = np.lexsort((begin, self.elements[self.used])), np.flatnonzero(self.used)
+        sd = np.full(len(values), np.nan) if self.sd is None else self.sd
+        return Series(
+            *(self.expression, str(spec["column"]), spec["likelihood"], kind, period),
+            int((~self.used).sum()),
+            *(column[order] for column in (self.times, begin, end)),
+            *(column[rows[order]] for column in (self.elements, values, sd)),
+        )
+
+
+def _kind(model: Model, expression: str, period: Any) -> str:
+    compiled = Inputs(model).compiled
+
+    def totals() -> tuple[bool, bool]:
+        """Whether it reads a cumulative output, and whether it is a fixed multiple of such."""
+        g, states = compiled.system.graph, compiled.system.states
+        roots = compiled.lowered.lower(expression).flat()
+        read = set(g.reachable(roots)) & set(states[len(compiled.system.floors) :])
+        rest = [*g.substitute(roots, dict.fromkeys(read, g.zero))]
+        rest += [slope for total in read for slope in forward(g, roots, {total: g.one})]
+        return bool(read), all(g.levels[node] <= RUN for node in rest)
+
+    counts, linear = compiled.derived(("totals", expression), totals)
+    if period == 0 or not counts:
+        return "integral" if period else "value"
+    if not linear:
+        raise InputError(
+            f"{expression} mixes a cumulative output with what changes, so its increase is no "
+            "count. Observe the rate with a period, as in {'1e5*new/N': {'column': ..., 'period': "
+            "'year'}}, or give period 0 to compare it as it stands."
+        )
+    return "increase"
+
+
+def joined(series: Sequence[Series], name: str) -> Any:
+    return np.concatenate([getattr(each, name) for each in series])

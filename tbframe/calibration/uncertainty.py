@@ -1,0 +1,90 @@
+"""How far the data determine each estimate: curvature at the optimum, and profile likelihood."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from tbframe.calibration.search import Optimum, Search
+from tbframe.solve.inputs import Array
+
+LEVEL = 0.95
+PROFILE_POINTS = 24
+"""The most on each side of an estimate."""
+
+
+class Curvature:
+    """From Fisher's information. In a direction that the data do not see, errors are infinite."""
+
+    def __init__(self, search: Search, best: Optimum) -> None:
+        likelihood, count = search.likelihood, len(best.theta)
+        likelihood.adopt(best.noise)
+        self.slopes = np.nan_to_num(search.predictor.slopes(best.theta), posinf=0, neginf=0)
+        weighted = self.slopes / likelihood.deviation(best.predicted)[:, None]
+        sizes = np.linalg.norm(weighted, axis=0)
+        sizes[sizes == 0] = 1
+        padded = np.vstack([weighted / sizes, np.zeros((count, count))])
+        _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
+        seen = strengths > (1e-6 if search.predictor.exact else 1e-4)
+        rows, spare = len(weighted), len(weighted) - int(seen.sum())
+        # Noise that is estimated from few points is too small and is itself uncertain.
+        inflation, self.quantile = 1.0, float(ndtri((1 + LEVEL) / 2))
+        self.cutoff = self.quantile**2
+        if likelihood.groups and spare > 0:
+            inflation, self.quantile = rows / spare, float(stdtrit(spare, (1 + LEVEL) / 2))
+            self.cutoff = rows * np.log1p(self.quantile**2 / spare)
+        elif likelihood.groups:
+            seen[:], self.cutoff = False, np.inf
+        self._root = np.sqrt(inflation) * directions[seen] / strengths[seen, None] / sizes
+        self.covariance = self._root.T @ self._root
+        finite = np.sqrt(np.diagonal(self.covariance))
+        blind = np.linalg.norm(directions[~seen], axis=0) > 1e-3
+        self.errors = np.where(blind, np.inf, finite)
+        self.correlation = self.covariance / np.outer(self.errors, self.errors)
+        self.correlation[blind] = self.correlation[:, blind] = np.nan
+
+    def band(self) -> Array:
+        """The half-width of the interval for each fitted value."""
+        if np.isinf(self.cutoff):
+            return np.full(len(self.slopes), np.nan)
+        return self.quantile * np.linalg.norm(self.slopes @ self._root.T, axis=1)
+
+
+def profile(
+    search: Search, best: Optimum, index: int, side: int, curvature: Curvature
+) -> tuple[float, list[Optimum]]:
+    """One end of an estimate's interval, and the fits made on the way to it.
+
+    The end is the bound if the data allow that, and NaN if it could not be found.
+    """
+    free = np.delete(np.arange(len(best.theta)), index)
+    centre, bound = best.theta[index], (search.low if side < 0 else search.high)[index]
+    room, goal = abs(bound - centre), np.sqrt(curvature.cutoff)
+    size = min(room, abs(centre) or 1.0)
+    distance = min(0.5 * curvature.quantile * curvature.errors[index], size / 2)
+    inner, outer, start, fits = (0.0, 0.0), None, best, list[Optimum]()
+    if room == 0 or np.isinf(goal):
+        return bound, fits
+    for _ in range(PROFILE_POINTS):
+        theta = start.theta.copy()
+        theta[index] = bound if distance >= room else centre + side * distance
+        fits.append(fit := search.run(theta, start.noise, free))
+        if fit.deviance < best.deviance - 0.01:
+            break
+        height = np.sqrt(max(fit.deviance - best.deviance, 0))
+        if abs(height - goal) < 2e-3 or (height < goal and distance >= room):
+            return float(theta[index]), fits
+        if height < goal:
+            inner, start = (distance, height), fit
+        else:
+            outer = distance, height
+        if outer is None:
+            if distance > 1e6 * size and np.isinf(room):
+                return bound, fits
+            distance = min(distance * min(goal / max(height, 1e-9), 4), room)
+        elif outer[0] - inner[0] < 1e-4 * outer[0]:
+            return float(centre + side * outer[0]), fits
+        else:
+            share = (goal - inner[1]) / (outer[1] - inner[1])
+            distance = inner[0] + (outer[0] - inner[0]) * float(np.clip(share or 0.5, 0.15, 0.9))
+    return np.nan, fits

@@ -1,0 +1,119 @@
+"""`tbframe fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+import tbframe as tb
+from tbframe import summary
+from tbframe.cli import display, options
+from tbframe.errors import InputError
+from tbframe.io import tables
+
+
+@click.command()
+@options.model
+@click.argument("paths", metavar="TABLE...", nargs=-1, required=True)
+@options.values
+@click.option("--observe", multiple=True, required=True, metavar="EXPRESSION=COLUMN")
+@click.option("--estimate", multiple=True, required=True, metavar="NAME=LOW:HIGH")
+@click.option("--time", metavar="LIST", help="The column of times, years or dates in each table.")
+@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Or COLUMN=FIRST:LAST.")
+@click.option("--likelihood", help="least-squares, gaussian, poisson or negative-binomial.")
+@click.option("--sd", multiple=True, metavar="COLUMN=SD", help="A number, or another column.")
+@click.option("--period", multiple=True, metavar="COLUMN=PERIOD", help="What each count covers.")
+@click.option("--origin", metavar="YEAR", help="The year or date at the model's start.")
+@click.option("--end", type=float, help="A later end for the model.")
+@click.option("--starts", type=int, help="Seeded starts [8].")
+@click.option("--seed", type=int, default=0)
+@click.option("--max-iterations", type=int)
+@click.option("--profiles/--no-profiles", default=True, help="Profile-likelihood intervals.")
+@click.option("--sample", "sampled", is_flag=True, help="Go on to the posterior, and save that.")
+@click.option("--prior", multiple=True, metavar="NAME=PRIOR", help="Such as beta=normal(0.5,0.1).")
+@click.option("--draws", type=int, default=200, help="Kept from each chain [200].")
+@click.option("--max-steps", type=int, default=20_000, help="Of the sampler [20000].")
+@options.reading
+@options.results
+def fit(
+    source: str,
+    paths: Sequence[str],
+    assignments: Sequence[str],
+    where: Sequence[str],
+    sampled: bool,
+    prior: Sequence[str],
+    draws: int,
+    max_steps: int,
+    output: str | None,
+    plot: str | None,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Fit a model to CSV, TSV or xlsx tables. Exits with 1 if it does not converge."""
+    model, values = options.load(source, assignments)
+    frames = _tables(paths, where, {key: given.pop(key) for key in options.READING})
+    given["observe"] = _observed(given["observe"], given.pop("sd"), given.pop("period"))
+    bounds = options.pairs(given["estimate"], "--estimate")
+    given["estimate"] = {
+        name: options.span(text, f"--estimate {name}") for name, text in bounds.items()
+    }
+    given["time"] = given["time"] and options.words(given["time"])
+    arguments: dict[str, Any] = values | {k: v for k, v in given.items() if v is not None}
+    with display.progress("fitting") as progress:
+        result = tb.fit(model, frames, progress=progress, **arguments)
+    parts = list(summary.fit(result))
+    if sampled or prior:
+        priors = options.pairs(prior, "--prior")
+        with display.progress("sampling") as progress:
+            result = tb.sample(
+                result,
+                priors=priors,
+                draws=draws,
+                max_steps=max_steps,
+                seed=given["seed"],
+                progress=progress,
+            )
+        parts += summary.posterior(result)
+    display.show(result, iter(parts), as_json)
+    display.write(result, output, plot, lambda figures: figures.fit(result))
+    if not result["converged"]:
+        raise SystemExit(1)
+
+
+def _tables(paths: Sequence[str], where: Sequence[str], reading: dict[str, Any]) -> list[Any]:
+    """Each condition applies to the tables that have its column."""
+    wanted: dict[str, Any] = options.pairs(where, "--where")
+    for name, text in wanted.items():
+        if all(part.strip().isdecimal() for part in text.split(":")) and text.count(":") == 1:
+            first, last = map(int, text.split(":"))
+            wanted[name] = range(first, last + 1)
+    if len(paths) == 1:
+        return [tb.read_table(paths[0], where=wanted, **reading)]
+    frames, unused = [], set(wanted)
+    for path in paths:
+        frame = tb.read_table(path, **reading)
+        own = {name: v for name, v in wanted.items() if tables.matching(name, frame.columns)}
+        frames.append(tables.select(frame, own, path))
+        unused -= own.keys()
+    for name in unused:
+        tables.column(frames[0], name, paths[0])
+    return frames
+
+
+def _observed(observe: Sequence[str], sd: Sequence[str], period: Sequence[str]) -> dict[str, Any]:
+    specs: list[tuple[str, dict[str, Any]]] = []
+    for text in observe:
+        expression, _, name = (part.strip() for part in text.rpartition("="))
+        if not (expression and name):
+            raise InputError(f"--observe {text}: expected EXPRESSION=COLUMN")
+        specs.append((expression, {"column": name}))
+    for key, texts in (("sd", sd), ("period", period)):
+        for name, text in options.pairs(texts, f"--{key}").items():
+            found = [spec for _, spec in specs if tables.matching(name, [spec["column"]])]
+            if not found:
+                raise InputError(f"--{key}: no --observe has the column {name!r}")
+            for spec in found:
+                spec[key] = options.number(text, f"--{key}") if text[0] in "0123456789.-" else text
+    return {key: [spec for other, spec in specs if other == key] for key, _ in specs}

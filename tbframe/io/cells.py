@@ -1,0 +1,109 @@
+"""Numbers and dates as people write them."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Any
+
+from tbframe.errors import InputError
+
+MISSING = frozenset(
+    ("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", ".", "..", "...", "…", "-", "–", "—")
+)
+_NUMBERS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_CLOCK = r"(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)?Z?)?"
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)(?:[-/.](\d\d?))?" + _CLOCK)
+_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)" + _CLOCK)
+_SPELT = (
+    "%m %Y",
+    *(f.replace("M", m) for f in ("M %Y", "%d M %Y", "M %d %Y", "%d M %y") for m in ("%b", "%B")),
+)
+
+
+def tidy(text: str) -> str:
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("\u200b", "").replace("\ufeff", "")
+    return " ".join(text.split())
+
+
+def folded(value: Any) -> str:
+    return tidy(str(value)).casefold()
+
+
+def number(cell: Any, decimal: str) -> float | None:
+    """A cell's value if it is a number with this decimal mark."""
+    if not isinstance(cell, str):
+        return float(cell)
+    if not _NUMBERS[decimal].fullmatch(cell := cell.replace("−", "-")):
+        return None
+    if not cell.isdigit():
+        cell = re.sub(f"[^-+\\deE{decimal}]", "", cell).replace(",", ".")
+    return value if math.isfinite(value := float(cell)) else None
+
+
+def is_number(cell: Any) -> bool:
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def decimal_marks(cells: Iterable[Any]) -> list[str]:
+    """The mark of each cell that can be read in only one way."""
+    marked = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
+    both = ([mark for mark in ".," if number(cell, mark) is not None] for cell in marked)
+    return [marks[0] for marks in both if len(marks) == 1]
+
+
+def _date(cell: str, dayfirst: bool) -> datetime | None:
+    try:
+        if parts := _YEAR_FIRST.fullmatch(cell):
+            year, month, day, *clock = parts.groups()
+        elif parts := _YEAR_LAST.fullmatch(cell):
+            day, month, year, *clock = parts.groups()
+            day, month = (day, month) if dayfirst else (month, day)
+            year = year if len(year) == 4 else datetime.strptime(year, "%y").year
+        else:
+            return _spelt(cell)
+        return datetime(int(year), int(month), int(day or 1), *(int(x or 0) for x in clock))  # type: ignore[arg-type]
+    except ValueError:
+        return None
+
+
+def _spelt(cell: str) -> datetime | None:
+    if len(cell) > 20 or not cell[-2:].isdigit():
+        return None
+    for form in _SPELT:
+        try:
+            return datetime.strptime(re.sub(r"[-/, ]+", " ", cell), form)
+        except ValueError:
+            continue
+    return None
+
+
+def dates(cells: list[str], dayfirst: bool | None, place: str) -> list[datetime | None]:
+    """Each cell as a date, in the one order of day and month that suits them all."""
+    if dayfirst is not None or not any(map(_YEAR_LAST.fullmatch, cells)):
+        return [_date(cell, bool(dayfirst)) for cell in cells]
+    first, second = ([_date(cell, order) for cell in cells] for order in (True, False))
+    if first == second or (second.count(None) > first.count(None) and not _alone(second, first)):
+        return first
+    if first.count(None) > second.count(None) and not _alone(first, second):
+        return second
+    cell = next(c for c, a, b in zip(cells, first, second, strict=True) if a != b)
+    raise InputError(
+        f"{place}: the dates, such as {cell!r}, could have the day or the month first. Say which "
+        "with dayfirst=True or False (--dayfirst or --monthfirst)."
+    )
+
+
+def _alone(some: list[Any], others: list[Any]) -> bool:
+    return any(a is not None and b is None for a, b in zip(some, others, strict=True))

@@ -1,0 +1,92 @@
+"""A fit or a posterior against its data; residuals; profiles and marginals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from tbframe.plot.style import COLOURS, GREY, panels, shared_legend, styled, titled
+from tbframe.provenance import expect, recorded
+
+_KINDS, _WRONG = ("fit", "posterior"), "this plot takes a result of fit or sample"
+
+
+def _series(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+    rows = result[[name for name in result.data_vars if result[name].dims == ("observation",)]]
+    for index, words in enumerate(recorded(result, "settings")["series"]):
+        some = rows.isel(observation=rows["series"].values == index)
+        elements = np.unique(some["element"])
+        for element in elements:
+            title = f"{words['expression']} against {words['column']}"
+            title += f", stratum {element + 1}" * (len(elements) > 1)
+            yield title, some.isel(observation=some["element"].values == element)
+
+
+def _title(result: xr.Dataset, what: str) -> str:
+    return f"{result.attrs['model_name']}: {what}" + " (NOT CONVERGED)" * (not result["converged"])
+
+
+def _over_time(axes: Axes, result: xr.Dataset, rows: xr.Dataset) -> Any:
+    axes.set_xlabel("year" if recorded(result, "settings")["calendar"] else "time")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=np.ptp(rows["data_time"].values) >= 2))
+    return rows["data_time"].values
+
+
+@styled()  # type: ignore[untyped-decorator]
+def fit(result: xr.Dataset) -> Figure:
+    """Each series with its fit and bands, its residuals, and each profile or marginal."""
+    expect(result, _KINDS, _WRONG)
+    series, posterior = list(_series(result)), result.attrs["kind"] == "posterior"
+    labels: Any = result["parameter"].values if posterior or "profile_value" in result else []
+    figure, grid = panels(2 * len(series) + len(labels), _title(result, result.attrs["kind"]), 4.2)
+    places = iter(grid)
+    for (title, rows), axes, below in zip(series, places, places, strict=False):
+        time = _over_time(axes, result, rows)
+        for name, alpha, words in (("predictive", 0.12, "new data"), ("fitted", 0.3, "the fit")):
+            if name in rows:
+                low, high = rows[f"{name}_lower"], rows[f"{name}_upper"]
+                axes.fill_between(
+                    time, low, high, color=COLOURS[0], alpha=alpha, lw=0, label=f"95% for {words}"
+                )
+        axes.plot(time, rows["fitted"], color=COLOURS[0], label="fit")
+        axes.errorbar(
+            time,
+            rows["observed"],
+            1.96 * rows["sd"].fillna(0),
+            fmt="k.",
+            elinewidth=0.5,
+            label="data",
+        )
+        titled(axes, title)
+        residuals = rows["observed"] - rows["fitted"] if posterior else rows["residual"]
+        below.axhline(0, color=GREY, linewidth=1)
+        below.plot(_over_time(below, result, rows), residuals, "k.")
+        below.set_ylabel("data less fit" if posterior else "in standard deviations")
+        titled(below, f"Residuals of {title}")
+    for label, axes in zip(labels, places, strict=False):
+        (_marginal if posterior else _profile)(axes, result.sel(parameter=label))
+        axes.set_xlabel(label)
+    shared_legend(figure)
+    return figure
+
+
+def _profile(axes: Axes, one: xr.Dataset) -> None:
+    cutoff = one["profile_deviance"].attrs["cutoff"]
+    axes.plot(one["profile_value"], one["profile_deviance"], ".-", color=COLOURS[2])
+    if np.isfinite(cutoff):
+        axes.axhline(cutoff, color=COLOURS[1], linestyle="--", label="95% cut-off")
+        axes.set_ylim(-0.1 * cutoff, 2 * cutoff)
+    axes.set(
+        title="Profile" + " (undetermined)" * bool(one["undetermined"]), ylabel="rise in deviance"
+    )
+
+
+def _marginal(axes: Axes, one: xr.Dataset) -> None:
+    axes.hist(one["estimate"].values.ravel(), 40, color=COLOURS[2])
+    axes.set(title=f"Posterior (R-hat {float(one['r_hat']):.3f})", yticks=[])

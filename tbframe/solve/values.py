@@ -1,0 +1,76 @@
+"""The forms in which a caller may give values, reduced to names and values for each argument."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from tbframe.errors import InputError, listing, suggest, warn
+from tbframe.model.expressions import normal
+from tbframe.model.model import Model
+from tbframe.provenance import given_values
+
+Values = Mapping[str, Any] | xr.Dataset | None
+TABLES = {"parameters": "parameters", "initial": "compartments", "controls": "controls"}
+ESTIMATES = ("fit", "posterior")
+
+
+def routed(
+    model: Model, parameters: Values, initial: Values, controls: Values
+) -> dict[str, dict[str, Any]]:
+    """Values by argument. A fit, a posterior or a design as `parameters` may fill all three."""
+    if not isinstance(model, Model):
+        raise InputError(f"expected a Model, not {model!r:.60}; get one from load_model()")
+    brought: dict[str, dict[str, Any]] = {argument: {} for argument in TABLES}
+    if isinstance(parameters, xr.Dataset):
+        if parameters.attrs.get("kind") in ESTIMATES:
+            if not parameters["converged"].all():
+                warn(f"these values come from a {parameters.attrs['kind']} that did not converge")
+            brought = {key: named(model, key, given_values(parameters, key)) for key in TABLES}
+        else:
+            brought = by_argument(model, dict(parameters.data_vars), "parameters")
+        parameters = None
+    given = zip(TABLES, (parameters, initial, controls), strict=True)
+    return {key: brought[key] | named(model, key, values) for key, values in given}
+
+
+def by_argument(model: Model, values: Mapping[Any, Any], place: str) -> dict[str, dict[str, Any]]:
+    """Sorts values by name into `parameters`, `initial` and `controls`."""
+    tables = {argument: getattr(model, table) for argument, table in TABLES.items()}
+    known = [name for table in tables.values() for name in table]
+    values = {normal(str(name)): value for name, value in values.items()}
+    for name in values:
+        if name not in known:
+            raise InputError(f"{place}: {model.name} has no {name!r}. {suggest(name, known)}")
+    return {key: {n: v for n, v in values.items() if n in table} for key, table in tables.items()}
+
+
+def named(model: Model, argument: str, values: Values) -> dict[str, Any]:
+    """The entries of one argument, whose names are known to be right."""
+    if values is None:
+        return {}
+    table = getattr(model, TABLES[argument])
+    if isinstance(values, xr.Dataset) and "tbframe_format" in values.attrs:
+        values = _from_result(values, argument, table)
+    if not isinstance(values, Mapping):
+        raise InputError(f"{argument} must map names to values, not be a {type(values).__name__}")
+    found = {}
+    for key, value in values.items():
+        name = normal(str(key))
+        if name not in table:
+            other = next((a for a, t in TABLES.items() if name in getattr(model, t)), None)
+            hint = f"Pass it under {other}." if other else suggest(name, table)
+            raise InputError(f"{argument}: unknown name {name!r} in {model.name}. {hint}")
+        found[name] = value
+    return found
+
+
+def _from_result(result: xr.Dataset, argument: str, table: Mapping[str, Any]) -> dict[str, Any]:
+    if result.attrs.get("kind") in ESTIMATES:
+        return given_values(result, argument)
+    found = {name: result[name] for name in table if name in result.data_vars}
+    if not found:
+        raise InputError(f"{argument}: the result given holds none of {listing(table)}")
+    return found

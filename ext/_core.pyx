@@ -23,6 +23,7 @@ cdef extern from "lanes.h" nogil:
     void tb_ratio(double*, const double*, const double*, const double*, const double*, int, int)
     void tb_rk4_ratio(double*, const double*, const double*, const double*, const double*, int, int)
     void tb_track(double*, double*, double*, const double*, const double*, int, int)
+    void tb_regrowth(double*, double*, const double*, const double*, const double*, double, int, int)
     void tb_blend(double*, const double*, const double*, int, int)
 
 include "block.pxi"

@@ -21,22 +21,63 @@ cdef void first_steps(Block* b, double* size) noexcept nogil:
         size[l] = max(size[l], 1e-12*fabs(b.t[l]))
 
 
+def tableau():
+    """The nodes and the weights, for a kernel that fuses the step."""
+    return [TB_C[s] for s in range(12)], [[TB_A[s][j] for j in range(12)] for s in range(15)]
+
+
+cdef inline void trial_step(Block* b, const double* h, const double* end, bint suspect) noexcept nogil:
+    """From x and its rate in buffer 0, leave the new rate and state in buffers 12 and 13.
+
+    The three rows after those get the error in units of the tolerance, the factor by which the step
+    should change, and the square of the largest eigenvalue if the run is `suspect`. A kernel's
+    `step` does all that, and reads h, end, rtol and atol from the four rows after buffer 0.
+    """
+    cdef double** k = b.buffer
+    cdef int l, s, n = b.n, lanes = b.lanes
+    cdef double* y = k[16]
+    cdef Lanes t, fine, coarse, ratio
+    if b.k.step != NULL:
+        for l in range(lanes):
+            k[1][l], k[1][lanes + l] = h[l], end[l]
+            k[1][2*lanes + l], k[1][3*lanes + l] = b.job.rtol, b.atol[l]
+        b.k.step(b.c, b.t, b.x, k[0], k[12])
+        return
+    for s in range(1, 12):
+        tb_combine(y, b.x, h, TB_A[s], k, s, n, lanes)
+        for l in range(lanes):
+            t[l] = end[l] if s == 11 else b.t[l] + TB_C[s]*h[l]
+        b.k.rhs(b.c, t, y, k[s])
+    tb_combine(k[13], b.x, h, TB_A[12], k, 12, n, lanes)
+    b.k.rhs(b.c, end, k[13], k[12])
+    if suspect:
+        tb_ratio(ratio, k[12], k[11], k[13], y, n, lanes)
+    tb_combine(k[14], k[17], h, TB_A[13], k, 12, n, lanes)  # Buffer 17 stays zero.
+    tb_combine(k[15], k[17], h, TB_A[14], k, 12, n, lanes)
+    tb_errors(fine, coarse, k[14], k[15], b.x, k[13], b.job.rtol, b.atol, n, lanes)
+    for l in range(lanes):
+        k[14][l] = fine[l]/sqrt(fine[l] + 0.01*coarse[l]) if fine[l] != 0 else 0
+        k[14][lanes + l] = 0.9/sqrt(sqrt(sqrt(k[14][l])))
+        k[14][2*lanes + l] = ratio[l] if suspect else 0
+
+
 cdef int run_adaptive(Block* b) noexcept nogil:
     cdef const tb_job* job = b.job
     cdef double** k = b.buffer
-    cdef double* y = k[13]
-    cdef double* fresh = k[14]
-    cdef double* zero = k[17]
-    cdef Lanes size, h, t, end, fine, coarse, taken, ratio, growth
+    cdef int l, n = b.n, lanes = b.lanes
+    cdef const double* error = k[14]
+    cdef const double* factor = error + lanes
+    cdef const double* ratio = factor + lanes
+    cdef Lanes size, h, end, taken, growth, regrown
     cdef int stiff[TB_MAX_LANES]
-    cdef double longest = job.dt or INFINITY, limit = job.max_steps or INFINITY, error, steps = 0
-    cdef int l, s, n = b.n, lanes = b.lanes
+    cdef double longest = job.dt or INFINITY, limit = job.max_steps or INFINITY, steps = 0
     cdef bint arrived, suspect
 
     b.k.rhs(b.c, b.t, b.x, k[0])
     first_steps(b, size)
+    memset(k[18], 0, b.size*sizeof(double))
     for l in range(lanes):
-        stiff[l], growth[l], t[l] = 0, 6, b.t[l]
+        stiff[l], growth[l], regrown[l] = 0, 6, 0
     while b.running:
         for l in range(lanes):
             end[l], b.due[l] = b.t[l], 0
@@ -45,36 +86,21 @@ cdef int run_adaptive(Block* b) noexcept nogil:
                 b.due[l] = b.stop[l] - b.t[l] <= min(1.1*size[l], longest)
                 end[l] = b.stop[l] if b.due[l] else b.t[l] + min(size[l], 0.5*(b.stop[l] - b.t[l]))
             h[l] = end[l] - b.t[l]
-        for s in range(1, 12):
-            tb_combine(y, b.x, h, TB_A[s], k, s, n, lanes)
-            if not b.k.autonomous:
-                for l in range(lanes):
-                    t[l] = end[l] if s == 11 else b.t[l] + TB_C[s]*h[l]
-            b.k.rhs(b.c, t, y, k[s])
-        tb_combine(fresh, b.x, h, TB_A[12], k, 12, n, lanes)
-        b.k.rhs(b.c, end, fresh, k[12])
-        tb_combine(k[15], zero, h, TB_A[13], k, 12, n, lanes)
-        tb_combine(k[16], zero, h, TB_A[14], k, 12, n, lanes)
-        tb_errors(fine, coarse, k[15], k[16], b.x, fresh, job.rtol, b.atol, n, lanes)
         steps += 1
         suspect = steps > 30
-        if suspect:
-            tb_ratio(ratio, k[12], k[11], fresh, y, n, lanes)
+        trial_step(b, h, end, suspect)
 
         arrived = False
         for l in range(lanes):
             taken[l] = 0
             if not b.live[l]:
                 continue
-            error = fine[l]/sqrt(fine[l] + 0.01*coarse[l]) if fine[l] != 0 else 0
             b.report[l].steps = <int>min(steps, 2e9)
-            if error <= 1 and (h[l] > 0 or b.due[l]):
+            if error[l] <= 1 and (h[l] > 0 or b.due[l]):
                 taken[l], b.t[l] = 1, end[l]
                 arrived |= b.due[l] != 0
                 # A step cut short by a stop says nothing against the size that was planned.
-                size[l] = max(
-                    h[l]*min(growth[l], 0.9/sqrt(sqrt(sqrt(error)))),
-                    size[l] if h[l] < 0.5*size[l] else 0)
+                size[l] = max(h[l]*min(growth[l], factor[l]), size[l] if h[l] < 0.5*size[l] else 0)
                 growth[l] = 6
                 if suspect:
                     stiff[l] = stiff[l] + 1 if h[l]*h[l]*ratio[l] > 4 else max(stiff[l] - 2, 0)
@@ -82,16 +108,21 @@ cdef int run_adaptive(Block* b) noexcept nogil:
                         finish(b, l, TB_STIFF)
             else:
                 b.due[l], growth[l] = 0, 1
-                size[l] = h[l]*(max(0.2, 0.9/sqrt(sqrt(sqrt(error)))) if isfinite(error) else 0.2)
+                size[l] = h[l]*(max(0.2, factor[l]) if isfinite(error[l]) else 0.2)
                 if not size[l] > max(4e-16*fabs(b.t[l]), 1e-30*(b.horizon - job.start)):
-                    finish(b, l, TB_STEP_TOO_SMALL if isfinite(error) else TB_NOT_FINITE)
+                    finish(b, l, TB_STEP_TOO_SMALL if isfinite(error[l]) else TB_NOT_FINITE)
             if steps > limit and b.live[l]:
                 finish(b, l, TB_TOO_MANY_STEPS)
-        tb_blend(b.x, fresh, taken, n, lanes)
+        tb_blend(b.x, k[13], taken, n, lanes)
         tb_blend(k[0], k[12], taken, n, lanes)
         track(b, taken)
+        if not job.atol and (<size_t>steps % 4 == 0 or not b.running):
+            tb_regrowth(regrown, k[18], b.x, b.high, b.atol, 0.01/job.rtol, b.k.compartments, lanes)
         if arrived and arrive(b):
             b.k.rhs(b.c, b.t, b.x, k[0])
         if cancelled(b, 12):
             return TB_CANCELLED
+    for l in range(b.count):
+        if regrown[l]:
+            b.report[l].flags |= TB_REGROWN
     return TB_OK

@@ -36,6 +36,7 @@ cdef class Kernel:
         self.k.segment = <tb_function><size_t>addresses.get("segment", 0)
         self.k.watch = <tb_function><size_t>addresses.get("watch", 0)
         self.k.stage = <tb_stage><size_t>addresses.get("stage", 0)
+        self.k.step = <tb_product><size_t>addresses.get("step", 0)
 
 
 cdef int poll(void* data) noexcept nogil:
@@ -90,10 +91,11 @@ cdef class Job:
 
     def plan(
         self, bint rk4, double dt, double rtol, double atol, double max_steps, double start, times,
-        kept_row, out, unsigned char[::1] report, state=None, final=None
+        kept_row, out, unsigned char[::1] report, state=None, final=None, double finer=0
     ):
         self.job.method = TB_RK4 if rk4 else TB_ADAPTIVE
         self.job.dt, self.job.rtol, self.job.atol, self.job.max_steps = dt, rtol, atol, max_steps
+        self.job.finer = finer
         self.job.start, self.job.n_times, self.job.times = start, len(times), doubles(times)
         self.job.kept, self.job.kept_row = len(kept_row), integers(kept_row)
         self.job.out, self.job.report = <double*>doubles(out), <tb_report*>&report[0]

@@ -1,7 +1,7 @@
 # A block of runs, and what every method does with it: start, cross a switch, record, finish.
 
 cdef enum:
-    BUFFERS = 18        # state-sized arrays for a method's own use
+    BUFFERS = 19        # state-sized arrays for a method's own use
     SCAN_POINTS = 16384 # times over a run at which a watched condition is looked at
     POLL_WORK = 5000000 # operations between polls
 
@@ -39,7 +39,7 @@ cdef int allocate(Block* b, const tb_kernel* k, const tb_job* job) noexcept nogi
         return TB_NO_MEMORY
     b.c = <double*>((<size_t>b.memory + 63) // 64 * 64) + k.scratch*lanes
     b.x = b.c + job.rows*lanes
-    for i in range(BUFFERS):
+    for i in range(<size_t>BUFFERS):
         b.buffer[i] = b.x + (i + 1)*b.size
     b.low = b.x + (BUFFERS + 1)*b.size
     b.high = b.low + b.size
@@ -212,7 +212,8 @@ cdef void begin(Block* b, size_t first, int count) noexcept nogil:
                 least, most = min(least, fabs(value)), max(most, fabs(value))
         # A small seed of infection must be followed as closely as a large population.
         b.scale[l] = most or 1
-        b.atol[l] = job.atol or job.rtol*max(1e-4*min(least, b.scale[l]), 1e-10*b.scale[l])
+        b.atol[l] = job.atol or job.rtol*(job.finer or 1)*max(
+            1e-4*min(least, b.scale[l]), 1e-10*b.scale[l])
         i = failed_check(b, l)
         if i >= 0:
             b.report[l].status, b.report[l].detail = TB_BAD_INPUT, i

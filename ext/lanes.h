@@ -114,3 +114,16 @@ TB_LOOP void tb_blend(double *restrict to, const double *from, const double *tak
         }
     }
 }
+
+/* `trough` follows each state down once it is too small for atol to resolve, and is 0 until then.
+ * `regrown` is set in the lanes where one has since grown a thousandfold. */
+TB_LOOP void tb_regrowth(double *restrict regrown, double *restrict trough, const double *x,
+                         const double *high, const double *atol, double margin, int rows, int lanes)
+{
+    TB_COLUMNS(
+        double v = fabs(x[i]) + 1e-300; double small = margin*atol[l];
+        double least = trough[i] > 0 ? trough[i] : high[i] > small ? small : 0;
+        trough[i] = v < least ? v : trough[i];
+        p[w] += (trough[i] > 0) & (v > 1e3*trough[i]) & (v > 100*atol[l]) ? 1 : 0;,
+        regrown[l] += p[w] + q[w] + s[w];)
+}

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from tbframe.analysis.influence import r0_sensitivity, threshold
     from tbframe.analysis.reproduction import disease_free_state, effective_r, r0
     from tbframe.analysis.stability import equilibria
+    from tbframe.batch.designs import grid, latin_hypercube, scenarios, sobol
+    from tbframe.batch.sensitivity import global_sensitivity
+    from tbframe.batch.sweeping import sweep
     from tbframe.calibration.fitting import compare_fits, fit
     from tbframe.calibration.posterior import sample
     from tbframe.control.gradient import gradient
@@ -44,8 +47,11 @@ _HOMES = {
     "effective_r": "analysis.reproduction",
     "equilibria": "analysis.stability",
     "fit": "calibration.fitting",
+    "global_sensitivity": "batch.sensitivity",
     "gradient": "control.gradient",
+    "grid": "batch.designs",
     "hookimpl": "plugin.hookspecs",
+    "latin_hypercube": "batch.designs",
     "list_models": "plugin.registry",
     "load_model": "plugin.loading",
     "open_result": "io.results",
@@ -57,7 +63,10 @@ _HOMES = {
     "read_table": "io.tables",
     "sample": "calibration.posterior",
     "save": "io.results",
+    "scenarios": "batch.designs",
     "simulate": "solve.simulation",
+    "sobol": "batch.designs",
+    "sweep": "batch.sweeping",
     "threshold": "analysis.influence",
     "verify": "plugin.verification",
 }
@@ -78,8 +87,11 @@ __all__ = [
     "effective_r",
     "equilibria",
     "fit",
+    "global_sensitivity",
     "gradient",
+    "grid",
     "hookimpl",
+    "latin_hypercube",
     "list_models",
     "load_model",
     "open_result",
@@ -92,7 +104,10 @@ __all__ = [
     "read_table",
     "sample",
     "save",
+    "scenarios",
     "simulate",
+    "sobol",
+    "sweep",
     "threshold",
     "verify",
 ]

@@ -6,7 +6,7 @@ cdef extern from "tbframe_types.h" nogil:
         TB_ADAPTIVE, TB_RK4
         TB_OK, TB_BAD_INPUT, TB_NOT_FINITE, TB_STEP_TOO_SMALL, TB_TOO_MANY_STEPS, TB_STIFF
         TB_CANCELLED, TB_NO_MEMORY, TB_BAD_CALL
-        TB_NEGATIVE, TB_UNSTABLE, TB_OUTPUT_NOT_FINITE
+        TB_NEGATIVE, TB_UNSTABLE, TB_OUTPUT_NOT_FINITE, TB_REGROWN
 
     ctypedef void (*tb_function)(double*, const double*, const double*, double*) noexcept nogil
     ctypedef void (*tb_product)(
@@ -23,6 +23,7 @@ cdef extern from "tbframe_types.h" nogil:
         const double* check_range
         tb_function rhs, observe, setup, initial, segment, watch
         tb_stage stage
+        tb_product step
 
     ctypedef struct tb_report:
         int status, flags, detail, steps
@@ -31,7 +32,7 @@ cdef extern from "tbframe_types.h" nogil:
     ctypedef struct tb_job:
         size_t runs
         int rows, varied, tables, method, n_times, kept
-        double dt, rtol, atol, max_steps, start
+        double dt, rtol, atol, finer, max_steps, start
         const double* constants
         const int* varied_row
         const double* varied_value

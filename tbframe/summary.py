@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,6 +61,9 @@ def limited(table: Table) -> Summary:
 
 
 def simulation(result: xr.Dataset) -> Summary:
+    if "time" not in result.dims:
+        yield from _summaries(result)
+        return
     time, batch = result["time"].values, result["status"].dims
     span = f"{time[0]:g} to {time[-1]:g} {result['time'].attrs.get('unit', '')}".rstrip()
     yield f"{result.attrs['model_name']}: {span}, method {recorded(result, 'settings')['method']}"
@@ -75,6 +79,29 @@ def simulation(result: xr.Dataset) -> Summary:
     ]
     header = ("variable", f"at {time[0]:g}", f"at {time[-1]:g}", "highest reported", "at")
     yield from limited(Table("", header, rows))
+
+
+def _summaries(result: xr.Dataset) -> Summary:
+    batch, rows = result["status"].dims, []
+    good = result.drop_vars("status").where(result["status"] == 0)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # If all failed.
+        spans = good.expand_dims("_").quantile([0.5, 0.025, 0.975], ("_", *batch))
+    for variable in spans.data_vars.values():
+        rows += [(label, *row) for label, row in elements(variable, "quantile")]
+    title = f"{result.attrs['model_name']}: the runs that succeeded"
+    yield from limited(Table(title, ("summary", "median", "2.5%", "97.5%"), rows))
+
+
+def global_sensitivity(result: xr.Dataset) -> Summary:
+    keys = [key for key in ("first_order", "total", "prcc") if key in result]
+    names = {"parameter": "parameter"}
+    for index, key in enumerate(keys):
+        names |= {key.replace("_", " "): key, "95% from" + " " * index: f"{key}_lower"}
+        names |= {"to" + " " * index: f"{key}_upper"}
+    title = (
+        f"{result.attrs['model_name']}: sensitivity of {recorded(result, 'settings')['outcome']}"
+    )
+    yield columns(result.sortby(-abs(result[keys[-1]])).round(4), title, names)
 
 
 def control(result: xr.Dataset) -> Summary:
@@ -245,9 +272,10 @@ def _data(result: xr.Dataset) -> Summary:
 
 def fit(result: xr.Dataset) -> Summary:
     settings = recorded(result, "settings")
+    found = f"{int(result['starts_agreeing'])} of {settings['starts']} starts reached this fit"
     yield (
         f"{result.attrs['model_name']}: {'converged' if result['converged'] else 'NOT CONVERGED'}; "
-        f"{int(result['starts_agreeing'])} of {settings['starts']} starts reached this fit. "
+        f"{found if result['starts_agreeing'] else 'a profile found a better fit than any start'}. "
         f"Log-likelihood {float(result['log_likelihood']):.6g}, AIC {float(result['aic']):.6g}."
     )
     yield from _data(result)

@@ -279,3 +279,11 @@ def test_the_result_is_an_ordinary_dataset():
     again = tb.simulate(sir(), times=[1, 2])
     assert "changed" not in (again["time"].attrs["unit"], again["status"].attrs["long_name"])
     assert again.sel(time=2)["S"] == again["S"][1]
+
+
+@pytest.mark.parametrize("method", ["auto", "implicit"])
+def test_a_deep_trough_is_followed(method):
+    model = scalar("where(t < c, -1, 1)*x*(t < 2*c)", 1, 200, parameters={"c": 1})
+    depths = {"c": xr.DataArray([1, 35, 50, 100], dims="run")}
+    run = tb.simulate(model, times=[200], parameters=depths, method=method)
+    np.testing.assert_allclose(run["x"], 1, rtol=1e-5)

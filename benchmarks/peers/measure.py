@@ -40,7 +40,7 @@ class Row:
 
     def __str__(self) -> str:
         ratio = self.theirs / self.ours
-        target = f"{self.target:g}x" + " MISSED" * (ratio < self.target) if self.target else ""
+        target = f"{self.target:.3g}x" + " MISSED" * (ratio < self.target) if self.target else ""
         times = f"{seconds(self.ours)} | {seconds(self.theirs)}"
         return (
             f"| {self.work} | {self.peer} | {times} | {ratio:.2f}x | {target} | {self.accuracy} |"

@@ -1,3 +1,5 @@
+import tempfile
+
 import numpy as np
 import xarray as xr
 
@@ -45,3 +47,24 @@ class Single:
 
     def timeraw_cold_run(self) -> str:
         return "import tbframe as tb; tb.simulate(tb.load_model('fatmawati2020'))"
+
+
+class Sweep:
+    """A Latin hypercube to disk, keeping the summaries of I."""
+
+    params = (1_000_000, 10_000_000)
+    param_names = ("runs",)
+    timeout, repeat, rounds, warmup_time = 300, 1, 1, 0
+
+    def setup(self, runs: int) -> None:
+        self.time_sweep(100)
+
+    def time_sweep(self, runs: int) -> None:
+        design = tb.latin_hypercube({"beta": (0.3, 1), "gamma": (0.03, 0.3)}, runs=runs)
+        kept = {"times": TIMES, "variables": ["I"], "summaries": ["final", "peak"]}
+        with tempfile.TemporaryDirectory() as folder:
+            model = tb.load_model("fatmawati2020")
+            tb.sweep(model, output=f"{folder}/sweep.nc", parameters=design, **kept).close()
+
+    def peakmem_sweep(self, runs: int) -> None:
+        self.time_sweep(runs)

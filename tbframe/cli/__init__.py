@@ -19,6 +19,7 @@ COMMANDS = {
     "verify": "analyze",
     "control": "control",
     "fit": "fit",
+    "sweep": "sweep",
 }
 
 

@@ -47,11 +47,11 @@ def _saved_plan(source: str) -> dict[str, Any]:
 
 def _saved_arguments(source: str, method: str | None) -> dict[str, Any]:
     with open_result(source, lazy=True) as saved:
-        if saved.attrs.get("kind") != "simulation" or "time" not in saved.coords:
-            return {}
         settings = recorded(saved, "settings")
+        if saved.attrs.get("kind") != "simulation":
+            return {}
+        kept = {key: settings[key] for key in ("times", "summaries") if key in settings}
+        kept |= {"times": saved["time"].values} if "time" in saved.coords else {}
         keys = ("method", "dt", "rtol", "atol", "max_steps")
         same = method in (None, settings.get("method"))
-        return {"times": saved["time"].values} | {
-            k: settings[k] for k in keys if k in settings and same
-        }
+        return kept | {k: settings[k] for k in keys if k in settings and same}

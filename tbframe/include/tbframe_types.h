@@ -26,8 +26,9 @@ enum {
     TB_BAD_CALL
 };
 
-/* Bits of report.flags. With TB_NEGATIVE, report.detail is the compartment. */
-enum { TB_NEGATIVE = 1, TB_UNSTABLE = 2, TB_OUTPUT_NOT_FINITE = 4 };
+/* Bits of report.flags. With TB_NEGATIVE, report.detail is the compartment. TB_REGROWN: one fell to
+ * where the scaled atol no longer resolves it and grew back, so run again with a smaller `finer`. */
+enum { TB_NEGATIVE = 1, TB_UNSTABLE = 2, TB_OUTPUT_NOT_FINITE = 4, TB_REGROWN = 16 };
 
 /* `c` holds a run's constants, which start as job.constants. */
 typedef void (*tb_function)(double *c, const double *t, const double *x, double *out);
@@ -57,6 +58,7 @@ typedef struct {
     int watched;
     tb_function watch;      /* writes values whose every change is a switch */
     tb_stage stage;         /* one stage of RK4, fused */
+    tb_product step;        /* one step of the adaptive pair, fused: see ext/adaptive.pxi */
     int slots;              /* rows of c from first_slot on: the segment's start, then 4 a table */
     int first_slot;
     int checks;             /* after setup, c[check_row[i]] must be finite and within range i */
@@ -87,6 +89,7 @@ typedef struct {
     int method;
     double dt;                  /* the longest step: required for TB_RK4, optional otherwise */
     double rtol, atol;          /* atol = 0 scales it to each run's initial state */
+    double finer;               /* if not 0, multiplies that scaled atol */
     double max_steps;           /* 0 for no limit */
 
     double start;

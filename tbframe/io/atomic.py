@@ -36,10 +36,10 @@ def check_writable(path: PathLike, suffixes: Collection[str] = ()) -> Path:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path beside the target, which takes its place once the block succeeds."""
+def replacing(path: PathLike, folder: Path | None = None) -> Iterator[Path]:
+    """Yield a path beside the target, or in this folder, that replaces it if the block succeeds."""
     target = check_writable(path)
-    draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.tmp")
+    draft = (folder or target.parent) / f".{target.name[:50]}.{secrets.token_hex(4)}.tmp"
     try:
         draft.touch(exist_ok=False)
         yield draft

@@ -14,6 +14,7 @@ from tbframe.errors import InputError
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", ".", "..", "...", "…", "-", "–", "—")
 )
+_ASCII = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
 _NUMBERS = {
     mark: re.compile(
         rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -45,7 +46,7 @@ def number(cell: Any, decimal: str) -> float | None:
     """A cell's value if it is a number with this decimal mark."""
     if not isinstance(cell, str):
         return float(cell)
-    if not _NUMBERS[decimal].fullmatch(cell := cell.replace("−", "-")):
+    if not _NUMBERS[decimal].fullmatch(cell := cell if cell.isascii() else cell.translate(_ASCII)):
         return None
     if not cell.isdigit():
         cell = re.sub(f"[^-+\\deE{decimal}]", "", cell).replace(",", ".")

@@ -59,8 +59,10 @@ def _text(path: Path, data: bytes, encoding: str | None) -> str:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
     problem = f"{path}: line {line} is not {encoding or 'UTF-8'} text"
     if encoding is None and b"\0" not in data:
-        warn(f"{problem}, so the file is read as Windows-1252. Give encoding if names look wrong.")
-        return decode(data.decode("cp1252", "replace").encode())
+        warn(f"{problem}, so is read as Windows-1252. Give encoding if names look wrong.")
+        mixed = data.decode("utf-8", "surrogateescape")
+        legacy = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(256)}
+        return decode(mixed.translate(legacy).encode())
     raise InputError(f"{problem}; give the file's encoding")
 
 

@@ -159,7 +159,7 @@ def _columns(file: Path, rows: sheets.Rows, top: int) -> dict[str, _Column]:
 
 
 def _is_note(row: list[Any]) -> bool:
-    words = isinstance(row[0], str) and re.search(r"[^\W\d]{3}.*[ :]|^#", row[0])
+    words = isinstance(row[0], str) and re.search(r"[^\W\d]{3}.*[ :]|^#|^```", row[0])
     return bool(words) and not any(str(cell).strip() for cell in row[1:])
 
 

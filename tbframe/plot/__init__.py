@@ -1,6 +1,6 @@
 """Figures. Each function returns a Matplotlib `Figure`, and `save` writes one."""
 
-from tbframe.plot.analysis import analysis, bifurcation
+from tbframe.plot.analysis import analysis, bifurcation, sensitivity
 from tbframe.plot.control import controls, strategies
 from tbframe.plot.diagram import diagram
 from tbframe.plot.fit import fit
@@ -14,6 +14,7 @@ __all__ = [
     "diagram",
     "fit",
     "save",
+    "sensitivity",
     "strategies",
     "trajectories",
 ]

@@ -56,6 +56,24 @@ def analysis(result: xr.Dataset | xr.DataArray) -> Figure:
     return figure
 
 
+@styled()  # type: ignore[untyped-decorator]
+def sensitivity(result: xr.Dataset) -> Figure:
+    """Sobol indices or partial rank correlations, with their 95% intervals."""
+    expect(result, "sensitivity", "this plot takes a result of global_sensitivity")
+    titles = {"first_order": "First-order Sobol index", "total": "Total Sobol index"}
+    titles = {"prcc": "Partial rank correlation"} if "prcc" in result else titles
+    outcome = recorded(result, "settings")["outcome"]
+    figure, grid = panels(len(titles), f"{result.attrs['model_name']}: what drives {outcome}")
+    for axes, (key, title) in zip(grid, titles.items(), strict=True):
+        ranked(
+            axes,
+            result[key],
+            [abs(result[key] - result[f"{key}_{end}"]) for end in ("lower", "upper")],
+        )
+        axes.set_xlabel(f"{title}, with its 95% interval")
+    return figure
+
+
 def ranked(axes: Axes, values: xr.DataArray, errors: Any = None) -> None:
     """Bars over `parameter`, the largest on top."""
     order = np.argsort(np.nan_to_num(abs(values.values)), kind="stable")[-MAX_BARS:]

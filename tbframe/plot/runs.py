@@ -14,11 +14,17 @@ from matplotlib.figure import Figure
 
 from tbframe.errors import InputError, suggest
 from tbframe.plot.style import COLOURS, label, panels, shared_legend, styled
+from tbframe.provenance import recorded
 
 
 @styled()  # type: ignore[untyped-decorator]
 def trajectories(result: xr.Dataset, *, variables: Sequence[str] | None = None) -> Figure:
-    """A panel for each variable. Up to eight runs or strata are lines; more are bands."""
+    """A panel for each variable. Up to eight runs or strata are lines; more are bands.
+
+    A batch that kept only summaries is drawn as their histograms.
+    """
+    if "summaries" in recorded(result, "settings"):
+        return _histograms(result, variables)
     known = [str(name) for name, v in result.data_vars.items() if "time" in v.dims]
     for name in variables or ():
         if name not in known:
@@ -30,6 +36,17 @@ def trajectories(result: xr.Dataset, *, variables: Sequence[str] | None = None) 
         draw(axes, result[name])
         label(axes, result[name], result)
     shared_legend(figure)
+    return figure
+
+
+def _histograms(result: xr.Dataset, variables: Sequence[str] | None) -> Figure:
+    names = list(variables or (str(name) for name in result.data_vars if name != "status"))
+    figure, grid = panels(len(names), result.attrs.get("model_name", ""))
+    for axes, name in zip(grid, names, strict=False):
+        values = result[name].values[np.isfinite(result[name].values)]
+        varies = values.size and np.ptp(values) > 1e-9 * abs(values).max()
+        axes.hist(values if varies else values.astype(np.float32), 40 if varies else 1)
+        axes.set(title=name, xlabel=result[name].attrs.get("unit", ""), ylabel="runs")
     return figure
 
 

@@ -35,7 +35,7 @@ class Adjoint:
         names = [f"{part} {everything}".replace(" ", "_") for part in ("rhs", "outputs", "initial")]
         kernel = self.compiled.kernel(1).need(["stage"]).need(names, self._pullback)
         nothing = np.empty(0, np.intc), np.empty(0), np.empty(1, REPORT)
-        job = Solution(packed, Settings(), start, np.array([end], float), *nothing).job(1)
+        job = Solution(packed, Settings(), start, np.array([end], float), *nothing).job(1, "stage")
         self._sweep = _core.Sweep(job, 0)
 
         stops = np.array(self._sweep.stops())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from tbframe.solve.limits import check_memory, thread_count
 from tbframe.solve.settings import Settings
 
 OK, BAD_INPUT, NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS, STIFF = range(6)
-NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, IMPLICIT = 1, 2, 4, 8
+NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, IMPLICIT, REGROWN = 1, 2, 4, 8, 16
 REPORT = np.dtype(
     [*((name, np.intc) for name in ("status", "flags", "detail", "steps")), ("time", float)]
 )
@@ -46,6 +46,7 @@ _FATES = {
     "unconverged": "did not converge",
 }
 
+Concerns = dict[str, tuple[int, int, str]]
 Progress = Callable[[int, int], None]
 """Called with the work done so far and the total."""
 
@@ -63,16 +64,21 @@ class Solution:
     report: NDArray[Any]
     state: Array | None = None
     final: Array | None = None
+    finer: float = 1.0
+    """Multiplies an `atol` that is scaled to each run."""
 
     def job(self, runs: int, *functions: str) -> _core.Job:
+        """For the core to run or, given the `functions` that it needs, for another solver."""
         s = self.settings
-        job = self.packed.job(self.packed.compiled.kernel(runs).need(functions))
+        own = ("stage" if s.method == "rk4" else "step",)
+        job = self.packed.job(self.packed.compiled.kernel(runs).need(functions or own))
         job.plan(
             s.method == "rk4",
             *(s.dt, s.rtol, s.atol, s.max_steps, self.start, self.times, self.kept),
             self.values.reshape(-1),
             self.report.view(np.uint8),
             *(None if array is None else array.reshape(-1) for array in (self.state, self.final)),
+            self.finer,
         )
         return job
 
@@ -86,7 +92,7 @@ class Solution:
             message += f" {cause}Try a smaller dt, or the default method."
         return message
 
-    def concerns(self) -> dict[str, tuple[int, int, str]]:
+    def concerns(self) -> Concerns:
         """For each kind of trouble: how many runs had it, the first, and what befell that one."""
         status, flags = self.report["status"], self.report["flags"]
         if not (np.count_nonzero(status) or np.count_nonzero(flags)):
@@ -97,7 +103,7 @@ class Solution:
         if status.any():
             first = int(np.argmax(status != OK))
             found["failed"] = int(np.count_nonzero(status)), first, self.failure(first)
-        for flag in (UNSTABLE, NEGATIVE, OUTPUT_NOT_FINITE):
+        for flag in (UNSTABLE, NEGATIVE, OUTPUT_NOT_FINITE, REGROWN):
             hit = np.flatnonzero((flags & flag != 0) & (status == OK))
             if hit.size:
                 message = {
@@ -108,6 +114,8 @@ class Solution:
                     + (", or try a smaller dt." if self.settings.method == "rk4" else "."),
                     OUTPUT_NOT_FINITE: "an output is not finite at some times. "
                     "Check it for a division by zero.",
+                    REGROWN: "a compartment fell too low to follow and then grew back, so its "
+                    "later values may be wrong. Add a small inflow to it.",
                 }[flag]
                 found[f"flag {flag}"] = hit.size, int(hit[0]), message
         return found
@@ -123,7 +131,7 @@ class Solution:
             warn(message)
 
 
-def warn_of(concerns: dict[str, tuple[int, int, str]], name: str, sizes: dict[str, int]) -> None:
+def warn_of(concerns: Concerns, name: str, sizes: dict[str, int]) -> None:
     """One warning for each kind of trouble in a batch."""
     runs = int(np.prod(list(sizes.values())))
     for kind, (count, first, message) in concerns.items():
@@ -162,11 +170,11 @@ def solve(solution: Solution, threads: int, progress: Progress | None = None) ->
         # A job that ends where it starts only checks the inputs.
         start = np.array([solution.start])
         checking = Solution(**vars(solution) | {"times": start, "kept": solution.kept[:0]})
-        checking.job(runs).integrate(0, runs)
+        checking.job(runs, "rhs").integrate(0, runs)
         solution.values[:] = np.nan
         solution.report["status"][solution.report["status"] == OK] = STIFF
     else:
-        job = solution.job(runs, *(("stage",) if method == "rk4" else ()))
+        job = solution.job(runs)
         if runs == 1:
             job.integrate(0, 1)
         else:
@@ -180,6 +188,24 @@ def follow_up(solution: Solution) -> None:
         from tbframe.solve import implicit
 
         implicit.redo(solution, np.flatnonzero(solution.report["status"] == STIFF))
+    if np.count_nonzero(flags := solution.report["flags"]) and solution.finer > 1e-130:
+        _resolve_troughs(solution, np.flatnonzero(flags & REGROWN))
+
+
+def _resolve_troughs(whole: Solution, runs: Any) -> None:
+    """A compartment that fell below `atol` and grew back has magnified its error. Lower `atol`."""
+    if not runs.size:
+        return
+    packed = replace(whole.packed.take(runs), runs=len(runs))
+    state, final = (None if a is None else a[runs] for a in (whole.state, whole.final))
+    values, report = np.ascontiguousarray(whole.values[:, runs]), whole.report[runs]
+    again = replace(whole, packed=packed, values=values, report=report, state=state, final=final)
+    again.finer *= 1e-12
+    solve(again, 1)
+    good = report["status"] == OK
+    whole.values[:, runs[good]], whole.report[runs[good]] = values[:, good], report[good]
+    if whole.final is not None and final is not None:
+        whole.final[runs[good]] = final[good]
 
 
 def _share(job: _core.Job, runs: int, threads: int, progress: Progress | None) -> None:

@@ -39,7 +39,7 @@ class _Run:
         self.low, self.high = self.x.copy(), self.x.copy()
         self.report = solution.report[run]
         self.report["flags"], self.report["steps"] = engine.IMPLICIT, 0
-        self.recorded = 0
+        self.recorded, self.trough = 0, np.full(len(self.system.floors), np.inf)
 
     def _rhs(self, x: Array, t: float) -> Array:
         self.lane.rhs(t, x, self.rate)
@@ -102,11 +102,22 @@ class _Run:
             if got < stop - 200 * math.ulp(abs(stops).max()) or not np.isfinite(state).all():
                 return min(got, stop), engine.STIFF
             self.x = state
+            self._watch_troughs()
             self.low, self.high = np.minimum(self.low, state), np.maximum(self.high, state)
             if stop < stops[-1]:
                 self._record(state)
         self.report["steps"] += steps
         return stops[-1], engine.TOO_MANY_STEPS * int(self.report["steps"] > settings.max_steps)
+
+    def _watch_troughs(self) -> None:
+        """As tb_regrowth in the core, but only at the stops."""
+        count, settings = len(self.system.floors), self.solution.settings
+        size, small = abs(self.x[:count]), 0.01 * self.atol / settings.rtol
+        self.trough = np.where(
+            (size < small) & (self.high[:count] > small), np.minimum(size, self.trough), self.trough
+        )
+        if not settings.atol and ((size > 1e3 * self.trough) & (size > 100 * self.atol)).any():
+            self.report["flags"] |= engine.REGROWN
 
     def _record(self, state: Array) -> None:
         solution = self.solution

@@ -18,7 +18,7 @@ from tbframe.model.entries import sources
 from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
 from tbframe.solve.kernel import Compiled, Kernel, compiled
-from tbframe.solve.limits import check_memory
+from tbframe.solve.limits import MAX_RUNS, check_memory
 from tbframe.solve.values import TABLES, Values, routed
 
 Array = NDArray[np.float64]
@@ -87,6 +87,8 @@ class Inputs:
             for name, value in values.items():
                 self.given[name] = self._read(argument, name, value)
         self.runs = math.prod(self.sizes.values())
+        if self.runs > MAX_RUNS:
+            raise InputError(f"the batch has {self.runs:,} runs, too many for any memory or disk")
         self.compiled = compiled(
             model,
             frozenset(n for n, g in self.given.items() if g.times is None and _computed(model, n)),
@@ -207,6 +209,30 @@ class Inputs:
         own = data.shape[: data.ndim - count]
         spread = [size if dim in given.dims else 1 for dim, size in self.sizes.items()]
         return np.broadcast_to(data.reshape(math.prod(own), *spread), (math.prod(own), *self.shape))
+
+    def part(self, first: int, last: int) -> dict[str, dict[str, Any]]:
+        """The values of some runs in row-major order, as arguments over the dimension `_run`."""
+        index = dict(
+            zip(self.sizes, np.unravel_index(np.arange(first, last), self.shape), strict=True)
+        )
+        return self.arguments(
+            {n: g.data[tuple(index[d] for d in g.dims)] for n, g in self.given.items() if g.dims}
+        )
+
+    def arguments(self, varied: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        """The values again, with these arrays over `_run` for those that vary."""
+        found: dict[str, dict[str, Any]] = {argument: {} for argument in TABLES}
+        for name, given in self.given.items():
+            series = {} if given.times is None else {"time": given.times}
+            dims = (*(["_run"] if given.dims else []), *series, *self.model.dims(name))
+            attrs = {"interpolation": given.interpolation}
+            data = varied[name] if given.dims else given.data
+            found[given.argument][name] = xr.DataArray(data, series, dims, attrs=attrs)
+        return found
+
+    @property
+    def lazy(self) -> bool:
+        return any(hasattr(given.data, "dask") for given in self.given.values())
 
     def pack(self, target: Compiled | None = None) -> Packed:
         """The arrays for the model's own system, or for one derived from it."""

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tbframe import _core
+from tbframe.compiler.fusion import fused_step
 from tbframe.compiler.llvm import LOCK, Native
 from tbframe.compiler.lowering import Lowered
 from tbframe.compiler.program import Function, Program
@@ -44,6 +45,11 @@ class Kernel:
             check_range=np.array([(check.low, check.high) for check in system.checks]).ravel(),
         )
 
+    def _function(self, name: str) -> Function | None:
+        if name == "step":
+            return fused_step(self.program, *_core.tableau())
+        return self.program.function(name)
+
     def need(
         self, names: Sequence[str], build: Callable[[str], Function | None] | None = None
     ) -> Kernel:
@@ -52,7 +58,7 @@ class Kernel:
             return self
         with LOCK:
             functions = {
-                name: (self.program.function if name in _ALWAYS or not build else build)(name)
+                name: (self._function if name in _ALWAYS or not build else build)(name)
                 for name in (*_ALWAYS, *names)
                 if name not in self.addresses
             }
@@ -127,10 +133,15 @@ class Extended(Compiled):
         super().__init__(lowered, system)
 
 
-@lru_cache(maxsize=64)
 def compiled(
     model: Model,
     given: frozenset[str] = frozenset(),
     scheduled: frozenset[tuple[str, str]] = frozenset(),
 ) -> Compiled:
+    with LOCK:  # Or two threads would each compile it.
+        return _compiled(model, given, scheduled)
+
+
+@lru_cache(maxsize=64)
+def _compiled(model: Model, given: Any, scheduled: Any) -> Compiled:
     return Compiled(Lowered(model, given, scheduled))

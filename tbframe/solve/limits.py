@@ -9,6 +9,8 @@ from pathlib import Path
 
 from tbframe.errors import InputError
 
+MAX_RUNS = 10**13
+
 
 def whole_number(value: object, name: str, least: int = 1, most: float = float("inf")) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -38,5 +40,5 @@ def check_memory(size: float, what: str) -> None:
     if size > 0.9 * free:
         raise InputError(
             f"{what} would take {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "
-            "Ask for fewer times, variables or runs."
+            "Ask for fewer times, variables or runs, keep only summaries, or sweep to disk."
         )

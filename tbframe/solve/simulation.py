@@ -9,12 +9,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from tbframe.errors import InputError, suggest
-from tbframe.model.expressions import normal
 from tbframe.model.model import Model
-from tbframe.solve.engine import Progress, Solution, integrate, warn_of
+from tbframe.solve.engine import Concerns, Progress, warn_of
 from tbframe.solve.inputs import Inputs
-from tbframe.solve.results import STATUS_ATTRS, Builder
+from tbframe.solve.limits import check_memory
+from tbframe.solve.plan import Plan, chosen_summaries, chosen_variables, merge
 from tbframe.solve.settings import Settings, output_times
 from tbframe.solve.values import Values
 
@@ -27,6 +26,7 @@ def simulate(
     initial: Values = None,
     controls: Values = None,
     variables: Sequence[str] | None = None,
+    summaries: Sequence[str] | None = None,
     method: str = "auto",
     dt: float | None = None,
     rtol: float | None = None,
@@ -43,6 +43,8 @@ def simulate(
             dimensions. A parameter or control may be a series: a `DataArray` over `time`, or a
             mapping with `times` and `values`.
         variables: The compartments and outputs to keep. By default, all.
+        summaries: "final", "peak" or both, to keep in place of the trajectories. A peak is the
+            highest value at `times`.
         method: "auto" controls its error and hands a stiff run to an implicit method. "implicit"
             starts there. "rk4" takes the fixed step `dt`.
         dt: The step of "rk4", and the longest step of the other methods.
@@ -52,56 +54,48 @@ def simulate(
         progress: Called with the number of runs done and the total.
 
     A single run that fails raises `SolverError`. In a batch it has a non-zero `status` and is NaN
-    from where it failed, and one warning counts such runs.
+    from where it failed, and one warning counts such runs. Dask-backed values give a lazy result.
     """
     inputs = Inputs(model, parameters, initial, controls)
     settings = Settings.read(method, dt, rtol, atol, max_steps)
     grid = output_times(model, times, settings)
-    names = chosen_variables(model, variables)
-    kept = kept_rows(inputs, names)
-    solution = integrate(inputs.pack(), settings, grid, kept, threads=threads, progress=progress)
-    if inputs.sizes:
-        warn_of(solution.concerns(), model.name, inputs.sizes)
-    else:
-        solution.check_single()
+    plan = Plan(
+        model, settings, grid, chosen_variables(model, variables), chosen_summaries(summaries)
+    )
+    if inputs.lazy:
+        from tbframe.solve.lazy import lazy_arrays
 
-    result = Builder(inputs, "simulation", settings.arguments())
-    result.over_time(grid)
-    for name, data in unpack(inputs, solution, names).items():
-        result.add(name, ("time", *model.dims(name)), data)
-    status = solution.report["status"].astype(np.int8).reshape(inputs.shape)
-    result.add("status", (), status, STATUS_ATTRS)
+        arrays = lazy_arrays(plan, inputs, threads or 1)
+    elif plan.summaries and inputs.runs > plan.part_size():
+        arrays = _in_parts(plan, inputs, threads, progress)
+    else:
+        solution = plan.solve(inputs, threads, progress)
+        if inputs.sizes:
+            warn_of(solution.concerns(), model.name, inputs.sizes)
+        else:
+            solution.check_single()
+        arrays = plan.arrays(solution)
+    result, shape = plan.builder(inputs), inputs.shape
+    for variable, data in zip(plan.variables(), arrays, strict=True):
+        result.add(
+            variable.name, variable.dims, data.reshape(shape + variable.shape), variable.attrs
+        )
     return result.build()
 
 
-def chosen_variables(model: Model, variables: Sequence[str] | None) -> list[str]:
-    known = dict.fromkeys([*model.compartments, *model.outputs])
-    if variables is None:
-        return list(known)
-    wanted = [variables] if isinstance(variables, str) else variables
-    names = list(dict.fromkeys(normal(str(name)) for name in wanted))
-    for name in names:
-        if name not in known:
-            raise InputError(
-                f"variables: {model.name} has no compartment or output {name!r}. "
-                + suggest(name, known)
-            )
-    if not names:
-        raise InputError("variables is empty; name at least one, or leave it out for all")
-    return names
-
-
-def kept_rows(inputs: Inputs, names: Sequence[str]) -> Any:
-    rows = inputs.compiled.lowered.rows
-    return np.array([row for name in names for row in rows[name]], np.intc)
-
-
-def unpack(inputs: Inputs, solution: Solution, names: Sequence[str]) -> dict[str, Any]:
-    """Views of each variable, over the batch, time and the model's dimensions."""
-    found, first, shape = {}, 0, (*inputs.shape, len(solution.times))
-    for name in names:
-        last = first + len(inputs.compiled.lowered.rows[name])
-        own = inputs.model.shape(name)
-        found[name] = solution.values[first:last].transpose(1, 2, 0).reshape(shape + own)
-        first = last
-    return found
+def _in_parts(
+    plan: Plan, inputs: Inputs, threads: int | None, progress: Progress | None
+) -> list[Any]:
+    runs, size, concerns = inputs.runs, plan.part_size(), Concerns()
+    check_memory(runs * plan.bytes_kept(), "the result")
+    arrays = [np.empty((runs, *variable.shape), variable.dtype) for variable in plan.variables()]
+    for first in range(0, runs, size):
+        last = min(first + size, runs)
+        parts, found = plan.run(inputs.part(first, last), threads)
+        for array, part in zip(arrays, parts, strict=True):
+            array[first:last] = part
+        merge(concerns, found, first)
+        if progress:
+            progress(last, runs)
+    warn_of(concerns, plan.model.name, inputs.sizes)
+    return arrays

@@ -30,10 +30,31 @@ def routed(
                 warn(f"these values come from a {parameters.attrs['kind']} that did not converge")
             brought = {key: named(model, key, given_values(parameters, key)) for key in TABLES}
         else:
-            brought = by_argument(model, dict(parameters.data_vars), "parameters")
+            brought = _from_design(model, parameters)
         parameters = None
     given = zip(TABLES, (parameters, initial, controls), strict=True)
     return {key: brought[key] | named(model, key, values) for key, values in given}
+
+
+def _from_design(model: Model, design: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """A grid's axes are values too. One that would clash with a result's variable is renamed."""
+    gridded = design.attrs.get("kind") == "design"
+    axes = [
+        str(d)
+        for d in design.dims
+        if gridded and d in design.coords and design[d].dtype.kind == "f"
+    ]
+    found = by_argument(
+        model, {name: design[name] for name in (*design.data_vars, *axes)}, "parameters"
+    )
+    clashing = (a for a in axes if a not in model.parameters or a in model.outputs)
+    names = {a: f"{key}_{a}" for a in clashing for key in found if a in found[key]}
+    return {
+        key: {
+            n: v.rename({a: b for a, b in names.items() if a in v.dims}) for n, v in table.items()
+        }
+        for key, table in found.items()
+    }
 
 
 def by_argument(model: Model, values: Mapping[Any, Any], place: str) -> dict[str, dict[str, Any]]:

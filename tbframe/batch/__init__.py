@@ -1,0 +1,1 @@
+"""Many runs: designs, sweeps to disk and to a cluster, and global sensitivity."""

@@ -1,0 +1,127 @@
+"""`global_sensitivity`: Sobol indices through SALib, and partial rank correlations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import tbframe as tb
+from tbframe.batch import designs
+from tbframe.errors import InputError, SolverError, optional, suggest, warn
+from tbframe.model.model import Model
+from tbframe.solve.inputs import Array, Inputs
+from tbframe.solve.limits import check_memory, whole_number
+from tbframe.solve.results import Builder
+from tbframe.solve.values import Values, routed
+
+METHODS = ("sobol", "prcc")
+
+
+def global_sensitivity(
+    model: Model,
+    *,
+    ranges: Mapping[str, Any],
+    outcome: str | Callable[..., Any] = "r0",
+    method: str = "sobol",
+    runs: int = 4096,
+    seed: int = 0,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+    **options: Any,
+) -> xr.Dataset:
+    """How much each value drives an outcome over its range, with 95% intervals.
+
+    Args:
+        ranges: As for `latin_hypercube`.
+        outcome: "r0"; a summary such as "I_final", "I_peak" or "I_peak_time", summed over any
+            dimensions; or a function that takes what `simulate` does and gives a number a run.
+        method: "sobol" gives `first_order` and `total`, from runs*(len(ranges) + 2) runs. "prcc"
+            gives `prcc`, which suits an outcome that only rises or falls with each value.
+        options: Passed on to `r0`, `simulate` or the function.
+    """
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}. {suggest(method, METHODS)}")
+    fixed = routed(model, parameters, initial, controls)
+    stated = Inputs(model, **fixed)
+    if stated.sizes:
+        raise InputError("global_sensitivity makes its own batch; give single values beside ranges")
+    design = designs.latin_hypercube(ranges, runs=whole_number(runs, "runs", 16), seed=seed)
+    problem = {"num_vars": len(ranges), "names": list(ranges), "bounds": [[0, 1]] * len(ranges)}
+    if method == "sobol":
+        if runs & (runs - 1):
+            raise InputError(f"Sobol indices need runs to be a power of 2, not {runs}")
+        check_memory(24 * runs * len(ranges) * (len(ranges) + 2), "the design")
+        sampler = optional("SALib.sample.sobol", "sensitivity", "Sobol indices")
+        shares = sampler.sample(problem, runs, calc_second_order=False, seed=seed + 1)
+        design = designs.spread(ranges, shares)
+    varied = routed(model, design, None, None)
+    found = _outcome(model, outcome, {key: fixed[key] | varied[key] for key in fixed} | options)
+    if found.shape != (design.sizes["run"],):
+        raise InputError(f"the outcome must be one number for each run, not of shape {found.shape}")
+    good = np.isfinite(found)
+    if not good.all() and (method == "sobol" or good.sum() < len(ranges) + 8):
+        raise SolverError(
+            f"{(~good).sum():,} runs have no outcome, which is too many; narrow the ranges"
+        )
+    if not good.all():
+        warn(f"{(~good).sum():,} runs have no outcome, and are left out of the correlations")
+    if np.ptp(found[good]) <= 1e-12 * abs(found[good]).max():
+        raise InputError("the outcome is the same in every run, so nothing drives it")
+
+    name = outcome if isinstance(outcome, str) else getattr(outcome, "__name__", "outcome")
+    settings = {"outcome": name, "method": method, "runs": runs, "seed": seed}
+    result = Builder(
+        stated, "sensitivity", settings | {"ranges": {n: str(r) for n, r in ranges.items()}}
+    )
+    result.label("parameter", list(ranges))
+    columns = _sobol(problem, found, seed) if method == "sobol" else _prcc(design, found, good)
+    for key, rows in columns.items():
+        for suffix, row in zip(("", "_lower", "_upper"), rows, strict=True):
+            result.add(key + suffix, ("parameter",), row, {})
+    return result.build()
+
+
+def _outcome(model: Model, outcome: Any, arguments: dict[str, Any]) -> Array:
+    if callable(outcome):
+        return np.asarray(outcome(model, **arguments), float)
+    if outcome == "r0":
+        return tb.r0(model, **arguments).values
+    known = {
+        name + suffix: name
+        for suffix in ("_peak_time", "_peak", "_final", "")
+        for name in (*model.compartments, *model.outputs)
+    }
+    if outcome not in known:
+        raise InputError(f"unknown outcome {outcome!r}. {suggest(outcome, ['r0', *known])}")
+    name = known[outcome]
+    suffix = outcome.removeprefix(name) or "_final"
+    if model.dims(name):
+        model = model.replace(outputs={**model.outputs, "_total": f"sum({name})"})
+        name = "_total"
+    runs = tb.simulate(model, variables=[name], summaries=["final", "peak"], **arguments)
+    return runs[name + suffix].values
+
+
+def _sobol(problem: dict[str, Any], found: Array, seed: int) -> dict[str, Any]:
+    analysis = optional("SALib.analyze.sobol", "sensitivity", "Sobol indices")
+    indices = analysis.analyze(problem, found, calc_second_order=False, seed=seed + 1)
+    return {
+        name: indices[key] + np.outer([0, -1, 1], indices[f"{key}_conf"])
+        for name, key in (("first_order", "S1"), ("total", "ST"))
+    }
+
+
+def _prcc(design: xr.Dataset, found: Array, good: Any) -> dict[str, Any]:
+    """From the inverse of the ranks' correlations, with intervals by Fisher's transformation."""
+    from scipy.stats import rankdata
+
+    ranks = rankdata([*(column.values[good] for column in design.values()), found[good]], axis=1)
+    # The ridge keeps an outcome that is exactly monotone in one value from being singular.
+    inverse = np.linalg.inv(np.corrcoef(ranks) + 1e-12 * np.eye(len(ranks)))
+    prcc = -inverse[-1, :-1] / np.sqrt(np.diagonal(inverse)[:-1] * inverse[-1, -1])
+    reach = 1.959964 * np.array([[0], [-1], [1]]) / np.sqrt(good.sum() - len(ranks) - 1)
+    return {"prcc": np.tanh(np.arctanh(prcc.clip(-1 + 1e-15, 1 - 1e-15)) + reach)}

@@ -1,0 +1,124 @@
+"""`tbframe sweep`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+import numpy as np
+import xarray as xr
+
+import tbframe as tb
+from tbframe import summary
+from tbframe.cli import display, options
+from tbframe.errors import InputError
+from tbframe.solve.values import routed
+
+
+@click.command()
+@options.model
+@options.values
+@click.option("--grid", multiple=True, metavar="NAME=LIST", help="Such as beta=0.3:1:0.1.")
+@click.option("--vary", multiple=True, metavar="NAME=LOW:HIGH[:log]", help="A range to sample.")
+@click.option("--runs", type=int, help="Samples of --vary [4096].")
+@click.option("--sobol", is_flag=True, help="A Sobol sample, in place of a Latin hypercube.")
+@click.option("--seed", type=int, default=0)
+@click.option("--scenarios", metavar="TABLE", help="A row for each scenario.")
+@click.option("--summaries", metavar="LIST", help="final, peak or both, in place of trajectories.")
+@click.option("--chunk", type=int, help="Runs in each saved part.")
+@click.option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster.")
+@click.option("--sensitivity", metavar="METHOD", help="sobol or prcc, over the --vary ranges.")
+@click.option("--outcome", default="r0", help="For --sensitivity: r0, I_final, I_peak, ...")
+@options.solver
+@options.results
+def sweep(
+    source: str,
+    assignments: Sequence[str],
+    grid: Sequence[str],
+    vary: Sequence[str],
+    runs: int | None,
+    sobol: bool,
+    seed: int,
+    scenarios: str | None,
+    summaries: str | None,
+    chunk: int | None,
+    scheduler: str | None,
+    sensitivity: str | None,
+    outcome: str,
+    output: str | None,
+    plot: str | None,
+    as_json: bool,
+    **solver: Any,
+) -> None:
+    """Run a design to a netCDF file. Stopped at any point, the same command resumes.
+
+    Designs multiply with each other, and with the draws of a MODEL that is a saved posterior.
+    """
+    model, values = options.load(source, assignments)
+    arguments = options.solver_arguments(solver)
+    ranges = {name: _range(text, name) for name, text in options.pairs(vary, "--vary").items()}
+    count = 4096 if runs is None else runs
+    if runs is not None and not ranges:
+        raise InputError("--runs counts the samples of --vary; add a range")
+    if sensitivity:
+        if grid or scenarios or summaries or scheduler or "variables" in arguments or not ranges:
+            raise InputError("--sensitivity takes --vary ranges and an --outcome, and runs locally")
+        result = tb.global_sensitivity(
+            model,
+            ranges=ranges,
+            outcome=outcome,
+            method=sensitivity,
+            runs=count,
+            seed=seed,
+            **values,
+            **({} if outcome == "r0" else arguments),
+        )
+        display.show(result, summary.global_sensitivity(result), as_json)
+        return display.write(result, output, plot, lambda figures: figures.sensitivity(result))
+    if not output:
+        raise InputError("a sweep needs its file: add -o FILE.nc")
+    designs: list[xr.Dataset] = []
+    if grid:
+        axes = options.pairs(grid, "--grid")
+        designs.append(
+            tb.grid({n: options.numbers(text, f"--grid {n}") for n, text in axes.items()})
+        )
+    if scenarios:
+        designs.append(tb.scenarios(scenarios))
+    if ranges:
+        designs.append((tb.sobol if sobol else tb.latin_hypercube)(ranges, runs=count, seed=seed))
+    taken = set(options.pairs(assignments, "--set"))
+    for design in designs:
+        for argument, table in routed(model, design, None, None).items():
+            for name in sorted(taken & table.keys()):
+                raise InputError(f"{name} is given twice; set it or vary it in one way")
+            values[argument] |= table
+            taken |= table.keys()
+    arguments |= values | {"summaries": options.words(summaries or ""), "chunk": chunk}
+    with display.progress("runs") as progress:
+        result = tb.sweep(model, output=output, scheduler=scheduler, progress=progress, **arguments)
+    with result:
+        click.echo(f"Wrote {output}", err=True)
+        batch, status = result["status"].dims, result["status"]
+        counts = {"runs": status.size, "failed": int(np.count_nonzero(status.values))}
+        if as_json:
+            display.print_json({"model": model.name, "sizes": dict(result.sizes), **counts})
+        else:
+            click.echo(f"{counts['runs']:,} runs, of which {counts['failed']:,} failed.")
+        if plot or not as_json:
+            each = max(2, int((2e7 / (result.nbytes / status.size)) ** (1 / len(batch))))
+            sample = result.isel(
+                {d: slice(None, None, -(-result.sizes[d] // each)) for d in batch}
+            ).load()
+            if not as_json:
+                shown = sample["status"].size
+                display.say([f"From a sample of {shown:,}:"] * (shown < status.size))
+                display.say(summary.simulation(sample))
+            display.write(None, None, plot, lambda figures: figures.trajectories(sample))
+    return None
+
+
+def _range(text: str, name: str) -> tuple[Any, ...]:
+    plain = text.removesuffix(":log")
+    return *options.span(plain, f"--vary {name}"), *["log"] * (plain != text)

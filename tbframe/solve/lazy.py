@@ -1,0 +1,68 @@
+"""A batch with Dask-backed values as a graph of tasks, one for each block of runs."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from tbframe.errors import warn
+from tbframe.solve.inputs import Inputs
+from tbframe.solve.plan import Plan
+
+
+def lazy_arrays(plan: Plan, inputs: Inputs, threads: int) -> list[Any]:
+    """One for each of the plan's variables. A block is solved once for them all."""
+    varied = {name: given for name, given in inputs.given.items() if given.dims}
+    constant = inputs.arguments(
+        {name: np.empty((0, *g.data.shape[len(g.dims) :])) for name, g in varied.items()}
+    )
+    pairs: list[Any] = []
+    for name, given in varied.items():
+        own = [f"{name} {axis}" for axis in range(len(given.dims), given.data.ndim)]
+        whole = dict.fromkeys(range(len(given.dims), given.data.ndim), -1)
+        pairs += [da.asarray(given.data).rechunk(whole), (*given.dims, *own)]
+    widths = [math.prod(variable.shape) for variable in plan.variables()]
+    places = [(given.argument, name, given.dims) for name, given in varied.items()]
+    table = da.blockwise(
+        partial(_block, plan, constant, places, tuple(inputs.sizes), threads),
+        (*inputs.sizes, "kept columns"),
+        *pairs,
+        new_axes={"kept columns": sum(widths)},
+        concatenate=True,
+        token="tbframe",
+        meta=np.empty((0,) * (len(inputs.sizes) + 1)),
+    )
+    ends = np.cumsum(widths)
+    return [
+        table[..., end - width : end].astype(variable.dtype)
+        for variable, width, end in zip(plan.variables(), widths, ends, strict=True)
+    ]
+
+
+def _block(
+    plan: Plan, constant: Any, places: list[Any], order: tuple[str, ...], threads: int, *blocks: Any
+) -> Any:
+    values = {argument: dict(table) for argument, table in constant.items()}
+    sizes = {
+        d: n
+        for (*_, dims), b in zip(places, blocks, strict=True)
+        for d, n in zip(dims, b.shape, strict=False)
+    }
+    shape = tuple(sizes[dim] for dim in order)
+    if not (runs := math.prod(shape)):
+        return np.empty((*shape, sum(math.prod(v.shape) for v in plan.variables())))
+    index = dict(zip(order, np.unravel_index(np.arange(runs), shape), strict=True))
+    for (argument, name, dims), block in zip(places, blocks, strict=True):
+        like = constant[argument][name]
+        data = block[tuple(index[dim] for dim in dims)]
+        values[argument][name] = type(like)(data, like.coords, like.dims, attrs=like.attrs)
+    arrays, concerns = plan.run(values, threads)
+    for count, _, message in concerns.values():
+        warn(
+            f"{plan.model.name}: {count:,} of a block's {runs:,} runs need care. In one, {message}"
+        )
+    return np.concatenate([array.reshape(runs, -1) for array in arrays], axis=1).reshape(*shape, -1)

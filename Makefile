@@ -1,7 +1,7 @@
 # Every target sets up what it needs in .venv. That takes Python 3.11 or later and a C compiler.
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD := pyproject.toml setup.py $(wildcard ext/* tbframe/*.pxd tbframe/include/*.h)
+BUILD := pyproject.toml setup.py $(wildcard ext/* tbframe/include/*_types.*)
 
 .PHONY: demo test lint wheel-check peers asv clean
 

@@ -21,7 +21,7 @@ core = Extension(
     "tbframe._core",
     ["ext/_core.pyx"],
     include_dirs=["ext", "tbframe/include"],
-    depends=[*glob("ext/*.h"), *glob("ext/*.pxi"), *glob("tbframe/include/*.h")],
+    depends=[*glob("ext/*.h"), *glob("ext/*.pxi"), *glob("tbframe/include/*_types.*")],
     extra_compile_args=[] if sys.platform == "win32" else FLAGS,
 )
-setup(ext_modules=cythonize([core], build_dir="build", include_path=["."]))
+setup(ext_modules=cythonize([core], build_dir="build", include_path=["tbframe/include"]))

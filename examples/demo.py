@@ -1,5 +1,6 @@
-"""What `make demo` runs. It leaves netCDF files and plots in the folder given."""
+"""What `make demo` runs. It leaves netCDF files, plots and reports in the folder given."""
 
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -43,10 +44,22 @@ def control(folder: Path) -> None:
     tb.plot.save(tb.plot.strategies(compared), folder / "strategies.png")
 
 
+def reports(folder: Path) -> list[Path]:
+    paper, country = folder / "fatmawati2020.html", folder / "indonesia.html"
+    tb.report("fatmawati2020", paper)
+    print("Fitting the national model to Indonesia, which takes about a minute", flush=True)
+    files = ["-o", folder / "indonesia.nc", "--plot", folder / "indonesia.png", "--report", country]
+    subprocess.run([sys.executable, "-m", "tbframe", "national", *files], check=True)
+    return [paper, country]
+
+
 if __name__ == "__main__":
     out = Path(sys.argv[1] if sys.argv[1:] else "demo")
     out.mkdir(exist_ok=True)
     papers(out)
     batch(out)
     control(out)
-    print(f"Results and plots are in {out}/")
+    pages = reports(out)
+    print(
+        f"\nResults and plots are in {out}/. Open these reports in a browser:", *pages, sep="\n  "
+    )

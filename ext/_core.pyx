@@ -11,6 +11,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, NAN, ceil, fabs, isfinite, sqrt
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
+from tbframe_types cimport *
 
 cdef extern from "tableau.h" nogil:
     const double TB_C[12]
@@ -33,7 +34,7 @@ include "bindings.pxi"
 include "adjoint.pxi"
 
 
-cdef int tb_integrate(
+cdef api int tb_integrate(
     const tb_kernel* kernel, const tb_job* job, size_t first, size_t last
 ) noexcept nogil:
     cdef Block b

@@ -110,6 +110,22 @@ cdef class Job:
             outcome = tb_integrate(&self.k, &self.job, first, last)
         self.settle(outcome)
 
+    def advance(self, double start, double end, double[::1] state):
+        """Integrate every run from `state`, and overwrite it unless a report has something to say."""
+        cdef size_t run
+        self.job.start, (<double*>self.job.times)[0], self.interruption = start, end, None
+        self.integrate(0, self.job.runs)
+        for run in range(self.job.runs):
+            if self.job.report[run].status or self.job.report[run].flags:
+                return False
+        memcpy(&state[0], self.job.final, state.shape[0]*sizeof(double))
+        return True
+
+    def lend(self):
+        """The addresses of the kernel and of the job, which no longer calls back into Python."""
+        self.job.poll, self.job.poll_data = NULL, NULL
+        return <size_t>&self.k, <size_t>&self.job
+
     def evaluate(
         self, size_t address, const double[::1] t, const double[:, ::1] x,
         const double[:, ::1] directions, double[:, :, ::1] out, int[::1] failed

@@ -27,26 +27,35 @@ if TYPE_CHECKING:
     from tbframe.control.optimum import optimize_control
     from tbframe.control.pontryagin import optimality_system
     from tbframe.control.strategies import compare_strategies
+    from tbframe.io.exporting import export
     from tbframe.io.results import open_result, save
     from tbframe.io.tables import read_table
     from tbframe.model.model import Model
+    from tbframe.model.strata import stratify
     from tbframe.plugin.claims import Claim
+    from tbframe.plugin.conformance import check_conformance
     from tbframe.plugin.hookspecs import hookimpl
     from tbframe.plugin.loading import load_model
-    from tbframe.plugin.registry import list_models
+    from tbframe.plugin.registry import list_models, register
     from tbframe.plugin.verification import verify
+    from tbframe.reporting.sections import report
     from tbframe.solve.simulation import simulate
+    from tbframe.solve.stepper import Stepper, get_include
 
 _HOMES = {
     "Claim": "plugin.claims",
     "Model": "model.model",
+    "Stepper": "solve.stepper",
     "bifurcation": "analysis.continuation",
+    "check_conformance": "plugin.conformance",
     "compare_fits": "calibration.fitting",
     "compare_strategies": "control.strategies",
     "disease_free_state": "analysis.reproduction",
     "effective_r": "analysis.reproduction",
     "equilibria": "analysis.stability",
+    "export": "io.exporting",
     "fit": "calibration.fitting",
+    "get_include": "solve.stepper",
     "global_sensitivity": "batch.sensitivity",
     "gradient": "control.gradient",
     "grid": "batch.designs",
@@ -61,11 +70,14 @@ _HOMES = {
     "r0_formula": "analysis.formula",
     "r0_sensitivity": "analysis.influence",
     "read_table": "io.tables",
+    "register": "plugin.registry",
+    "report": "reporting.sections",
     "sample": "calibration.posterior",
     "save": "io.results",
     "scenarios": "batch.designs",
     "simulate": "solve.simulation",
     "sobol": "batch.designs",
+    "stratify": "model.strata",
     "sweep": "batch.sweeping",
     "threshold": "analysis.influence",
     "verify": "plugin.verification",
@@ -77,16 +89,20 @@ __all__ = [
     "Model",
     "ModelError",
     "SolverError",
+    "Stepper",
     "TbframeError",
     "TbframeWarning",
     "__version__",
     "bifurcation",
+    "check_conformance",
     "compare_fits",
     "compare_strategies",
     "disease_free_state",
     "effective_r",
     "equilibria",
+    "export",
     "fit",
+    "get_include",
     "global_sensitivity",
     "gradient",
     "grid",
@@ -102,11 +118,14 @@ __all__ = [
     "r0_formula",
     "r0_sensitivity",
     "read_table",
+    "register",
+    "report",
     "sample",
     "save",
     "scenarios",
     "simulate",
     "sobol",
+    "stratify",
     "sweep",
     "threshold",
     "verify",

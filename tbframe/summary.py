@@ -61,6 +61,8 @@ def limited(table: Table) -> Summary:
 
 
 def simulation(result: xr.Dataset) -> Summary:
+    if "sampled_from" in result.attrs:
+        yield f"From an even sample of the {result.attrs['sampled_from']:,} runs."
     if "time" not in result.dims:
         yield from _summaries(result)
         return

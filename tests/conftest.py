@@ -1,10 +1,14 @@
+import sys
+
 import pytest
 from click.testing import CliRunner
 from hypothesis import settings
 
 import tbframe as tb
+from common import ROOT
 from tbframe.cli import main
 
+sys.path.append(str(ROOT))  # For the benchmarks; last, so as not to hide an installed tbframe.
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
 

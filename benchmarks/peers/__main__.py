@@ -1,7 +1,7 @@
 import importlib
 import sys
 
-GROUPS = ("simulation", "batches", "control", "calibration")
+GROUPS = ("simulation", "batches", "control", "calibration", "dimensions")
 
 if unknown := set(sys.argv[1:]) - set(GROUPS):
     sys.exit(f"unknown group {min(unknown)}; choose from {', '.join(GROUPS)}")

@@ -16,6 +16,7 @@ import tbframe as tb
 from benchmarks.peers.fatmawati import BETA, START, TIMES, as_array, rates, with_odeint
 from benchmarks.peers.measure import Row, error, loosest
 from benchmarks.suite.measure import race
+from benchmarks.suite.simulation import steps
 
 BETAS = np.random.default_rng(0).uniform(0.3, 1.0, 100_000)
 _jit = partial(numba.njit, fastmath=True, error_model="numpy")
@@ -66,6 +67,13 @@ def rows() -> Iterator[Row]:
     tolerance, found = loosest(partial(with_odeint, BETA), exact, mine)
     times = race(ours, partial(with_odeint, BETA, tolerance), repeats=2000)
     yield Row("One warm run, with its dataset", "odeint", *times, 1, f"{mine:.1e} and {found:.1e}")
+
+    yield Row(
+        "100 small `Stepper.advance`",
+        "`solve_ivp`",
+        *race(*steps(tb.Stepper(model)), repeats=50),
+        20,
+    )
 
     compileall.compile_dir(Path(tb.__file__).parent, quiet=1)  # As installing does.
     with tempfile.TemporaryDirectory() as folder:

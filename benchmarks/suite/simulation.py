@@ -1,9 +1,13 @@
 import tempfile
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
+from scipy.integrate import solve_ivp
 
 import tbframe as tb
+
+from .measure import race
 
 TIMES = np.arange(11.0)
 METHODS = {"rk4": {"method": "rk4", "dt": 0.05}, "auto": {}}
@@ -68,3 +72,32 @@ class Sweep:
 
     def peakmem_sweep(self, runs: int) -> None:
         self.time_sweep(runs)
+
+
+class Stepping:
+    def setup(self) -> None:
+        self.stepper = tb.Stepper(tb.load_model("fatmawati2020"))
+
+    def time_advance(self) -> None:
+        self.stepper.advance(0.01)
+
+    def track_advances_in_one_solve_ivp(self) -> float:
+        ours, theirs = race(*steps(self.stepper), repeats=50)
+        return theirs / ours
+
+    track_advances_in_one_solve_ivp.unit = "calls"
+
+
+def steps(stepper: tb.Stepper) -> tuple[Callable[[], None], Callable[[], None]]:
+    """A hundred steps of 0.01, by `advance` and by `solve_ivp` with the compiled rates."""
+
+    def ours() -> None:
+        for _ in range(100):
+            stepper.advance(0.01)
+
+    def theirs() -> None:
+        y = stepper.array.copy()
+        for _ in range(100):
+            y = solve_ivp(stepper.rhs, (0, 0.01), y, rtol=1e-8, first_step=0.01).y[:, -1]
+
+    return ours, theirs

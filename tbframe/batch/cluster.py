@@ -36,7 +36,8 @@ def connected(scheduler: Any) -> Iterator[Any]:
         client = distributed.Client(str(scheduler), timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, MemoryError) as error:
         raise InputError(
-            f"no Dask scheduler answers at {scheduler} ({str(error) or 'timed out'}). Start one with: dask scheduler"
+            f"no Dask scheduler answers at {scheduler} ({str(error) or 'timed out'}). "
+            "Start one with: dask scheduler"
         ) from None
     with client:
         yield client

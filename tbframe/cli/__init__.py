@@ -20,16 +20,25 @@ COMMANDS = {
     "control": "control",
     "fit": "fit",
     "sweep": "sweep",
+    "report": "share",
+    "export": "share",
+    "new-plugin": "share",
 }
+
+
+def _from_plugins() -> dict[str, Any]:
+    from tbframe.plugin.registry import registry
+
+    return registry().commands()
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(COMMANDS)
+        return list(COMMANDS | _from_plugins())
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
-            return None
+            return _from_plugins().get(cmd_name)
         module = importlib.import_module(f"tbframe.cli.{COMMANDS[cmd_name]}")
         return getattr(module, cmd_name.replace("-", "_"))
 

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import click
 
 from tbframe.cli import display, options
-from tbframe.errors import InputError
 from tbframe.model.printing import tables
 from tbframe.plugin.loading import load_model
 from tbframe.plugin.registry import registry
@@ -42,11 +41,7 @@ def show(
     as_json: bool,
 ) -> None:
     """Print a model's equations and values. --plot draws its flow diagram."""
-    model = load_model(source)
-    values = options.assigned(model, assignments)
-    if values.pop("controls"):
-        raise InputError("--set: show takes parameters and initial values, not controls")
-    model = model.with_values(**values)
+    model = options.changed(load_model(source), assignments)
     if as_json:
         display.print_json(model.to_dict())
     elif latex or toml:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -124,6 +125,13 @@ def assigned(
         except (json.JSONDecodeError, RecursionError):
             raise InputError(f"{option} {name}: {text!r} is not a list such as [1, 2, 3]") from None
     return by_argument(model, found, option)
+
+
+def changed(model: Model, assignments: Sequence[str]) -> Model:
+    """The model with --set written into it. For a control that is its default."""
+    values = assigned(model, assignments)
+    defaults = {n: replace(model.controls[n], default=v) for n, v in values.pop("controls").items()}
+    return model.with_values(**values).replace(controls={**model.controls, **defaults})
 
 
 def is_result(source: str) -> bool:

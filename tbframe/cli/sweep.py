@@ -13,6 +13,7 @@ import tbframe as tb
 from tbframe import summary
 from tbframe.cli import display, options
 from tbframe.errors import InputError
+from tbframe.solve.results import sample_of
 from tbframe.solve.values import routed
 
 
@@ -100,20 +101,15 @@ def sweep(
         result = tb.sweep(model, output=output, scheduler=scheduler, progress=progress, **arguments)
     with result:
         click.echo(f"Wrote {output}", err=True)
-        batch, status = result["status"].dims, result["status"]
+        status = result["status"]
         counts = {"runs": status.size, "failed": int(np.count_nonzero(status.values))}
         if as_json:
             display.print_json({"model": model.name, "sizes": dict(result.sizes), **counts})
         else:
             click.echo(f"{counts['runs']:,} runs, of which {counts['failed']:,} failed.")
         if plot or not as_json:
-            each = max(2, int((2e7 / (result.nbytes / status.size)) ** (1 / len(batch))))
-            sample = result.isel(
-                {d: slice(None, None, -(-result.sizes[d] // each)) for d in batch}
-            ).load()
+            sample = sample_of(result)
             if not as_json:
-                shown = sample["status"].size
-                display.say([f"From a sample of {shown:,}:"] * (shown < status.size))
                 display.say(summary.simulation(sample))
             display.write(None, None, plot, lambda figures: figures.trajectories(sample))
     return None

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 import pluggy
 
 if TYPE_CHECKING:
+    import click
+
     from tbframe.model.model import Model
     from tbframe.plugin.claims import Claim
 
@@ -33,5 +35,14 @@ def tbframe_claims(model: Model) -> Iterable[Claim]:
     """Return the analytic results published for a model.
 
     Fires when a model is verified, for the plugin that supplied a model of that name.
+    """
+    raise NotImplementedError
+
+
+@hookspec
+def tbframe_commands() -> Iterable[click.Command]:
+    """Return commands to add to `tbframe`. One cannot replace a command that is built in.
+
+    Fires when the command line lists its commands, or is given one that is not built in.
     """
     raise NotImplementedError

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from tbframe.errors import InputError, listing, warn
@@ -10,18 +11,31 @@ from tbframe.model.file import read_model
 from tbframe.model.model import Model
 from tbframe.plugin.registry import registry
 
-SUFFIXES = (".toml", ".nc")
+SUFFIXES = (".toml", ".xml", ".sbml", ".nc")
 
 
-def load_model(source: str | os.PathLike[str]) -> Model:
-    """A plugin's model by its name, or the model in a `.toml` file or a saved `.nc` result.
+def load_model(
+    source: str | os.PathLike[str],
+    *,
+    infected: Sequence[str] | None = None,
+    infections: Sequence[str] | None = None,
+) -> Model:
+    """A plugin's model by its name, or the model in a `.toml`, SBML `.xml` or `.nc` file.
 
     A model from a result has the parameters and initial values that the result was made with.
+    For R0 of an SBML model, give the ids of the `infected` species and of the reactions that are
+    new `infections`.
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"load_model takes a name or a path, not {source!r:.60}")
     path = Path(os.path.expanduser(source))
     suffix = path.suffix.lower()
+    if suffix in (".xml", ".sbml"):
+        from tbframe.io.sbml_import import read_sbml
+
+        return read_sbml(path, infected, infections)
+    if infected is not None or infections is not None:
+        raise InputError("infected and infections are for SBML; a model file states its own")
     if suffix == ".toml":
         return read_model(path)
     if suffix == ".nc":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,12 @@ class Registry:
         self.manager.add_hookspecs(hookspecs)
         self.models: dict[str, Model] = {}
         self.owners: dict[str, str] = {}
+
+    def remove(self, name: str) -> object:
+        """Drop a plugin and its models, and return it."""
+        for model in [model for model, owner in self.owners.items() if owner == name]:
+            del self.models[model], self.owners[model]
+        return self.manager.unregister(name=name)
 
     def discover(self) -> None:
         for point in sorted(
@@ -76,6 +83,15 @@ class Registry:
             raise InputError(f"there is no model or file {name!r}. {suggest(name, self.models)}")
         return self.models[name]
 
+    def commands(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name, _ in self.manager.list_name_plugin():
+            try:
+                found = {each.name: each for each in self._call(name, "tbframe_commands")} | found
+            except Exception as error:
+                warn(f"the commands of the plugin {name} are skipped: {error!r}")
+        return found
+
     def claims(self, model: Model) -> list[Claim]:
         if not (owner := self.owners.get(model.name)):
             return []
@@ -112,6 +128,42 @@ def registry() -> Registry:
                 _registry = None
                 raise
         return _registry
+
+
+class _Single:
+    def __init__(self, model: Model, claims: Sequence[Claim]) -> None:
+        self.model, self.claims = model, list(claims)
+
+    @hookspecs.hookimpl
+    def tbframe_models(self) -> list[Model]:
+        return [self.model]
+
+    @hookspecs.hookimpl
+    def tbframe_claims(self) -> list[Claim]:
+        return self.claims
+
+
+def register(plugin: object, *, claims: Sequence[Claim] = ()) -> None:
+    """Add a plugin, or one model with its `claims`, for the rest of this process.
+
+    Registering the same name again replaces it, so a notebook's cell can be run twice.
+    """
+    if isinstance(plugin, Model):
+        name, plugin = plugin.name, _Single(plugin, claims)
+    elif claims:
+        raise InputError("claims go with a model; a plugin supplies them through its hook")
+    else:
+        name = getattr(plugin, "__name__", type(plugin).__name__)
+    name, plugins = f"{name} (in process)", registry()
+    with _LOCK:
+        before = plugins.remove(name) if plugins.manager.has_plugin(name) else None
+        try:
+            plugins.add(plugin, name)
+        except Exception as error:
+            if before is not None:
+                plugins.add(before, name)
+            cause = error if isinstance(error, TbframeError) else repr(error)
+            raise InputError(f"the plugin {name} cannot be registered: {cause}") from error
 
 
 def list_models() -> list[str]:

@@ -169,7 +169,7 @@ def solve(solution: Solution, threads: int, progress: Progress | None = None) ->
     if method == "implicit":
         # A job that ends where it starts only checks the inputs.
         start = np.array([solution.start])
-        checking = Solution(**vars(solution) | {"times": start, "kept": solution.kept[:0]})
+        checking = replace(solution, times=start, kept=solution.kept[:0])
         checking.job(runs, "rhs").integrate(0, runs)
         solution.values[:] = np.nan
         solution.report["status"][solution.report["status"] == OK] = STIFF

@@ -151,3 +151,14 @@ def _index(dim: str, labels: bytes | tuple[str, ...]) -> tuple[PandasIndex, Any]
 
 
 _DIRECT: Any = getattr(xr.Dataset, "_construct_direct", None)
+
+
+def sample_of(result: xr.Dataset, most_bytes: float = 2e7) -> xr.Dataset:
+    """A result in memory or, of a large batch, every so many runs along each of its dimensions."""
+    if result.attrs.get("kind") == "simulation" and result.nbytes > most_bytes:
+        status = result["status"]
+        each = max(2, int((most_bytes * status.size / result.nbytes) ** (1 / max(status.ndim, 1))))
+        result = result.isel({d: slice(None, None, -(-n // each)) for d, n in status.sizes.items()})
+        if result["status"].size < status.size:
+            result = result.assign_attrs(sampled_from=status.size)
+    return result.load()

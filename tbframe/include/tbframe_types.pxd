@@ -1,4 +1,4 @@
-# The core's interface for Cython. include/tbframe_types.h explains each field.
+# The core's plain data, for Cython. tbframe_types.h explains each field.
 
 cdef extern from "tbframe_types.h" nogil:
     enum:
@@ -48,7 +48,3 @@ cdef extern from "tbframe_types.h" nogil:
         tb_report* report
         int (*poll)(void*) noexcept nogil
         void* poll_data
-
-# Integrates runs first to last - 1. Returns TB_OK if every run got a report, whatever that says.
-cdef int tb_integrate(
-    const tb_kernel* kernel, const tb_job* job, size_t first, size_t last) noexcept nogil

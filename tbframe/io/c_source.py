@@ -1,0 +1,97 @@
+"""A model as a C99 source file and its header, from the same program as the native kernel."""
+
+from __future__ import annotations
+
+import itertools
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+from tbframe.compiler.c99 import definition, literal
+from tbframe.compiler.lowering import Lowered, element_labels
+from tbframe.compiler.program import Program
+from tbframe.io.names import Identifiers, c_string, identifier
+from tbframe.io.templates import filled
+from tbframe.model.model import Model
+
+
+def array(declaration: str, items: Iterable[Any]) -> str:
+    """With a zero at the end, since C has no empty arrays."""
+    body = textwrap.fill(
+        ", ".join([*map(str, items), "0"]),
+        100,
+        initial_indent="    ",
+        subsequent_indent="    ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return f"{declaration}[] = {{\n{body}\n}};\n"
+
+
+class CSource:
+    """`states`, `values` and `outputs` hold (name, label) for each element, in order."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.lowered = model, Lowered(model)
+        self.program, lowered = Program(self.lowered.system), self.lowered
+
+        def elements(names: Iterable[str]) -> list[tuple[str, str]]:
+            return [(name, label) for name in names for label in element_labels(model, name)]
+
+        self.states = elements(model.states)
+        self.outputs = elements(name for name in model.outputs if name not in model.states)
+        self.values, self.rows = list[tuple[str, str]](), list[int]()
+        for name in (*model.parameters, *model.controls):
+            for each, node in zip(elements([name]), lowered.fields[name].flat(), strict=True):
+                if lowered.graph.leaves.get(node, ("", 0))[0] == "p":
+                    self.values.append(each)
+                    self.rows.append(lowered.graph.leaves[node][1])
+
+    def files(self, stem: str) -> tuple[str, str]:
+        """The source and the header, whose public names begin with the stem."""
+        program, tables, prefix = self.program, self.lowered.system.tables, identifier(stem)
+        sizes = {"states": len(self.states), "values": len(self.values), "prefix": prefix}
+        indices, data = "", f"const char {prefix}_name[] = {c_string(self.model.name[:1000])};\n"
+        for letter, kind, items in (
+            ("X", "state", self.states),
+            ("P", "value", self.values),
+            ("Y", "output", self.outputs),
+        ):
+            labels = [label for _, label in items]
+            unique = Identifiers(labels)
+            if labels:
+                indices += (
+                    "enum {\n"
+                    + ",\n".join(f"    {prefix}_{letter}_{unique(x)}" for x in labels)
+                    + "\n};\n"
+                )
+            listed = "".join(f"    {c_string(label)},\n" for label in labels)
+            data += f"const char *const {prefix}_{kind}_names[] = {{\n{listed}    0\n}};\n"
+        data += array("static const double constants", map(literal, program.template))
+        data += array("static const int value_rows", self.rows)
+        data += array(
+            "static const int table_starts",
+            itertools.accumulate((len(t.times) for t in tables), initial=0),
+        )
+        data += array(
+            "static const double knot_times", (literal(x) for t in tables for x in t.times)
+        )
+        data += array(
+            "static const int knot_rows", (program.row_of[k] for t in tables for k in t.knots)
+        )
+        names = ("setup", "segment", "watch", "initial", "rhs", "observe", "jvp")
+        source = filled(
+            "model.c",
+            header=f"{stem}.h",
+            rows=program.rows,
+            slots=program.first_slot,
+            tables=len(tables),
+            watched=len(program.switches.watched),
+            data=data,
+            functions="\n".join(definition(name, program.function(name)) for name in names),
+            **sizes,
+        )
+        start = literal(self.model.time.start)
+        return source, filled(
+            "model.h", outputs=len(self.outputs), indices=indices, start=start, **sizes
+        )

@@ -1,0 +1,144 @@
+"""The conformance kit: what any model should satisfy, for a plugin's own tests."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+import tbframe as tb
+from tbframe.analysis.disease_free import cured
+from tbframe.analysis.frozen import Frozen
+from tbframe.compiler.derivatives import forward
+from tbframe.compiler.lowering import Lowered
+from tbframe.errors import InputError, TbframeError, TbframeWarning, listing, suggest
+from tbframe.model.file import from_toml
+from tbframe.model.model import Model
+
+POINTS = 32
+
+
+class ConformanceError(TbframeError, AssertionError):
+    """A model fails some checks of the kit."""
+
+
+def check_conformance(model: Model, *, skip: Sequence[str] = ()) -> None:
+    """Raise an `AssertionError` that lists each way in which a model fails the kit.
+
+    The checks are "runs", "conservation", "draining", "derivatives", "round trip" and "claims".
+    """
+    kit = _Kit(model)
+    checks: dict[str, Callable[[], Iterator[str]]] = {
+        "runs": kit.runs,
+        "conservation": kit.conservation,
+        "draining": kit.draining,
+        "derivatives": kit.derivatives,
+        "round trip": kit.round_trip,
+        "claims": kit.claims,
+    }
+    for name in skip:
+        if name not in checks:
+            raise InputError(f"skip: unknown check {name!r}. {suggest(name, checks)}")
+    faults = []
+    for name in (name for name in checks if name not in skip):
+        try:
+            with np.errstate(all="ignore"):
+                faults += [f"{name}: {fault}" for fault in checks[name]()]
+        except (TbframeError, TbframeWarning) as error:
+            faults.append(f"{name}: {error}")
+    if faults:
+        raise ConformanceError("\n  ".join([f"{model.name} does not conform:", *faults]))
+
+
+class _Kit:
+    """Checks are made at seeded times, states and controls."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.random = model, np.random.default_rng(0)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        start, end = self.model.time.start, self.model.time.end
+        return np.sort(self.random.uniform(start, start + 1 if end is None else end, POINTS))
+
+    @cached_property
+    def frozen(self) -> Frozen:
+        controls = {
+            name: xr.DataArray(
+                self.random.uniform(max(c.min, c.default - 1), min(c.max, c.default + 1), POINTS),
+                dims="_point",
+            )
+            for name, c in self.model.controls.items()
+        }
+        frozen = Frozen(self.model, None, None, controls, self.model.time.start)
+        self.x = (abs(frozen.start()).mean() or 1) * self.random.uniform(
+            0.2, 2, (POINTS, frozen.size)
+        )
+        frozen.time = self.times
+        return frozen
+
+    def runs(self) -> Iterator[str]:
+        with warnings.catch_warnings(record=True, action="always", category=TbframeWarning) as told:
+            tb.simulate(self.model, times=[*self.times, self.model.time.end or self.times[-1] + 1])
+        yield from (str(each.message) for each in told or () if each.category is TbframeWarning)
+
+    def conservation(self) -> Iterator[str]:
+        """Births and deaths are the modeller's affair, but infection only moves people."""
+        frozen, model = self.frozen, self.model
+        if not frozen.infected.any() or frozen.infected.all():
+            return
+        growth, noise = frozen.rates(self.x).sum(axis=1), 1e-10 * frozen.gross(self.x).sum(axis=1)
+        early = copy.copy(frozen)
+        early.time = self.times[0]
+        healthy = cured(early, self.x)
+        if (growth > frozen.rates(healthy).sum(axis=1) + noise).any():
+            yield "the population grows faster with infection than without: a flow creates people"
+        lowered = Lowered(model, frozenset(model.parameters))
+        g, count = lowered.graph, frozen.size
+        roots = [g.total(lowered.system.rhs[:count]), g.total(lowered.infections)]
+        roots += g.magnitudes(roots[:1])
+        arrays = {"p": self.random.uniform(0.1, 0.9, len(lowered.system.defaults)), "t": self.times}
+        arrays["x"] = self.random.uniform(0.1, 0.9, len(lowered.system.rhs))
+        leaking = []
+        for name in (*model.parameters, *model.controls):
+            seeds = dict.fromkeys(lowered.fields[name].flat(), g.one)
+            total, new, size = g.evaluate([*forward(g, roots[:2], seeds), roots[2]], arrays)
+            leaking += [name] * bool(abs(new) > 1e-9 * size and abs(total) > 1e-9 * size)
+        if leaking:
+            yield f"{listing(leaking)} acts on infection and also changes the total population"
+
+    def draining(self) -> Iterator[str]:
+        frozen, moves = self.frozen, self.frozen.lowered.movements()
+        for row in np.flatnonzero(~frozen.signed):
+            x = self.x * (np.arange(frozen.size) != row)
+            leaving = [index for index, move in enumerate(moves) if move[1] == row]
+            flows = frozen.values("flows", lambda: [move[3] for move in moves], x)[:, leaving]
+            if (flows > 0).any() or (
+                frozen.rates(x)[:, row] < -1e-12 * frozen.gross(x)[:, row]
+            ).any():
+                yield f"people still leave {frozen.labels[row]} when it is empty"
+
+    def derivatives(self) -> Iterator[str]:
+        frozen = self.frozen
+        step = 1e-6 * self.x * self.random.normal(size=self.x.shape)
+        exact = np.einsum("pij,pj->pi", frozen.jacobian(self.x), step)
+        differences = (frozen.rates(self.x + step) - frozen.rates(self.x - step)) / 2
+        wrong = ~(abs(exact - differences) <= 1e-4 * abs(exact) + 1e-12 * frozen.gross(self.x))
+        # One point in the sample may straddle a kink.
+        if (rows := wrong.sum(axis=0) > 1).any():
+            yield f"finite differences disagree for {listing(np.array(frozen.labels)[rows])}"
+
+    def round_trip(self) -> Iterator[str]:
+        if from_toml(self.model.to_toml(), "its own text").to_dict() != self.model.to_dict():
+            yield "the model changes when it is written as TOML and read back"
+
+    def claims(self) -> Iterator[str]:
+        found = tb.verify(self.model)
+        for index in np.flatnonzero(~found["as_declared"].values):
+            yield ": ".join(
+                found[key].values[index] for key in ("statement", "verdict", "explanation")
+            )

@@ -1,0 +1,328 @@
+"""`Stepper`: a model that a host program advances, reads and changes."""
+
+from __future__ import annotations
+
+import copy
+import math
+import numbers
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tbframe import _core
+from tbframe.compiler.lowering import element_labels
+from tbframe.errors import InputError, SolverError, suggest, warn
+from tbframe.model.model import Model
+from tbframe.solve.engine import BAD_INPUT, REPORT, Solution, follow_up, solve
+from tbframe.solve.inputs import Array, Inputs, out_of_range
+from tbframe.solve.limits import check_memory
+from tbframe.solve.points import Points
+from tbframe.solve.settings import Settings
+from tbframe.solve.values import Values
+
+
+def get_include() -> str:
+    """The folder of `tbframe.h` and `tbframe_core.pxd`, for compiled code that drives the core."""
+    return str(Path(__file__).parents[1] / "include")
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    model: Model
+    time: float
+    array: Array
+    values: dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Native:
+    """The addresses of a `tb_kernel` and a `tb_job`, which are good while this object lives.
+
+    `rows` says where each parameter and control is among the job's constants.
+    """
+
+    kernel: int
+    job: int
+    rows: Mapping[str, range]
+    owner: object
+
+
+class _View(Mapping[str, Any]):
+    def __init__(self, names: Collection[str], get: Callable[[str], Any], put: Any) -> None:
+        self._names, self._get, self._put = names, get, put
+
+    def _known(self, name: str) -> str:
+        if name not in self._names:
+            raise _UnknownNameError(f"unknown name {name!r}. {suggest(name, self._names)}")
+        return name
+
+    def __getitem__(self, name: str) -> Any:
+        return self._get(self._known(name))
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        if self._put is None:
+            raise InputError("outputs cannot be set")
+        self._put(self._known(name), value)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+class _UnknownNameError(InputError, KeyError):
+    __str__ = Exception.__str__
+
+
+class Stepper:
+    """One population or, given a batch of values, many. It takes `simulate`'s values and solver.
+
+    `state`, `parameters` and `controls` are read and set by name, and `outputs` is read. Use each
+    stepper on one thread at a time.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        parameters: Values = None,
+        initial: Values = None,
+        controls: Values = None,
+        **solver: Any,
+    ) -> None:
+        inputs = Inputs(model, parameters, initial, controls)
+        self.model, self._settings, self._time = model, Settings.read(**solver), model.time.start
+        self.sizes = dict(inputs.sizes)
+        """The dimensions of the batch."""
+        self._rows = inputs.compiled.lowered.rows
+        size = len(inputs.compiled.system.rhs)
+        check_memory(16 * inputs.runs * size, "the stepper")
+        self._x = np.zeros((inputs.runs, size))
+        self._flat, self._shape = self._x.reshape(-1), inputs.shape
+        self._adopt(
+            copy.deepcopy(inputs.part(0, inputs.runs) if self.sizes else inputs.arguments({}))
+        )
+        first = replace(self._solution, state=None, times=np.array([self._time]))
+        solve(first, 1)
+        self._judge(first)
+        self._x[:] = first.final
+
+    @property
+    def time(self) -> float:
+        return self._time
+
+    @time.setter
+    def time(self, value: float) -> None:
+        if not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise InputError(f"the time must be a finite number, not {value!r}")
+        self._time = float(value)
+
+    @property
+    def array(self) -> Array:
+        """The states themselves, over the batch and then `labels`. It is never reallocated."""
+        return self._x.reshape(*self._shape, -1)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [label for name in self.model.states for label in element_labels(self.model, name)]
+
+    @property
+    def state(self) -> _View:
+        return _View(self.model.states, self._get_state, self._set_state)
+
+    @property
+    def parameters(self) -> _View:
+        return _View(self.model.parameters, self._evaluate, self._set_value)
+
+    @property
+    def controls(self) -> _View:
+        return _View(self.model.controls, self._evaluate, self._set_value)
+
+    @property
+    def outputs(self) -> _View:
+        return _View(self.model.outputs, self._evaluate, None)
+
+    def advance(self, interval: float) -> None:
+        """Move on by this much time. If any population fails, it raises and nothing has changed."""
+        try:
+            end = float(self._time + interval)
+        except TypeError:
+            end = math.nan
+        if not self._time <= end < math.inf:
+            raise InputError(f"the interval must be finite and not negative, not {interval!r}")
+        if self._settings.dt:
+            self._settings.check_span(interval)
+        explicit = self._settings.method != "implicit"
+        if not (explicit and self._job.advance(self._time, end, self._flat)):
+            solution = self._solution
+            solution.start, solution.times[0] = self._time, end
+            follow_up(solution) if explicit else solve(solution, 1)
+            self._judge(solution)
+            self._x[:] = solution.final
+        self._time = end
+
+    def snapshot(self) -> Snapshot:
+        """The time, the states and the values, for `restore`."""
+        return Snapshot(self.model, self._time, self.array.copy(), self._values)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        if (
+            not isinstance(snapshot, Snapshot)
+            or snapshot.model != self.model
+            or snapshot.array.shape != self.array.shape
+        ):
+            raise InputError("restore takes a snapshot of a stepper with this model and this batch")
+        if snapshot.values is not self._values:
+            self._adopt(snapshot.values)
+        self._time, self.array[...] = snapshot.time, snapshot.array
+
+    def rhs(self, t: float, y: Any) -> Array:
+        """The rates of one population at the present values, for `scipy.integrate.solve_ivp`."""
+        lane, state = self._enter(t, y)
+        lane.rhs(t, state, out := np.empty(len(state)))
+        return out
+
+    def jacobian(self, t: float, y: Any) -> Array:
+        """The derivative of `rhs`: row i holds that of rate i."""
+        lane, state = self._enter(t, y)
+        address = self._solution.packed.compiled.kernel(1).addresses["jvp"]
+        lane.columns(address, t, state, out := np.empty((len(state), len(state))))
+        return out.T
+
+    def native(self) -> Native:
+        """The compiled model at its present values and a copy of the states, for compiled code."""
+        solution = self._planned(self._inputs, self._x.copy())
+        job = solution.job(len(self._x))
+        inputs = solution.packed.compiled.lowered.inputs
+        names = (name for name in (*self.model.parameters, *self.model.controls) if name in inputs)
+        return Native(*job.lend(), {name: inputs[name] for name in names}, job)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.snapshot(), self._settings, self.sizes
+
+    def __setstate__(self, saved: tuple[Any, ...]) -> None:
+        snapshot, self._settings, self.sizes = saved
+        self.model, self._time, self._shape = (
+            snapshot.model,
+            snapshot.time,
+            snapshot.array.shape[:-1],
+        )
+        self._x = snapshot.array.reshape(-1, snapshot.array.shape[-1]).copy()
+        self._flat = self._x.reshape(-1)
+        self._adopt(snapshot.values)
+        self._rows = self._inputs.compiled.lowered.rows
+
+    def __repr__(self) -> str:
+        return f"<tbframe.Stepper {self.model.name!r} at {self._time:g}>"
+
+    def _planned(self, inputs: Inputs, state: Array) -> Solution:
+        packed = replace(inputs.pack(), runs=len(state))
+        arrays = np.array([self._time]), np.empty(0, np.intc), np.empty((0, len(state), 1))
+        report, final = np.empty(len(state), REPORT), np.empty_like(state)
+        return Solution(packed, self._settings, self._time, *arrays, report, state, final)
+
+    def _adopt(self, values: dict[str, dict[str, Any]]) -> None:
+        """Take these values, which never change in place, so that a snapshot may share them."""
+        inputs = Inputs(self.model, **values)
+        for given in inputs.given.values():
+            if not (valid := inputs.in_range(given)).all():
+                raise InputError(
+                    out_of_range(given.name, given.data[~valid][0], *inputs.bounds(given))
+                )
+        solution = self._planned(inputs, self._x)
+        self._job = solution.job(len(self._x))
+        self._values, self._inputs, self._solution = values, inputs, solution
+        self._lane: Any = None
+
+    def _judge(self, solution: Solution) -> None:
+        for kind, (_, run, message) in solution.concerns().items():
+            index = ", ".join(
+                f"{d}={i}"
+                for d, i in zip(self.sizes, np.unravel_index(run, self._shape), strict=True)
+            )
+            message = f"{self.model.name}: " + f"at index {index}, " * bool(index) + message
+            if kind == "failed":
+                raise (InputError if solution.report["status"][run] == BAD_INPUT else SolverError)(
+                    message
+                )
+            warn(message)
+
+    def _shaped(self, name: str, values: Array) -> Any:
+        shape = self._shape + self.model.shape(name)
+        return values.reshape(shape) if shape else float(values[0, 0])
+
+    def _spread(self, name: str, value: Any) -> Array:
+        """A value over (runs, the name's own dimensions). An array broadcasts as in NumPy."""
+        own = self.model.shape(name)
+        try:
+            if isinstance(value, xr.DataArray):
+                dims = self.model.dims(name)
+                labels = {
+                    d: list(self.model.dimensions[d.rstrip("'")]) for d in dims if d in value.coords
+                }
+                value = value.sel(labels).variable.set_dims(
+                    self.sizes | dict(zip(dims, own, strict=True))
+                )
+            return np.broadcast_to(np.array(value, float), self._shape + own).reshape(-1, *own)
+        except (TypeError, ValueError, KeyError):
+            raise InputError(
+                f"{name} takes numbers of shape {self._shape + own}, not {value!r:.60}"
+            ) from None
+
+    def _get_state(self, name: str) -> Any:
+        rows = self._rows[name]
+        return self._shaped(name, self._x[:, rows.start : rows.stop])
+
+    def _set_state(self, name: str, value: Any) -> None:
+        values, rows = self._spread(name, value), self._rows[name]
+        least = getattr(self.model.compartments.get(name), "min", -math.inf)
+        # The solver's own noise about zero may be given back to it.
+        valid = np.isfinite(values) & (values >= least - 1e-10 * abs(self._x).max())
+        if not valid.all():
+            raise InputError(out_of_range(name, values[~valid][0], least, math.inf))
+        self._x[:, rows.start : rows.stop] = values.reshape(len(self._x), -1)
+
+    def _set_value(self, name: str, value: Any) -> None:
+        if not isinstance(value, Mapping) and "time" not in getattr(value, "dims", ()):
+            value = self._spread(name, value)
+            value = (
+                xr.DataArray(value, dims=("_run", *self.model.dims(name)))
+                if self.sizes
+                else value[0]
+            )
+        elif set(getattr(value, "dims", ())) - {"time", *self.model.dims(name)}:
+            raise InputError(
+                f"{name}: a series that differs between populations is given at the start"
+            )
+        argument = "parameters" if name in self.model.parameters else "controls"
+        self._adopt(
+            self._values | {argument: self._values[argument] | {name: copy.deepcopy(value)}}
+        )
+
+    def _evaluate(self, name: str) -> Any:
+        packed = self._solution.packed
+        nodes = packed.compiled.lowered.fields[name].flat
+        found = Points(packed, f"value_{name.encode().hex()}", nodes)(self._time, self._x)[:, 0]
+        found.flags.writeable = False
+        return self._shaped(name, found)
+
+    def _enter(self, t: float, y: Any) -> tuple[Any, Array]:
+        state = np.ascontiguousarray(y, float)
+        if self.sizes or state.shape != self._flat.shape:
+            raise InputError(
+                f"rhs and jacobian take the {len(self.labels)} states of one population"
+            )
+        if self._lane is None:
+            solution = self._planned(self._inputs, self._x.copy())
+            self._lane = _core.Lane(solution.job(1, "jvp"), 0)
+        self._lane.enter(t)
+        return self._lane, state

@@ -7,6 +7,7 @@ from hypothesis import settings
 import tbframe as tb
 from common import ROOT
 from tbframe.cli import main
+from tbframe.plugin import registry
 
 sys.path.append(str(ROOT))  # For the benchmarks; last, so as not to hide an installed tbframe.
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -29,3 +30,8 @@ def cli(tmp_path, monkeypatch):
         return result
 
     return run
+
+
+@pytest.fixture
+def fresh_registry(monkeypatch):
+    monkeypatch.setattr(registry, "_registry", None)

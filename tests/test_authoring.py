@@ -8,12 +8,6 @@ import pytest
 
 import tbframe as tb
 from common import sir
-from tbframe.plugin import registry
-
-
-@pytest.fixture
-def fresh_registry(monkeypatch):
-    monkeypatch.setattr(registry, "_registry", None)
 
 
 @pytest.mark.parametrize("name", tb.list_models())

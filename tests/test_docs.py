@@ -20,7 +20,7 @@ BLOCK = re.compile(r"^```(python|console|toml)\n(.*?)^```", re.M | re.S)
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
-def test_examples_run(page, cli):
+def test_examples_run(page, cli, fresh_registry):
     shutil.copytree(EXAMPLES, "examples")
     for path in DATA.glob("*/*.csv"):
         Path(path.name).symlink_to(path)

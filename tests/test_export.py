@@ -58,7 +58,7 @@ def assert_same(model, found):
     """`found` is over (times, states)."""
     run = tb.simulate(model, times=times_of(model), rtol=1e-11)
     exact = np.hstack([run[name].values.reshape(11, -1) for name in model.states])
-    assert (abs(found - exact) / abs(exact).max(axis=0)).max() < 2e-6
+    assert (abs(found - exact) <= 2e-6 * abs(exact).max(axis=0) + 1e-14 * exact.max()).all()
 
 
 @every_model

@@ -157,8 +157,8 @@ def test_the_sbml_test_suite(path):
         found = run[f"{name}_" if name in ("t", "time") else name].values
         if species := document.getModel().getSpecies(name):
             place = document.getModel().getCompartment(species.getCompartment())
-            amounts = (
-                species.getHasOnlySubstanceUnits() or place.getSpatialDimensionsAsDouble() == 0
+            amounts = species.getHasOnlySubstanceUnits() or (
+                place.getSpatialDimensionsAsDouble() == 0 and not place.isSetSize()
             )
             found = found * run[place.getId()].values ** ((name in settings["amount"]) - amounts)
         np.testing.assert_allclose(found, expected[name].astype(float), relative, absolute)

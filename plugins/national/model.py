@@ -11,9 +11,14 @@ KNOTS = (2000, 2004, 2008, 2012, 2016, 2019, 2020, 2021, 2022, 2024)
 """The years with a value of their own, which holds at mid-year. They crowd round COVID-19."""
 CENSUSES = (1950, 2000, 2008, 2016, 2024, 2040)
 _TRENDS: dict[str, dict[str, Any]] = {
-    "transmission": {"value": 25, "unit": "1/year", "description": "by a smear-positive adult"},
+    "transmission": {"value": 35, "unit": "1/year", "description": "by a smear-positive adult"},
     "detection": {"value": 1.5, "unit": "1/year", "description": "start of treatment, anywhere"},
-    "reporting": {"value": 0.7, "max": 1, "description": "share of those treated who are notified"},
+    "reporting": {
+        "value": 0.7,
+        "max": 1,
+        "unit": "1",
+        "description": "share of the treated who are notified",
+    },
 }
 
 
@@ -32,6 +37,7 @@ def national() -> tb.Model:
         "times": KNOTS[1:],
         "values": changes,
         "interpolation": "step",
+        "unit": "1",
         "description": "since the knot before; a fit holds it near 0",
         "assumed": True,
     }

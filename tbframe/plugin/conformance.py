@@ -101,13 +101,19 @@ class _Kit:
         g, count = lowered.graph, frozen.size
         roots = [g.total(lowered.system.rhs[:count]), g.total(lowered.infections)]
         roots += g.magnitudes(roots[:1])
-        arrays = {"p": self.random.uniform(0.1, 0.9, len(lowered.system.defaults)), "t": self.times}
-        arrays["x"] = self.random.uniform(0.1, 0.9, len(lowered.system.rhs))
+        # A death rate may share a value with infection, but does not need both kinds of people.
+        x = np.tile(self.random.uniform(0.1, 0.9, (len(lowered.system.rhs), 1)), 4)
+        x[:count] *= np.where(frozen.infected[:, None], [1, 2, 1, 2], [1, 1, 2, 2])
+        values = self.random.uniform(0.1, 0.9, len(lowered.system.defaults))
         leaking = []
         for name in (*model.parameters, *model.controls):
             seeds = dict.fromkeys(lowered.fields[name].flat(), g.one)
-            total, new, size = g.evaluate([*forward(g, roots[:2], seeds), roots[2]], arrays)
-            leaking += [name] * bool(abs(new) > 1e-9 * size and abs(total) > 1e-9 * size)
+            nodes = [*forward(g, roots[:2], seeds), roots[2]]
+            total, new, size = (
+                each + np.zeros(4)
+                for each in g.evaluate(nodes, {"p": values, "t": self.times[-1], "x": x})
+            )
+            leaking += [name] * bool(min(abs(new[0]), abs(total @ [1, -1, -1, 1])) > 1e-9 * size[0])
         if leaking:
             yield f"{listing(leaking)} acts on infection and also changes the total population"
 

@@ -57,7 +57,7 @@ def elements(variable: xr.DataArray, along: str) -> Iterator[tuple[str, Any]]:
 def limited(table: Table) -> Summary:
     yield Table(table.title, table.header, table.rows[:MAX_ROWS])
     if table.rows[MAX_ROWS:]:
-        yield f"... and {len(table.rows) - MAX_ROWS:,} more; save them with -o."
+        yield f"... and {len(table.rows) - MAX_ROWS:,} more, which a saved result holds."
 
 
 def simulation(result: xr.Dataset) -> Summary:

@@ -211,3 +211,40 @@ def test_forward_bifurcations():
 def test_a_large_formula_is_declined():
     with pytest.raises(tb.InputError, match="no formula"):
         tb.r0_formula(tb.load_model(EXAMPLES / "age-structured.toml"), time=2000)
+
+
+def test_relapse_that_only_some_runs_have():
+    values = {"beta": 0.2, "gamma": 0.25, "mu": 0.01, "w": 0}
+    model = with_births(extra=[{"from": "R", "to": "I", "rate": "w*R"}], parameters=values)
+    w = xr.DataArray([0.0] * 99 + [0.02], dims="run")
+    with pytest.warns(tb.TbframeWarning, match="people in R fall ill"):
+        found = tb.r0(model, parameters={"w": w})
+    np.testing.assert_allclose(found, 0.2 / (0.26 - 0.25 * w / (w + 0.01)))
+    assert float(tb.threshold(model, parameter="w")) == pytest.approx(0.0006 / 0.19)
+
+
+def test_the_infected_return_to_the_susceptible_however_others_are_reinfected():
+    again = {"from": "R", "to": "I", "rate": "s*beta*R*I/N", "infection": True}
+    model = sir(flows=[*sir().flows, again], parameters={"beta": 0.5, "gamma": 0.25, "s": 1})
+    found = tb.r0(model, parameters=tb.grid({"s": [0.5, 1.5]}), initial={"I": 500})
+    np.testing.assert_allclose(found, 2)
+
+
+def test_a_fast_compartment_in_its_own_unit():
+    model = tb.Model(
+        infected=["I", "W"],
+        compartments={"S": 1, "I": 0.1, "W": 0},
+        equations={"S": "0.01*(1 - S) - b*S*W", "I": "b*S*W - 0.01*I", "W": "5e12*I - 5e4*W"},
+        parameters={"b": 0.98e-10},
+        new_infections={"I": "b*S*W"},
+    )
+    assert float(tb.r0(model)) == pytest.approx(0.98)
+    assert tb.equilibria(model)["stability"].values.tolist() == ["stable"]
+
+
+def test_a_diagram_with_infection_from_outside():
+    found = tb.bifurcation(
+        with_births("10", extra=[{"to": "I", "rate": 1}]), parameter="beta", bounds=(0.1, 1)
+    )
+    assert found["direction"] == "none" and found["stable"].all()
+    np.testing.assert_allclose(found["S"] + found["I"] + found["R"], 1100)

@@ -109,6 +109,14 @@ def test_intervals_as_weights():
         (steady(), ["2020-01-01", "2020-02-01", "2020-04-01"], [5 / 12] * 3, "is 2020"),
         (steady("day"), pd.date_range("2020-02", periods=2, freq="MS"), [145, 155], "2020-02-01"),
         (steady("day"), pd.date_range("2020-02", periods=2, freq="ME"), [145, 155], "2020-02-01"),
+        (steady("day"), ["2020-01-31", "2020-02-28"], [155, 145], "is 2020"),
+        (
+            steady(),
+            pd.date_range("2020", periods=4, freq="MS"),
+            [5 / 12, None, None, 5 / 12],
+            "is 2020",
+        ),
+        (steady("day"), pd.date_range("2020-02-03", periods=4, freq="14D"), [70] * 4, "a day"),
         (steady("week"), pd.date_range("2020-02-03", periods=3, freq="7D"), [5] * 3, "a week"),
     ],
 )

@@ -42,7 +42,10 @@ def bifurcation(
     values = {"parameters": parameters, "initial": initial, "controls": controls, "state": None}
     dial = Dial(model, parameter, values, time)
     span = None if bounds is None else dial.bounds(bounds)
-    crossings = dial.crossings(span)
+    # With infection from outside there is no R0, but there are still equilibria to follow.
+    crossings = (
+        [] if span and np.isnan(dial.r0(np.linspace(*span, 9))).all() else dial.crossings(span)
+    )
     if span is None:
         if not crossings or not crossings[0]:
             raise InputError(f"R0 does not pass 1 as {dial.name} varies; give the bounds to draw")

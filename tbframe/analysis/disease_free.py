@@ -42,45 +42,60 @@ def require_infection(frozen: Frozen) -> None:
         raise InputError(f"{model.name} has no infection flow. Add {remedy}.")
 
 
-def _typical(frozen: Frozen, start: Array, empty: NDArray[np.bool_]) -> tuple[Array, Array]:
-    """The largest slopes of new infections and of all else, over a few runs at an even spread."""
-    runs = np.unique(np.linspace(0, len(start) - 1, 16 if frozen.size < 100 else 2).astype(int))
-    part, each = frozen.take(runs), abs(start[runs]).mean(axis=1, keepdims=True)
-    x = np.where(each > 0, each, 1) * np.where(frozen.infected, 1e-3, 1) * ~empty
-    new = part.slopes("transmission", frozen.lowered.infections, x)
-    other = part.jacobian(x) - new
-    return np.nan_to_num(new).max(axis=0), np.nan_to_num(other).max(axis=0)
-
-
-def include_relapsing(frozen: Frozen, start: Array, quiet: bool = False) -> None:
-    """Count as infected any compartment from which people fall ill with no new infection."""
-    stated = frozen.infected
-    while True:
-        other = _typical(frozen, start, frozen.infected)[1]
-        feeds = (other[frozen.infected] > 0).any(axis=0) & ~frozen.infected
-        if not feeds.any() or (frozen.infected | feeds).all():
+def relapsing(frozen: Frozen, start: Array) -> NDArray[np.bool_]:
+    """For each run, the infected with any from whom people fall ill with no new infection."""
+    infected, level = (
+        np.tile(frozen.listed, (len(start), 1)),
+        abs(start).mean(axis=1, keepdims=True),
+    )
+    well = np.flatnonzero(~frozen.listed)
+    while well.size:
+        x = np.where(level > 0, level, 1) * ~infected
+        slopes = frozen.jacobian(x, well) * infected[..., None]
+        if (slopes > 0).any():
+            slopes -= (
+                frozen.slopes("transmission", frozen.lowered.infections, x, well)
+                * infected[..., None]
+            )
+        wider = infected.copy()
+        wider[:, well] |= (slopes > 0).any(axis=1)
+        # If everyone would count, infection comes from outside, which is told elsewhere.
+        wider[wider.all(axis=1)] = infected[wider.all(axis=1)]
+        if np.array_equal(wider, infected):
             break
-        frozen.infected = frozen.infected | feeds
-    if (added := frozen.infected & ~stated).any() and not quiet:
-        warn(
-            f"{frozen.model.name}: people in {listing(np.array(frozen.labels)[added])} fall ill "
-            "with no new infection, so R0 counts them as infected. List them under 'infected'."
-        )
+        infected = wider
+    return infected
+
+
+def homes(frozen: Frozen) -> NDArray[np.bool_]:
+    """For each infected row, the susceptible rows of its stratum. It is the same for all values.
+
+    Of the compartments that infection draws on, those named S-something are preferred, and then
+    those that nobody recovers into.
+    """
+    infected, system = frozen.infected, frozen.system
+    values = np.random.default_rng(0).uniform(0.05, 0.3, (len(system.defaults), 1))
+    generic, x = frozen.varying(range(len(values)), values), np.where(infected, 1e-3, 1.0)[None]
+    new = generic.slopes("transmission", frozen.lowered.infections, x)[0]
+    other = np.nan_to_num(generic.jacobian(x)[0] - new)
+    recovered = (other[:, infected] > 0).any(axis=1)
+    merit = ~infected * (1 + ~recovered + 2 * np.array([name[0] in "Ss" for name in frozen.labels]))
+    scores = merit * (new > 0)
+    placed = infected & scores.any(axis=1)
+    scores[~placed] = merit
+    while (fed := infected & ~placed & (other[:, placed] > 0).any(axis=1)).any():
+        scores[fed] = scores[placed][other[fed][:, placed].argmax(axis=1)]
+        placed |= fed
+    return (scores == scores.max(axis=1, keepdims=True)) & infected[:, None] & ~infected
 
 
 def cured(frozen: Frozen, start: Array) -> Array:
-    """The infected returned to the most susceptible compartment of their stratum."""
-    infected, x = frozen.infected, start * ~frozen.infected
-    if infected.all():
-        return x
-    new, other = _typical(frozen, start, np.zeros_like(infected))
-    well = np.flatnonzero(~infected)
-    home, placed = well[new[:, well].argmax(axis=1)], infected & (new[:, well] > 0).any(axis=1)
-    while (fed := infected & ~placed & (other[:, placed] > 0).any(axis=1)).any():
-        home[fed] = home[placed][other[fed][:, placed].argmax(axis=1)]
-        placed |= fed
-    for row in np.flatnonzero(infected):
-        x[:, home[row]] += start[:, row]
+    """The infected made susceptible, and shared by size where they have several homes."""
+    x = start * ~frozen.infected
+    for row, home in enumerate(homes(frozen)):
+        if home.any():
+            sizes = abs(start[:, home]) + 1e-200
+            x[:, home] += start[:, row, None] * (sizes / sizes.sum(axis=1, keepdims=True))
     return x
 
 
@@ -164,11 +179,11 @@ def warn_if_immune(frozen: Frozen, x: Array) -> None:
     for _, source, target, _ in frozen.lowered.movements():
         if target is not None and not frozen.infected[target]:
             sources.setdefault(target, []).append(source)
-    exposed = {source for flow, source, *_ in frozen.lowered.movements() if flow.infection}
+    susceptible = np.flatnonzero(homes(frozen).any(axis=0))
     immune = [
         frozen.labels[row]
         for row, rows in sources.items()
-        if row not in exposed
+        if row not in susceptible
         and all(source is not None and frozen.infected[source] for source in rows)
         and (x[:, row] > 0).any()
     ]

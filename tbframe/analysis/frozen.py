@@ -44,6 +44,8 @@ class Frozen:
         self.rhs = self.system.rhs[: self.size]
         self.infected = np.zeros(self.size, bool)
         self.infected[[row for name in model.infected for row in self.lowered.rows[name]]] = True
+        self.listed = self.infected
+        """Those that the model calls infected. R0 may have to count more in `infected`."""
         self.signed = np.array(self.system.floors) < 0
         self.settings = {} if time is None else {"time": self._checked(time)}
         self.time: Any = self.settings.get("time", model.time.start)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from tbframe.analysis import disease_free as free
 from tbframe.analysis.frozen import Frozen, solve_each
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import STATE
-from tbframe.errors import InputError
+from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
 from tbframe.solve.engine import warn_of
 from tbframe.solve.inputs import Array, Inputs
@@ -82,12 +83,32 @@ def prepared(
         initial = dict.fromkeys(model.compartments, 0.0) | named(model, "initial", state)
     frozen = Frozen(model, parameters, initial, controls, time)
     free.require_infection(frozen)
-    start = frozen.take(slice(0, 64)).start()
-    with np.errstate(all="ignore"):
-        free.include_relapsing(frozen, start)
-    if state is not None and np.nansum(frozen.start()[:, frozen.infected]):
+    start = frozen.start()
+    for _, part in _alike(frozen, start, np.arange(len(start))):
+        frozen.infected = frozen.infected | part.infected
+    if (added := frozen.infected & ~frozen.listed).any():
+        warn(
+            f"{model.name}: people in {listing(np.array(frozen.labels)[added])} fall ill with no "
+            "new infection, so R0 counts them as infected. List them under 'infected'."
+        )
+    if state is not None and np.nansum(start[:, frozen.infected]):
         raise InputError("state must be free of disease, but it has people who are infected")
     return frozen
+
+
+def _alike(frozen: Frozen, start: Array, runs: Any) -> Iterator[tuple[Any, Frozen]]:
+    """The runs in groups that are small enough for memory, and have the same rows infected."""
+    size = max(1, 200_000 // frozen.size**2)
+    for first in range(0, len(runs), size):
+        left = runs[first : first + size]
+        with np.errstate(all="ignore"):
+            masks = free.relapsing(frozen.take(left), start[left])
+        while len(left):
+            same = (masks == masks[0]).all(axis=1)
+            part = frozen.take(left[same])
+            part.infected = masks[0]
+            yield left[same], part
+            left, masks = left[~same], masks[~same]
 
 
 def reproduction(
@@ -97,15 +118,13 @@ def reproduction(
 
     The state is searched for unless it is `given` as the initial values, or `held` at this one.
     """
-    runs, size = frozen.packed.runs, max(1, 200_000 // frozen.size**2)
+    runs = frozen.packed.runs
     values, x, trouble = np.full(runs, np.nan), frozen.start(), np.zeros(runs, np.int8)
     trouble[((frozen.failed >= 0) & checked) | ~np.isfinite(x).all(axis=1)] = free.BAD_INPUT
     if held is not None:
         x[:], given = held, True
-    valid, sick = np.flatnonzero(trouble == 0), np.flatnonzero(frozen.infected)
-    for first in range(0, len(valid), size):
-        some = valid[first : first + size]
-        part = frozen.take(some)
+    for some, part in _alike(frozen, x, np.flatnonzero(trouble == 0)):
+        sick = np.flatnonzero(part.infected)
         with np.errstate(all="ignore"):
             here, codes = (x[some], trouble[some]) if given else free.disease_free(part, x[some])
             new = part.slopes("transmission", frozen.lowered.infections, here, sick)[:, sick]
@@ -120,12 +139,12 @@ def _radius(new: Array, moves: Array) -> tuple[Array, Codes]:
     """The spectral radius of F V^-1, and what prevents it."""
     finite = np.isfinite(new + moves).all(axis=(1, 2))
     stay = solve_each(moves, np.broadcast_to(np.eye(moves.shape[1]), moves.shape))
-    longest = abs(stay).max(axis=(1, 2))
+    visits = np.einsum("pii,pii->pi", stay, moves)  # To each compartment, which has no unit.
     trouble = np.select(
         [
             ~finite,
-            ~(longest * abs(moves).max(axis=(1, 2)) < 1e13),
-            stay.min(axis=(1, 2)) < -1e-9 * longest,
+            ~(abs(visits) < 1e13).all(axis=1),
+            (stay.min(axis=(1, 2)) < -1e-9 * abs(stay).max(axis=(1, 2))) | (visits < 0).any(axis=1),
         ],
         [free.NOT_FINITE, free.SINGULAR, free.UNMARKED],
     ).astype(np.int8)

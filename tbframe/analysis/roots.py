@@ -38,7 +38,7 @@ class Roots:
             if not trouble[0]:
                 likely.append(x)
                 scales.append(abs(x).sum() or 1.0)
-        faces = self._faces()
+        faces = [face for face in self._faces() if self._holds_totals(face)]
         for face in faces:
             x = self._starts(max(4, starts * 4 // max(4, len(faces))), scales) * face
             likely.append(self.newton(x, face, logarithmic=True) if face.any() else x[:1])
@@ -54,23 +54,47 @@ class Roots:
                 found.append(root)
         return _distinct(np.reshape(found, (-1, frozen.size)))
 
+    def _holds_totals(self, face: Face) -> bool:
+        nearest = self.kept[:, face] @ np.linalg.lstsq(self.kept[:, face], self.totals, 1e-9)[0]
+        return bool(abs(nearest - self.totals).max(initial=0) <= 1e-7 * self.scale)
+
     def _faces(self) -> list[Face]:
         """Faces from which nobody moves into an empty compartment, smallest first."""
         frozen, size = self.frozen, self.frozen.size
         sample = self.scale / size * self.random.uniform(0.5, 1.5, size)
 
+        # Not quite empty, so that a prevalence such as I/N is 0 and not NaN.
+        trace = sample * np.where(frozen.infected, 1e-120, 1e-60)
+
         def closed(faces: Face) -> Face:
-            while (filling := ~faces & (frozen.rates(faces * sample) > 0)).any():
+            while (
+                filling := ~faces & (frozen.rates(np.where(faces, sample, trace)) > 1e-40 * sample)
+            ).any():
                 faces = faces | filling
             return faces
 
+        def lasting(face: Face) -> Face:
+            """Without the compartments that nothing feeds and that can only empty."""
+            while True:
+                x = np.where(face, sample * np.array([[1], [1e-9]]), trace)
+                fed = (frozen.jacobian(x[:1])[0] * face * ~np.eye(size, dtype=bool) > 0).any(axis=1)
+                if not (
+                    fading := face & ~fed & ~frozen.signed & (frozen.rates(x) < 0).all(axis=0)
+                ).any():
+                    return face
+                face = face & ~fading
+
         queue = list(closed(frozen.signed[None]))
-        faces = {queue[0].tobytes(): queue[0]}
+        faces, tried = {queue[0].tobytes(): queue[0]}, set()
         while queue and len(faces) <= MAX_FACES:
             face = queue.pop(0)
             for wider in closed(face | np.eye(size, dtype=bool)[~face]):
-                if faces.setdefault(wider.tobytes(), wider) is wider:
-                    queue.append(wider)
+                if (key := wider.tobytes()) not in tried:
+                    tried.add(key)
+                    kept = closed(lasting(wider)[None])[0]
+                    if faces.setdefault(kept.tobytes(), kept) is kept:
+                        queue.append(kept)
+        faces.setdefault((full := np.ones(size, bool)).tobytes(), full)
         ordered = sorted(faces.values(), key=np.sum)
         if len(faces) > MAX_FACES:
             ordered[MAX_FACES - 1 :] = [np.ones(size, bool)]

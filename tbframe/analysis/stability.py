@@ -19,7 +19,7 @@ from tbframe.solve.values import Values
 MAX_COMPARTMENTS = 1000
 MAX_HURWITZ = 15
 """Past this order the determinants lose their sign to rounding, and are left out."""
-ZERO = 1e-8
+ZERO = 1e-11
 """A real part counts as zero below this share of the largest eigenvalue."""
 
 
@@ -114,7 +114,7 @@ def eigenvalues(jacobian: Array, kept: Array) -> Any:
         return np.full(len(jacobian) - len(kept), np.nan + 0j)
     basis = free_directions(kept)
     values = np.linalg.eigvals(basis.T @ jacobian @ basis) + 0j
-    return np.where(abs(values) < 1e-15 * abs(jacobian).max(), 0, values)
+    return np.where(abs(values) < 1e-14 * abs(np.diagonal(jacobian)).max(), 0, values)
 
 
 def verdict(values: Any) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 import os
 import warnings
 from collections.abc import Mapping
@@ -29,8 +30,8 @@ def grid(values: Mapping[str, Any]) -> xr.Dataset:
     """Every combination of these values, with a dimension for each name."""
     axes = {}
     for name, levels in _mapping(values, "{'beta': [0.4, 0.6]}").items():
-        axis = axes[name] = np.atleast_1d(levels)
-        if axis.ndim != 1 or not axis.size or axis.dtype.kind not in "iuf":
+        axis = axes[name] = np.atleast_1d(np.array(levels, object))
+        if not (axis.ndim == 1 and axis.size and all(isinstance(x, numbers.Real) for x in axis)):
             raise InputError(f"the grid's {name} must be a list of numbers, not {levels!r:.60}")
     if (runs := math.prod(map(len, axes.values()))) > MAX_RUNS:
         raise InputError(f"the grid has {runs:,} runs, too many for any memory or disk")
@@ -62,7 +63,7 @@ def spread(ranges: Mapping[str, Any], shares: Array) -> xr.Dataset:
     """Points of the unit cube, over (runs, names), as values."""
     columns = {}
     for (name, span), share in zip(ranges.items(), shares.T, strict=True):
-        if hasattr(span, "ppf"):
+        if hasattr(span, "ppf") and not getattr(span, "numargs", 0):
             columns[name] = "run", span.ppf(share)
             continue
         try:

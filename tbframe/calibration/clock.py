@@ -72,10 +72,10 @@ class Clock:
             return self.model.time.start + days / _DAYS[self.unit]
         return self.model.time.start + np.round((times - self.origin) * _IN_A_YEAR[self.unit], 10)
 
-    def ends(self, times: Array, period: Any, dated: bool) -> tuple[Array, str]:
+    def ends(self, times: Array, period: Any) -> tuple[Array, str]:
         """Where the period that begins at each time ends, in model time, and its name."""
-        if period is None:
-            period = self._usual(times, dated)
+        if isinstance(period, np.timedelta64):
+            return self(years_of(dates_of(times) + period)), str(period)
         if isinstance(period, numbers.Real) and 0 < period < np.inf:  # type: ignore[operator]
             return self(times) + float(period), f"{period:g} {self.model.time.unit}".strip()
         if self.calendar and period in MONTHS:
@@ -88,16 +88,22 @@ class Clock:
             f"quarter, month, week and day; not {period!r}"
         )
 
-    def _usual(self, times: Array, dated: bool) -> Any:
+    def usual(self, times: Array, dated: bool) -> Any:
+        """The period that the times of all rows imply, those with no value included."""
         distinct = np.unique(times)
         if self.calendar and not dated and (distinct % 1 == 0).all():
             return "year"
         if self.calendar and distinct[1:].size:
             months, days = np.diff(distinct) * 12, np.diff(dates_of(distinct)).astype(float) / 86400
-            for gaps, lengths in ((days, _DAYS), (months, MONTHS)):
+            fourweekly = (
+                days.min() == 28 and not (days % 28).any() and (distinct * 12 % 1 > 1e-6).any()
+            )
+            for gaps, lengths in ((days, _DAYS), (months, {} if fourweekly else MONTHS)):
                 for name, length in lengths.items():
                     if abs(gaps.min() - length) < 0.1:
                         return name
+            if days.min() >= 1 and days.min() % 1 == 0 and not (days % days.min()).any():
+                return np.timedelta64(int(days.min()), "D")
         gaps = np.diff(self(distinct))
         if not gaps.size or abs(gaps / gaps.min() - np.round(gaps / gaps.min())).max() > 1e-3:
             raise InputError("the times are not evenly spaced, so give the period of each count")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,14 @@ from tbframe.model.model import Model
 from tbframe.solve.inputs import Array, Inputs
 
 LIKELIHOODS = ("least-squares", "gaussian", "poisson", "negative-binomial")
-_KEYS = ("column", "likelihood", "sd", "low", "high", "period", "where", "table", "time")
+_KEYS: dict[str, Any] = {
+    **dict.fromkeys(("column", "low", "high"), Hashable),
+    **dict.fromkeys(("sd", "period"), (str, numbers.Real, type(None))),
+    "likelihood": str,
+    "where": Mapping,
+    "table": int,
+    "time": (str, list, tuple),
+}
 
 
 @dataclass
@@ -79,6 +86,9 @@ class _Reader:
             raise InputError(f"observe[{expression!r}]: unknown key {key!r}. {suggest(key, _KEYS)}")
         if "column" not in spec:
             raise InputError(f"observe[{expression!r}] names no column")
+        for key, kinds in _KEYS.items():
+            if key in spec and not isinstance(spec[key], kinds):
+                raise InputError(f"observe[{expression!r}]: {key} cannot be {spec[key]!r:.60}")
         spread = spec.keys() & {"sd", "low", "high"}
         if spread and spec["likelihood"] == "least-squares":
             spec["likelihood"] = "gaussian"
@@ -103,7 +113,7 @@ class _Reader:
         self._refuse_repeats(times)
         if not self.used.any():
             raise InputError(f"{self.source}: no row has a time and a value of {spec['column']!r}")
-        self.times = times[self.used]
+        self.times, self.every_time = times[self.used], times[~np.isnan(times)]
         self.calendar = self.dated or is_calendar(model, name, self.times)
 
     def _frame(self, frames: list[Any]) -> Any:
@@ -164,14 +174,16 @@ class _Reader:
             if text and day is None:
                 raise InputError(f"{self._row(index)}: {text!r} is not a date")
         known = [day for day in days if day is not None]
-        if all((day + timedelta(1)).day == 1 for day in known) and self._counts():
-            # A count dated on the last day of a month belongs to the period that ends then.
-            ends = np.unique(years_of([day + timedelta(1) for day in known]))
-            months = MONTHS.get(str(self.spec.get("period")), np.diff(ends).min(initial=1) * 12)
-            starts = (
-                np.nan if d is None else years_of(d + timedelta(1)) - months / 12 for d in days
-            )
-            return True, np.round(12 * np.array(list(starts))) / 12
+        period = self.spec.get("period")
+        if (
+            all(day.day >= 28 for day in known)
+            and (period is None or period in MONTHS)
+            and self._counts()
+        ):
+            # A count dated at the end of a month belongs to the period that ends then.
+            ends = np.array([np.nan if day is None else 12 * day.year + day.month for day in days])
+            months = MONTHS.get(str(period), np.diff(np.unique(ends[ends > 0])).min(initial=12))
+            return True, (ends - months) / 12
         return True, np.array([np.nan if day is None else years_of(day) for day in days])
 
     def _counts(self) -> bool:
@@ -198,10 +210,10 @@ class _Reader:
                     f"{self.expression} is over {dim}, so observe sum({self.expression}), or give "
                     f"{self.source} a column {dim!r}"
                 )
-            element *= len(labels)
+            element, keys = element * len(labels), list(map(tables.comparable, labels))
             for index, label in enumerate(self._column(dim)):
-                if found := tables.matching(str(label), labels):
-                    element[index] += labels.index(found[0])
+                if (key := tables.comparable(label)) in keys:
+                    element[index] += labels.index(label) if label in labels else keys.index(key)
                 elif self.used[index]:
                     raise InputError(
                         f"{self._row(index)}: no {dim} {label!r}. {suggest(label, labels)}"
@@ -231,7 +243,9 @@ class _Reader:
         begin = end = clock(self.times)
         period = ""
         if kind != "value":
-            end, period = clock.ends(self.times, spec.get("period"), self.dated)
+            end, period = clock.ends(
+                self.times, spec.get("period") or clock.usual(self.every_time, self.dated)
+            )
         counts = spec["likelihood"] in LIKELIHOODS[2:]
         whole = values == np.round(values)
         signed = any(entry.min < 0 for entry in model.compartments.values())

@@ -81,7 +81,10 @@ def profile(
         if outer is None:
             if distance > 1e6 * size and np.isinf(room):
                 return bound, fits
-            distance = min(distance * min(goal / max(height, 1e-9), 4), room)
+            distance = min(
+                distance * min(max(goal / max(height, 1e-9), 1 + (len(fits) - 1) ** 2 / 20), 4),
+                room,
+            )
         elif outer[0] - inner[0] < 1e-4 * outer[0]:
             return float(centre + side * outer[0]), fits
         else:

@@ -21,7 +21,7 @@ from tbframe.io import tables
 @click.option("--observe", multiple=True, required=True, metavar="EXPRESSION=COLUMN")
 @click.option("--estimate", multiple=True, required=True, metavar="NAME=LOW:HIGH")
 @click.option("--time", metavar="LIST", help="The column of times, years or dates in each table.")
-@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Or COLUMN=FIRST:LAST.")
+@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Or a range: year=2008:2017.")
 @click.option("--likelihood", help="least-squares, gaussian, poisson or negative-binomial.")
 @click.option("--sd", multiple=True, metavar="COLUMN=SD", help="A number, or another column.")
 @click.option("--period", multiple=True, metavar="COLUMN=PERIOD", help="What each count covers.")

@@ -130,7 +130,10 @@ class _Column:
 
 def _columns(file: Path, rows: sheets.Rows, top: int) -> dict[str, _Column]:
     names = [tidy(str(cell)) for cell in rows[top]]
-    if all(cells.is_number(name) and not sheets.YEAR.fullmatch(name) for name in names if name):
+    given = [name for name in names if name]
+    if all(map(cells.is_number, given)) and not (
+        given[1:] and all(map(sheets.YEAR.fullmatch, given))
+    ):
         raise InputError(f"{file} has no header; put the column names above line {top + 1}")
     width, body, lines = len(names), [], []
     if width * len(rows) > sheets.MAX_CELLS:
@@ -182,10 +185,10 @@ def select(frame: pd.DataFrame, where: Mapping[str, Any], source: str) -> pd.Dat
     for name, wanted in where.items():
         values = column(frame, name, source)
         codes, distinct = pd.factorize(values)
-        keys, keep = [_key(value) for value in distinct], np.zeros(len(frame), bool)
+        keys, keep = [comparable(value) for value in distinct], np.zeros(len(frame), bool)
         several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
         for item in wanted if several else [wanted]:
-            key = _key(item)
+            key = comparable(item)
             hit = np.isin(codes, [code for code, each in enumerate(keys) if each == key])
             if not hit.any() and not isinstance(wanted, range):
                 known = [f"{v:.15g}" if isinstance(v, float) else v for v in distinct]
@@ -199,7 +202,8 @@ def select(frame: pd.DataFrame, where: Mapping[str, Any], source: str) -> pd.Dat
     return frame
 
 
-def _key(value: Any) -> Any:
+def comparable(value: Any) -> Any:
+    """What is the same for one date, number or word, however it is written."""
     if isinstance(value, date | np.datetime64):
         return pd.Timestamp(value).date().isoformat()
     number = cells.number(tidy(str(value)), ".")

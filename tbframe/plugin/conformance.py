@@ -111,7 +111,7 @@ class _Kit:
             nodes = [*forward(g, roots[:2], seeds), roots[2]]
             total, new, size = (
                 each + np.zeros(4)
-                for each in g.evaluate(nodes, {"p": values, "t": self.times[-1], "x": x})
+                for each in g.evaluate(nodes, {"p": values, "t": self.times[-1:], "x": x})
             )
             leaking += [name] * bool(min(abs(new[0]), abs(total @ [1, -1, -1, 1])) > 1e-9 * size[0])
         if leaking:

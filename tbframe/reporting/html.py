@@ -87,7 +87,7 @@ def _table(table: Table) -> str:
     def row(tag: str, cells: Any) -> str:
         return (
             "<tr>"
-            + "".join(f"<{tag}{kinds[i]}>{escape(cell(cells[i]))}</{tag}>" for i in used)
+            + "".join(f"<{tag}{kinds[i]}>{_breakable(cell(cells[i]))}</{tag}>" for i in used)
             + "</tr>"
         )
 
@@ -97,10 +97,15 @@ def _table(table: Table) -> str:
     return f'{title}<div class="wide"><table>{head}\n{rows}</table></div>'
 
 
+def _breakable(text: str) -> str:
+    return escape(text).replace("/", "/<wbr>").replace("*", "*<wbr>")
+
+
 def _typeset(line: str) -> str:
     """Plain text with Greek letters, subscripts and powers. Unlike MathML, it wraps on paper."""
     formula, _, remark = line.partition("   # ")
     words = "".join(_token(token) for token in _TOKEN.findall(formula))
+    words = words.replace("·<wbr> =", "* =")
     return words + f" <small>({escape(remark)})</small>" * bool(remark)
 
 

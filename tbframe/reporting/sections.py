@@ -106,6 +106,10 @@ def _model_of(result: xr.Dataset) -> tuple[Model, dict[str, Any], list[Any]]:
     values = {
         key: {n: v for n, v in table.items() if n not in varied} for key, table in values.items()
     }
+    for label in result["parameter"].values if result.attrs.get("kind") == "fit" else ():
+        for table in (values["parameters"], values["initial"]):
+            if label in table:
+                table[label] = {"value": table[label], "source": "fitted"}
     controls, notes = values.pop("controls"), list[Any]()
     if varied:
         notes.append(
@@ -193,6 +197,5 @@ def _reproduction(source: Any, model: Model, command: str | None) -> Iterator[An
         yield Code(
             json.dumps(recorded(source, "settings"), indent=1)[:20_000], "The result's settings"
         )
-    yield "The model file below holds every value used. Save it as model.toml, and run:"
-    yield Code("tbframe report model.toml -o report.html")
+    yield "This page's file holds the model with these values, as any command takes it."
     yield Code(model.to_toml(), "model.toml")

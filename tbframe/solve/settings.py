@@ -44,7 +44,12 @@ class Settings:
         rtol: float | None = None,
         atol: float | None = None,
         max_steps: int | None = None,
+        **unknown: Any,
     ) -> Settings:
+        for name in unknown:
+            raise InputError(
+                f"unknown argument {name!r}. {suggest(name, cls.__dataclass_fields__)}"
+            )
         if method not in METHODS:
             raise InputError(f"unknown method {method!r}. {suggest(method, METHODS)}")
         fixed = method == "rk4"

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from scipy.integrate import solve_ivp
 
 import tbframe as tb
+from benchmarks.suite.dimensions import large
 from common import EXAMPLES, closed_models, sir
 
 AGED = tb.load_model(EXAMPLES / "age-structured.toml")
@@ -129,3 +130,10 @@ def test_wrong_shapes_and_labels():
     ]:
         with pytest.raises(tb.TbframeError, match=message):
             call()
+
+
+def test_separate_districts_are_endemic_in_every_combination():
+    found = tb.equilibria(large(2), parameters={"beta": [4, 5]}, starts=2)
+    endemic = (found["I"].sum("age") > 0).values.tolist()
+    assert sorted(endemic) == [[False, False], [False, True], [True, False], [True, True]]
+    assert found["stable"].values.tolist() == [False, False, False, True]

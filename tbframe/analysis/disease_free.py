@@ -106,7 +106,7 @@ def disease_free(frozen: Frozen, start: Array) -> tuple[Array, NDArray[np.int8]]
     runs, pace = np.arange(len(x)), np.full(len(x), np.inf)
     well = np.flatnonzero(~frozen.infected)
     for _ in range(3 if well.size else 0):
-        x[runs], slopes, settled = _settle(frozen.take(runs), x[runs], pace)
+        x[runs], slopes, settled = settle(frozen.take(runs), x[runs], pace)
         finite = np.isfinite(slopes.sum(axis=(1, 2)))
         trouble[runs] = np.where(finite, np.where(settled, 0, UNSETTLED), NOT_FINITE)
         # By Gershgorin's theorem most matrices of flows need no eigenvalues.
@@ -128,7 +128,7 @@ def disease_free(frozen: Frozen, start: Array) -> tuple[Array, NDArray[np.int8]]
     return x, trouble
 
 
-def _settle(frozen: Frozen, x: Array, longest: Array) -> tuple[Array, Array, NDArray[np.bool_]]:
+def settle(frozen: Frozen, x: Array, longest: Array) -> tuple[Array, Array, NDArray[np.bool_]]:
     """The states reached, their Jacobians, and which are at rest. Early steps are `longest`."""
     well = np.flatnonzero(~frozen.infected)
     count, unsigned = len(well), ~frozen.signed[well]

@@ -7,6 +7,7 @@ positive, sees a prevalence of 1e-9 as well as one of 0.5, and is not drawn to a
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,7 @@ from numpy.typing import NDArray
 from tbframe.analysis import disease_free as free
 from tbframe.analysis.frozen import Frozen, solve_each
 from tbframe.errors import warn
-from tbframe.solve.engine import integrate
 from tbframe.solve.inputs import Array
-from tbframe.solve.settings import Settings
 
 MAX_FACES = 128
 Face = NDArray[np.bool_]
@@ -40,9 +39,10 @@ class Roots:
                 scales.append(abs(x).sum() or 1.0)
         faces = [face for face in self._faces() if self._holds_totals(face)]
         for face in faces:
-            x = self._starts(max(4, starts * 4 // max(4, len(faces))), scales) * face
-            likely.append(self.newton(x, face, logarithmic=True) if face.any() else x[:1])
-        likely.append(self._long_run())
+            x = self._starts(max(2, starts * 4 // max(4, len(faces))), scales) * face
+            if face.any():
+                x = np.vstack([self.newton(x, face, logarithmic=True), self._attractor(face)])
+            likely.append(x)
         if frozen.signed.any() or frozen.size <= 50:
             x = self._starts(starts // 2, scales)
             x[:, frozen.signed] *= self.random.choice([-1, 1], x[:, frozen.signed].shape)
@@ -113,20 +113,16 @@ class Roots:
         sizes = self.random.choice(scales, count) * 10 ** (5 * draw(-1, 1, count) ** 5)
         return x * (sizes / x.sum(axis=1))[:, None]
 
-    def _long_run(self) -> Array:
-        """Where the model's own run is heading, if its rates do not vary."""
-        frozen = self.frozen
-        speeds = abs(np.diagonal(frozen.jacobian(self.start[None])[0]))
-        speeds = speeds[np.isfinite(speeds) & (speeds > 0)]
-        if frozen.settings or not speeds.size:
-            return np.empty((0, frozen.size))
-        end = np.array([frozen.model.time.start + min(30 / speeds.min(), 3000 / speeds.max())])
-        rows = np.arange(frozen.size, dtype=np.intc)
-        return (
-            integrate(frozen.packed, Settings(rtol=1e-6, max_steps=5000), end, rows)
-            .values[..., 0]
-            .T
-        )
+    def _attractor(self, face: Face) -> Array:
+        """Where the model heads if it starts on this face with its conserved totals."""
+        x = self.scale / face.sum() * self.random.uniform(0.5, 1.5, len(face)) * face
+        for _ in range(30 if len(self.kept) else 0):
+            weights = np.linalg.lstsq(self.kept * x @ self.kept.T, self.totals - self.kept @ x)[0]
+            x = x * np.exp(np.clip(weights @ self.kept, -2, 2))
+        within = copy.copy(self.frozen)
+        within.infected = ~face
+        found, _, settled = free.settle(within, x[None], np.array([np.inf]))
+        return found[settled]
 
     def system(self, x: Array, face: Face, unit: Array) -> tuple[Array, Array]:
         """The equations and their slopes for changes of one unit, each of its own size."""

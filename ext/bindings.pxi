@@ -103,21 +103,24 @@ cdef class Job:
         self.outputs = times, kept_row, out, report, state, final
 
     def integrate(self, size_t first, size_t last):
+        """Returns whether every report is clean."""
         cdef int outcome
+        cdef size_t run
         if self.interruption is not None:
             raise self.interruption
         with nogil:
             outcome = tb_integrate(&self.k, &self.job, first, last)
         self.settle(outcome)
+        for run in range(first, last):
+            if self.job.report[run].status or self.job.report[run].flags:
+                return False
+        return True
 
     def advance(self, double start, double end, double[::1] state):
         """Integrate every run from `state`, and overwrite it unless a report has something to say."""
-        cdef size_t run
         self.job.start, (<double*>self.job.times)[0], self.interruption = start, end, None
-        self.integrate(0, self.job.runs)
-        for run in range(self.job.runs):
-            if self.job.report[run].status or self.job.report[run].flags:
-                return False
+        if not self.integrate(0, self.job.runs):
+            return False
         memcpy(&state[0], self.job.final, state.shape[0]*sizeof(double))
         return True
 

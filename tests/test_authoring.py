@@ -29,6 +29,7 @@ def typed(**changes):
     ("model", "message"),
     [
         (typed(S="-beta*S*I/N - beta*S*I/N"), "conservation: beta"),
+        (typed(R="2*gamma*I"), "gamma adds more people"),
         (typed(I="beta*S*I/N"), "conservation: the population grows faster"),
         (
             sir(flows=[*sir().flows, {"from": "R", "to": "S", "rate": "gamma*I/2"}]),

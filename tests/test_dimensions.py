@@ -137,3 +137,29 @@ def test_separate_districts_are_endemic_in_every_combination():
     endemic = (found["I"].sum("age") > 0).values.tolist()
     assert sorted(endemic) == [[False, False], [False, True], [True, False], [True, True]]
     assert found["stable"].values.tolist() == [False, False, False, True]
+
+
+@pytest.mark.parametrize("how", [{"mixing": CONTACTS}, {"parameters": {"beta": [3, 1, 0]}}])
+def test_factored_equations_keep_their_people(how):
+    equations = {
+        "S": "0.02*N - (force + 0.02)*S - min(S, 5)",
+        "I": "I*(beta*(S + R/2)/N - gamma - 0.02)",
+        "R": "min(S, 5) + gamma*I - R*(force/2 + 0.02)",
+    }
+    definitions = {"N": "S + I + R", "force": "beta*I/N"}
+    model = sir(
+        flows=[],
+        equations=equations,
+        definitions=definitions,
+        new_infections={"I": "force*(S + R/2)"},
+    )
+    run = tb.simulate(tb.stratify(model, **how, **THREE), times=[10])
+    np.testing.assert_allclose((run["S"] + run["I"] + run["R"])[0], [200, 500, 300])
+
+
+def test_a_total_with_a_value_for_each_stratum():
+    split = tb.stratify(
+        sir(outputs={"y": "gamma*(I + R)"}), parameters={"gamma": [1, 2, 3]}, **THREE
+    )
+    start = {"I": pd.Series({"c": 0, "b": 0, "a": 100}), "R": [0, 10, 0]}
+    assert tb.simulate(split, initial=start, times=[0])["y"].item() == 120

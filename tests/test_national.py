@@ -43,7 +43,8 @@ def test_a_forecast_never_sees_what_was_held_back():
     data = who.read_country(who.BUNDLED, who.BUNDLED, "indonesia")
     other = data.copy()
     other.loc[other["year"] > 2016, ["e_inc_100k", "e_pop_num", "notified_100k"]] *= 2
-    first, second = (study.study(table, until=2016, draws=2) for table in (data, other))
+    with pytest.warns(tb.TbframeWarning, match="too few for a 95% band"):
+        first, second = (study.study(table, until=2016, draws=2) for table in (data, other))
     assert first.projection.equals(second.projection)
     carried = findings.scores(first)["incidence"]["carried_forward_error"]
     assert carried == pytest.approx(np.mean([322 / 319, 322 / 316, 322 / 312]) - 1)

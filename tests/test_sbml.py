@@ -7,7 +7,7 @@ import pytest
 import roadrunner
 
 import tbframe as tb
-from common import DATA, needs_data
+from common import DATA, EXAMPLES, needs_data
 
 SUITE = sorted(DATA.glob("sbml-test-suite/*.xml"))
 
@@ -176,3 +176,31 @@ def test_biomodels_agree_with_roadrunner(path):
     run = tb.simulate(tb.load_model(path), times=range(51), rtol=1e-10)
     found = np.column_stack([run[name] for name in ids])
     assert (abs(found - expected) <= 1e-6 * abs(expected).max(axis=0)).all()
+
+
+def test_level_1_spellings(tmp_path):
+    (tmp_path / "m.xml").write_text(
+        """<sbml xmlns="http://www.sbml.org/sbml/level1" level="1" version="2"><model name="m">
+        <listOfCompartments><compartment name="c"/></listOfCompartments>
+        <listOfSpecies><species name="A" compartment="c" initialAmount="0"/></listOfSpecies>
+        <listOfReactions><reaction name="r">
+        <listOfProducts><speciesReference species="A"/></listOfProducts>
+        <kineticLaw formula="log(100) + log10(100) + sqr(3) + pow(2, 3) + ceil(acos(0))"/>
+        </reaction></listOfReactions></model></sbml>"""
+    )
+    run = tb.simulate(tb.load_model(tmp_path / "m.xml"), times=[1])
+    assert run["A"].item() == pytest.approx(np.log(100) + 21)
+
+
+def test_a_constant_that_works_out_infinite(load):
+    def change(model):
+        made(model.createParameter(), Id="a", Constant=True)
+        made(model.createInitialAssignment(), Symbol="a", Math="ln(0)")
+
+    with pytest.warns(tb.TbframeWarning, match="not finite"):
+        assert tb.simulate(load(change), times=[1])["a"].item() == -np.inf
+
+
+def test_equations_keep_their_r0(tmp_path):
+    tb.export(tb.load_model(EXAMPLES / "sir-capacity.toml"), tmp_path / "m.xml")
+    assert float(tb.r0(tb.load_model(tmp_path / "m.xml"))) == pytest.approx(2)

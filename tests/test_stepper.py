@@ -151,3 +151,14 @@ def test_a_compiled_consumer(tmp_path, monkeypatch):
     assert consumer.with_own_kernel(0.5) == (pytest.approx(np.exp(-1)), 0)
     expected = tb.simulate(sir(), times=[20])["I"].item()
     assert consumer.with_ours(tb.Stepper(sir()).native(), 20) == pytest.approx(expected)
+
+
+def test_labels_are_heeded():
+    stepper = tb.Stepper(sir(), parameters={"beta": xr.DataArray([1, 2], {"d": ["A", "B"]})})
+    stepper.state["I"] = xr.DataArray([20, 10], {"d": ["B", "A"]})
+    assert stepper.state["I"].tolist() == [10, 20]
+    with pytest.raises(tb.InputError, match="labels"):
+        stepper.parameters["beta"] = xr.DataArray([1, 2], {"d": ["A", "X"]})
+    stepper.time = 2000
+    stepper.advance(np.float32(2**-20))
+    assert stepper.time == 2000 + 2**-20

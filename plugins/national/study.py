@@ -83,14 +83,16 @@ def study(
             pool.shutdown(cancel_futures=True)
     if len(refits) < 0.9 * draws:
         caution(f"only {len(refits)} of {draws} refits converged, and the bands rest on those")
-    if len(refits) < 2:
-        raise tb.SolverError("the model cannot be fitted to these data")
+    if len(refits) < 40:
+        caution(
+            f"{len(refits)} refits are too few for a 95% band; raise --draws before quoting one"
+        )
 
     model = model.with_values(
         parameters={n: {"value": x, "source": "fitted"} for n, x in start.items()}
     )
     plan = _plan(model, last + 1)
-    ensemble = tb.scenarios(pd.DataFrame(refits))
+    ensemble = tb.scenarios(pd.DataFrame(refits)) if refits[1:] else None
     projection = _project(model, ensemble, plan)
     goal = 0.1 * data.set_index("year")["e_inc_100k"].get(2015, np.nan)
     return Study(data, last, fit, plan, projection.assign(goal=goal))
@@ -184,7 +186,7 @@ def _plan(model: tb.Model, start: int) -> xr.Dataset:
     )
 
 
-def _project(model: tb.Model, ensemble: xr.Dataset, plan: xr.Dataset) -> xr.Dataset:
+def _project(model: tb.Model, ensemble: xr.Dataset | None, plan: xr.Dataset) -> xr.Dataset:
     """Each calendar year's rates and counts, for the fit and with the 95% range of the refits."""
     rates = {name: name for name in SERIES} | {"cases": "onset", "died": "deaths*people/1e5"}
     kinds = ("finding", "preventing", "vaccinating", "supporting")
@@ -207,10 +209,13 @@ def _project(model: tb.Model, ensemble: xr.Dataset, plan: xr.Dataset) -> xr.Data
         steps = both[list(totals)].diff("time", label="lower").reset_coords(drop=True)
         return steps.rename({f"total_{name}": name for name in rates}).assign_attrs(runs[0].attrs)
 
-    result, spread = yearly(None), yearly(ensemble)
+    result = yearly(None)
+    spread = result.expand_dims("scenario") * np.nan if ensemble is None else yearly(ensemble)
     for name in SERIES:
         for end, level in (("lower", 0.025), ("upper", 0.975)):
-            result[f"{name}_{end}"] = spread[name].quantile(level, "scenario").drop_vars("quantile")
+            result[f"{name}_{end}"] = (
+                spread[name].quantile(level, "scenario", skipna=False).drop_vars("quantile")
+            )
     for name in model.controls:
         result[name] = plan[name].reindex(time=result["time"], fill_value=0) * xr.DataArray(
             [0, 1], dims="policy"

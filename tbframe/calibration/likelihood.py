@@ -50,6 +50,7 @@ class Likelihood:
 
     def adopt(self, noise: Array) -> None:
         self.noise, self.spread = noise, self._spread(noise)
+        self._inverse = 1 / self.spread
 
     def residuals(self, predicted: Array) -> Array:
         found = (predicted - self.observed) / self.spread
@@ -74,7 +75,7 @@ class Likelihood:
     def weights(self, predicted: Array) -> Array:
         """The derivative of each residual with respect to its prediction."""
         if not self.counts.size:
-            return 1 / self.spread
+            return self._inverse
         deviation, residuals = self.deviation(predicted), self.residuals(predicted)
         pearson = (predicted - self.observed) / deviation
         return np.where(abs(residuals) > 1e-4, pearson / residuals, 1) / deviation

@@ -134,6 +134,7 @@ class Predictor:
         self._end, self._begin = where.reshape(2, -1)
         self._counted = np.flatnonzero(self._end != self._begin)
         self.rows = [system.lowered.inputs[name][at] for _, name, at in estimates.places]
+        self._singly = tuple((row,) for row in self.rows)
         self._runs: dict[Any, _Run] = {}
         self._least = 1e-3 * np.where(estimates.start != 0, abs(estimates.start), 1.0)
         self._slopes: tuple[bytes, Array] = b"", np.empty(0)
@@ -177,8 +178,7 @@ class Predictor:
         solution = run.solution
         if threads > 1:
             solve(solution, threads)
-        else:
-            run.job.integrate(0, solution.packed.runs)
+        elif not run.job.integrate(0, solution.packed.runs):
             follow_up(solution)
         found, counted = solution.values.take(run.ends), self._counted
         if counted.size:
@@ -210,7 +210,7 @@ class Predictor:
             ends = self.batch(np.vstack([up, down]))
             return (ends[:count] - ends[count:]).T / np.diagonal(up - down)
         if count * self.system.program.cost < 1000:  # All directions in one small system.
-            run = self._prepared(1, tuple((row,) for row in self.rows))
+            run = self._prepared(1, self._singly)
             run.inputs[count:, 0] = unit
         else:  # One direction in each lane.
             run = self._prepared(count, (tuple(self.rows),))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ _FAILED = 1e60
 """Each residual of a run that fails, which makes an optimiser back away."""
 
 
-_BURST = 30
+_BURST = 20
 
 
 def _with(theta: Array, places: Any, values: Any) -> Array:
@@ -52,7 +53,7 @@ class Search:
 
     def jacobian(self, theta: Array) -> Array:
         found = self.predictor.slopes(theta) * self.likelihood.weights(self.predict(theta))[:, None]
-        self.differentiable = bool(np.isfinite(found.sum()))
+        self.differentiable = math.isfinite(np.vdot(found, found))
         return found if self.differentiable else np.zeros_like(found)
 
     def starts(self, first: Array, count: int, seed: int) -> list[Array]:
@@ -130,8 +131,13 @@ class Search:
         low, high = self.low[free], self.high[free]
         span = high - low
 
+        last: tuple[bytes, Array] = b"", theta
+
         def inside(z: Array) -> Array:
-            return _with(theta, free, np.minimum(low + span * np.sin(z) ** 2, high))
+            nonlocal last
+            if last[0] != (key := z.tobytes()):
+                last = key, _with(theta, free, np.minimum(low + span * np.sin(z) ** 2, high))
+            return last[1]
 
         share = (theta[free] - low) / span
         z, *_, info, _, _ = leastsq(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -30,7 +31,7 @@ _FORMS = {
     "rem": "({0} - {1}*where({0}/{1} < 0, ceil({0}/{1}), floor({0}/{1})))",
 }
 _RELATIONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
-_CONSTANTS = {"pi": math.pi, "exponentiale": math.e, "true": 1.0, "false": 0.0}
+_CONSTANTS = {"pi": math.pi, "e": math.e, "true": 1.0, "false": 0.0}
 
 
 def number(value: float) -> str:
@@ -48,6 +49,12 @@ class Translator:
 
     def __init__(self, sbml: Any, functions: Mapping[str, Any]) -> None:
         self.sbml, self.functions, self.nodes = sbml, functions, 0
+        # By type, since a node keeps Level 1's spelling, in which log is the natural one.
+        types = (
+            re.fullmatch("AST_(?:FUNCTION_|LOGICAL_|RELATIONAL_|CONSTANT_)?(\\w+)", x)
+            for x in dir(sbml)
+        )
+        self.names = {getattr(sbml, each[0]): each[1].lower() for each in types if each}
 
     def __call__(
         self,
@@ -81,7 +88,7 @@ class Translator:
                 raise ModelError(f"no function {node.getName()!r} takes {len(args)} argument(s)")
             names = (function.getArgument(index).getName() for index in range(len(args)))
             return self(function.getBody(), resolve, hoist, dict(zip(names, args, strict=True)))
-        name = node.getOperatorName() if node.isOperator() else node.getName()
+        name = self.names.get(kind, node.getName())
         args = [
             hoist(arg) if len(arg) > MAX_LENGTH / 20 or _depth(arg) > 20 else arg for arg in args
         ]
@@ -122,7 +129,7 @@ def _operation(name: str, args: list[str], hoist: Callable[[str], str]) -> str:
             return f"(-{a})"
         case "minus", [a, b]:
             return f"({a} - {b})"
-        case "root" | "sqrt", [a] | ["2.0", a]:
+        case "root", [a] | ["2.0", a]:
             return f"sqrt({a})"
         case "root", [degree, a]:
             return f"({a}^(1/{degree}))"

@@ -69,7 +69,7 @@ class _Writer:
                 self.symbols.setdefault(node, id_)
         for row, each in enumerate(names):
             self._declare(row, *each)
-        infections = self._reactions()
+        infections, new = self._reactions(), self._new_infections()
 
         root = element(
             None, "sbml", xmlns="http://www.sbml.org/sbml/level3/version2/core", level=3, version=2
@@ -90,7 +90,11 @@ class _Writer:
             "end": "" if time.end is None else time.end,
             "unit": time.unit,
         }
-        facts |= {"infected": " ".join(infected), "infections": " ".join(infections)}
+        facts |= {
+            "infected": " ".join(infected),
+            "infections": " ".join(infections),
+            "new": " ".join(new),
+        }
         element(element(body, "annotation"), "tbframe", "", xmlns=NAMESPACE, **facts)
         body.extend(group for group in self.lists.values() if len(group))
         return xml_text(root)
@@ -171,6 +175,17 @@ class _Writer:
                     element(modifiers, "modifierSpeciesReference", species=species)
             reaction.append(law)
         return infections
+
+    def _new_infections(self) -> list[str]:
+        """Equations have no reactions to mark, so each term becomes a parameter: species=term."""
+        pairs = []
+        for species, node in zip(self.states, self.lowered.infections, strict=False):
+            if self.model.equations and node != self.g.zero:
+                id_ = self.ids(f"new_{species}", own=False)
+                element(self.lists["Parameters"], "parameter", id=id_, constant=False)
+                self._math(element(self.lists["Rules"], "assignmentRule", variable=id_), node)
+                pairs.append(f"{species}={id_}")
+        return pairs
 
     def _series(self, parent: ET.Element, name: str, index: int) -> None:
         g, time = self.g, self.g.load("t", 0)

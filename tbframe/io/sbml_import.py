@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from tbframe.compiler.lowering import Lowered
-from tbframe.errors import ModelError, listing, optional, suggest, warn
+from tbframe.errors import ModelError, TbframeWarning, listing, optional, suggest, warn
 from tbframe.io.mathml import NOT_FINITE, Translator, number
 from tbframe.io.names import Identifiers
 from tbframe.io.sbml_document import open_document
@@ -35,18 +36,33 @@ def read_sbml(
             facts.get("infections", "").split() if infections is None else names(infections)
         )
         try:
-            return _Importer(sbml, document.getModel(), facts).model(
+            model = _Importer(sbml, document.getModel(), facts, ()).model(
                 path.stem, infected, infections
             )
+            if wild := _not_finite(model):
+                with warnings.catch_warnings(action="ignore", category=TbframeWarning):
+                    model = _Importer(sbml, document.getModel(), facts, wild).model(
+                        path.stem, infected, infections
+                    )
+            return model
         except RecursionError:
             raise ModelError(
                 "its functions or assignments are circular, or nest too deeply"
             ) from None
 
 
+def _not_finite(model: Model) -> list[str]:
+    system = Lowered(model).system
+    values = system.graph.evaluate([check.node for check in system.checks], {"p": system.defaults})
+    return [c.label for c, x in zip(system.checks, values, strict=True) if not math.isfinite(x)]
+
+
 class _Importer:
-    def __init__(self, sbml: Any, source: Any, facts: dict[str, str]) -> None:
-        self.source = source
+    """A parameter must be finite, so one that is not, or is among `wild`, is written in place."""
+
+    def __init__(self, sbml: Any, source: Any, facts: dict[str, str], wild: Sequence[str]) -> None:
+        self.source, self.wild = source, wild
+        self.terms = dict(pair.partition("=")[::2] for pair in facts.get("new", "").split())
         self.translate = Translator(
             sbml, {f.getId(): f for f in source.getListOfFunctionDefinitions()}
         )
@@ -141,8 +157,8 @@ class _Importer:
         )
 
     def _named(self, first: bool, stem: str, text: str) -> str:
-        if first and any(word in text for word in NOT_FINITE):
-            return f"({text})"  # A parameter must be finite.
+        if first and (stem in self.wild or any(word in text for word in NOT_FINITE)):
+            return f"({text})"
         self.tables["parameters" if first else "definitions"][
             name := self.fresh(stem, own=False)
         ] = text
@@ -181,11 +197,17 @@ class _Importer:
                 or self._diluted(id_)
                 or id_ in self.reactions
             )
-            if steady and not any(word in text for word in NOT_FINITE):
+            if (
+                steady
+                and self.name[id_] not in self.wild
+                and not any(word in text for word in NOT_FINITE)
+            ):
                 self.first[id_] = self.name[id_]
                 self.tables["parameters"][self.name[id_]] = self._entry(id_, text)
             else:
-                self.first[id_] = self._named(True, f"{self.name[id_]}_0", text)
+                self.first[id_] = (
+                    f"({text})" if steady else self._named(True, f"{self.name[id_]}_0", text)
+                )
             self.id_of[self.first[id_]] = id_
         return self.first[id_]
 
@@ -325,6 +347,10 @@ class _Importer:
             if self._reacts(id_)
             and (made := [r for r, sign, _ in self.uses[id_] if sign > 0 and r in infections])
         }
+        known_terms = (
+            (id_, self.terms[id_]) for id_ in infected if self.terms.get(id_) in self.name
+        )
+        new |= {self.state[id_]: self.name[term] for id_, term in known_terms}
         if not self.state:
             name = self.fresh("nothing", own=False)
             self.tables["compartments"][name], self.tables["equations"][name] = 0, 0

@@ -86,15 +86,23 @@ def source(raw: object) -> Source:
     return _number(raw)
 
 
+def _listed(raw: Any) -> Any:
+    if getattr(getattr(raw, "index", None), "inferred_type", "") == "string":
+        raise ModelError(
+            "give a plain list in the order of the labels, not a labelled pandas object"
+        )
+    return raw.tolist() if hasattr(raw, "tolist") else raw
+
+
 def items(raw: Any) -> Sequence[Any]:
-    raw = raw.tolist() if hasattr(raw, "tolist") else raw
+    raw = _listed(raw)
     if isinstance(raw, str) or not isinstance(raw, Sequence):
         raise ModelError(f"expected a list, not {_shown(raw)}")
     return raw
 
 
 def _value(raw: Any, depth: int = 0) -> Value:
-    raw = raw.tolist() if hasattr(raw, "tolist") else raw
+    raw = _listed(raw)
     if isinstance(raw, list | tuple) and depth <= MAX_DIMS:
         return tuple(_value(item, depth + 1) for item in raw)
     return source(raw)

@@ -7,7 +7,7 @@ identical strata sum to the model that they came from.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +15,12 @@ import numpy as np
 
 from tbframe.errors import ModelError, suggest
 from tbframe.model import schema
+from tbframe.model.algebra import expanded, has_factor, mapped, reads, vanishes
 from tbframe.model.checks import dims_of, named_formulas, repeats
 from tbframe.model.entries import Flow, Source, sources
 from tbframe.model.expressions import Call, Chain, Expr, Name, names_in, parse
 from tbframe.model.model import Model
-from tbframe.model.printing import signed_terms, text
+from tbframe.model.printing import text
 
 
 def stratify(
@@ -85,6 +86,14 @@ class _Strata:
         self.inlined: dict[str, Expr] = {}
         # Who moves, where a term does not say: the uninfected, before the infected whom they meet.
         self.order = sorted(model.compartments, key=lambda name: name in model.infected)
+        new = [*model.new_infections.values(), *(f.rate for f in model.flows if f.infection)]
+        self.infections = {self._shape(t) for source in new for _, t in self._terms(parse(source))}
+        self.losers = {
+            shape: name
+            for name, source in model.equations.items()
+            for added, term in self._terms(parse(source))
+            if not added and (shape := self._shape(term))
+        }
 
     def _new(self, key: str) -> str:
         name = key
@@ -108,6 +117,8 @@ class _Strata:
 
     def vary(self, parameters: Mapping[str, Any], controls: Sequence[str]) -> None:
         model = self.model
+        if not isinstance(parameters, Mapping):
+            raise ModelError("parameters maps each name to its value in every stratum")
         for given, known in ((parameters, model.parameters), (controls, model.controls)):
             for name in (name for name in given if name not in known):
                 raise ModelError(f"unknown name {name!r}. {suggest(name, known)}")
@@ -137,7 +148,7 @@ class _Strata:
             case Call("sum", (operand, *over)):
                 over = over or [Name(dim) for dim in dims_of(self.model, text(operand), "sum")]
                 return Call("sum", (self.inline(operand), *over)) if over else self.inline(operand)
-        return _mapped(tree, self.inline)
+        return mapped(tree, self.inline)
 
     def _all(self, name: str) -> str:
         return self._define(f"{name}_all_{self.dim}", f"sum({name}, {self.dim})")
@@ -164,7 +175,7 @@ class _Strata:
     def risk(self, tree: Expr, meeting: bool) -> Expr:
         if isinstance(tree, Name) and tree.name in self.model.compartments:
             return Name((self._met if meeting and self.mixed else self._all)(tree.name))
-        return _mapped(tree, lambda part: self.risk(part, meeting))
+        return mapped(tree, lambda part: self.risk(part, meeting))
 
     def _local(self, tree: Expr, movers: str, meeting: bool) -> Expr:
         """A rate that has the movers as a factor, with that factor left as one stratum's."""
@@ -173,7 +184,7 @@ class _Strata:
                 return tree
             case Chain(terms) if not tree.is_sum:
                 at = next(
-                    i for i, (op, t) in enumerate(terms) if op == "*" and _has_factor(t, movers)
+                    i for i, (op, t) in enumerate(terms) if op == "*" and has_factor(t, movers)
                 )
                 return Chain(
                     tuple(
@@ -181,14 +192,14 @@ class _Strata:
                         for i, (op, t) in enumerate(terms)
                     )
                 )
-        return _mapped(tree, lambda part: self._local(part, movers, meeting))
+        return mapped(tree, lambda part: self._local(part, movers, meeting))
 
     def rate(self, tree: Expr, movers: str | None, infection: bool) -> str:
         """Over the new dimension."""
         meeting = infection or (movers is not None and self._reads_infected(tree, movers))
         if movers is None:
             body = f"({text(self.risk(tree, infection))})*{self._own('births')}"
-        elif _has_factor(tree, movers):
+        elif has_factor(tree, movers):
             body = text(self._local(tree, movers, meeting))
         else:
             total = self._all(movers)
@@ -198,20 +209,26 @@ class _Strata:
 
     def _reads_infected(self, tree: Expr, but: str) -> bool:
         """Whether it vanishes with the infected, other than by the movers themselves."""
-        return _vanishes(tree, set(self.model.infected) - {but})
+        return vanishes(tree, set(self.model.infected) - {but})
 
-    def _term(self, tree: Expr) -> tuple[str | None, bool]:
-        """Who moves in a term that is no flow, and whether they are being infected."""
-        movers = next((name for name in self.order if _has_factor(tree, name)), None)
-        return (
-            movers,
-            movers is not None
-            and movers not in self.model.infected
-            and self._reads_infected(tree, movers),
+    def _terms(self, tree: Expr) -> list[tuple[bool, Expr]]:
+        return expanded(self.inline(tree), self.model.compartments)
+
+    def _shape(self, term: Expr) -> tuple[tuple[str, str], ...]:
+        """The factors of a term that read compartments, in a fixed order."""
+        factors = term.terms if isinstance(term, Chain) else (("*", term),)
+        return tuple(
+            sorted((op, text(f)) for op, f in factors if reads(f, self.model.compartments))
         )
 
+    def _term(self, term: Expr) -> tuple[str | None, bool]:
+        """Who moves in a term that is no flow, and whether they are being infected."""
+        movers = next((name for name in self.order if has_factor(term, name)), None)
+        shape = self._shape(term)
+        return movers or self.losers.get(shape), movers is not None and shape in self.infections
+
     def equation(self, source: Source) -> str:
-        terms = signed_terms(self.inline(parse(source)), True)
+        terms = self._terms(parse(source))
         return _joined((added, self.rate(term, *self._term(term))) for added, term in terms)
 
     def total(self, source: Source) -> str:
@@ -224,21 +241,24 @@ class _Strata:
             return Call("sum", (tree, Name(self.dim)))
         if isinstance(tree, Name) and tree.name in self.formulas:
             return tree
+        own = set(names_in(tree)) - flows - self.formulas.keys()
+        direct = not own.isdisjoint({*self.varied, *self.model.compartments})
         whole = self.inline(tree)
-        movers, infection = self._term(whole)
-        if (infection and self.mixed) or self.varied.intersection(names_in(whole)):
-            rest = [n for n in names_in(tree) if n not in flows and n not in self.formulas]
-            plain = not self.varied.intersection(rest) and not set(rest) & set(
-                self.model.compartments
-            )
-            if not (plain or getattr(tree, "is_sum", False)):
-                if movers is not None:
-                    return parse(f"sum({self.rate(whole, movers, infection)}, {self.dim})")
-                people = self._people()
-                return parse(
-                    f"sum(({text(self.risk(whole, False))})*{people}, {self.dim})/sum({people})"
-                )
-        return self.risk(tree, False) if isinstance(tree, Name) else _mapped(tree, self._total)
+        nested = isinstance(tree, Call) and reads(whole, self.model.compartments)
+        if direct and not nested and not getattr(tree, "is_sum", False):
+            terms = self._terms(tree)
+            if reads(whole, self.varied) or (
+                self.mixed and any(self._term(t)[1] for _, t in terms)
+            ):
+                return parse(_joined((added, self._summed(term)) for added, term in terms))
+        return self.risk(tree, False) if isinstance(tree, Name) else mapped(tree, self._total)
+
+    def _summed(self, term: Expr) -> str:
+        movers, infection = self._term(term)
+        if movers is not None:
+            return f"sum({self.rate(term, movers, infection)}, {self.dim})"
+        people = self._people()
+        return f"sum(({text(self.risk(term, False))})*{people}, {self.dim})/sum({people})"
 
     def build(self, ageing: bool) -> Model:
         model, dim, compartments = self.model, self.dim, {}
@@ -252,7 +272,8 @@ class _Strata:
         flows = []
         for flow in model.flows:
             tree = self.inline(parse(flow.rate))
-            movers = flow.from_ or (self._term(tree)[0] if flow.infection else None)
+            exposed = (name for name in self.order if flow.infection and has_factor(tree, name))
+            movers = flow.from_ or next(exposed, None)
             flows.append(replace(flow, rate=self.rate(tree, movers, flow.infection)))
         flows += [
             Flow(f"{self._own('ageing')}*{n}", n, n, along=dim) for n in compartments if ageing
@@ -288,36 +309,6 @@ class _Strata:
         return replace(
             entry, **{k: self.total(s) for k in keys if (s := getattr(entry, k)) is not None}
         )
-
-
-def _mapped(tree: Expr, change: Callable[[Expr], Expr]) -> Expr:
-    match tree:
-        case Chain(terms):
-            return Chain(tuple((op, change(term)) for op, term in terms))
-        case Call("sum", (operand, *over)):
-            return Call("sum", (change(operand), *over))
-        case Call(function, args):
-            return Call(function, tuple(map(change, args)))
-    return tree
-
-
-def _has_factor(tree: Expr, name: str) -> bool:
-    return _vanishes(tree, {name}, through_sums=False)
-
-
-def _vanishes(tree: Expr, names: set[str], through_sums: bool = True) -> bool:
-    """Whether each of its terms has one of these names as a factor."""
-    match tree:
-        case Name(name):
-            return name in names
-        case Chain(terms):
-            parts = (_vanishes(term, names, through_sums) for op, term in terms if op != "/")
-            return all(parts) if tree.is_sum else any(parts)
-        case Call("neg", args):
-            return _vanishes(args[0], names, through_sums)
-        case Call("sum" | "mix" as function, args) if through_sums:
-            return _vanishes(args[function == "mix"], names)
-    return False
 
 
 def _joined(terms: Iterable[tuple[bool, str]]) -> str:

@@ -114,6 +114,13 @@ class _Kit:
                 for each in g.evaluate(nodes, {"p": values, "t": self.times[-1:], "x": x})
             )
             leaking += [name] * bool(min(abs(new[0]), abs(total @ [1, -1, -1, 1])) > 1e-9 * size[0])
+            if model.equations:  # Among so many people, constant births do not count.
+                crowd = {"p": values, "t": self.times[-1:], "x": 1e9 * x[:, :1]}
+                *slopes, size = np.hstack(
+                    g.evaluate([*forward(g, lowered.system.rhs[:count], seeds), roots[2]], crowd)
+                )
+                if min(slopes) < -1e-6 * abs(np.array(slopes)).max() and sum(slopes) > 1e-12 * size:
+                    yield f"{name} adds more people to one compartment than it takes from another"
         if leaking:
             yield f"{listing(leaking)} acts on infection and also changes the total population"
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -48,6 +49,16 @@ def _floats(value: Any, place: str) -> Array:
         return array.astype(float, copy=False)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{place}: expected a number or numbers, not {value!r:.60}") from None
+
+
+def labelled(value: Any, dims: Sequence[str]) -> Any:
+    """A pandas object whose labels mean something, as a `DataArray` over these dimensions."""
+    if not isinstance(value, pd.Series | pd.DataFrame) or value.ndim != len(dims):
+        return value
+    axes = zip(dims, value.axes, strict=True)
+    return xr.DataArray(
+        value.to_numpy(), {d: list(a) for d, a in axes if not isinstance(a, pd.RangeIndex)}, dims
+    )
 
 
 def check_times(values: Any, place: str) -> Array:
@@ -110,7 +121,7 @@ class Inputs:
                 raise InputError(out_of_range(place, value, low, high))
             given.data = np.array(value)
             return given
-        if isinstance(value, xr.DataArray):
+        if isinstance(value := labelled(value, self.model.dims(name)), xr.DataArray):
             self._read_labelled(given, value, place)
         else:
             lead: tuple[int, ...] = ()

@@ -19,7 +19,7 @@ from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, SolverError, suggest, warn
 from tbframe.model.model import Model
 from tbframe.solve.engine import BAD_INPUT, REPORT, Solution, follow_up, solve
-from tbframe.solve.inputs import Array, Inputs, out_of_range
+from tbframe.solve.inputs import Array, Inputs, labelled, out_of_range
 from tbframe.solve.limits import check_memory
 from tbframe.solve.points import Points
 from tbframe.solve.settings import Settings
@@ -103,6 +103,7 @@ class Stepper:
         self.model, self._settings, self._time = model, Settings.read(**solver), model.time.start
         self.sizes = dict(inputs.sizes)
         """The dimensions of the batch."""
+        self._coords = {d: inputs.coords[d].values for d in self.sizes if d in inputs.coords}
         self._rows = inputs.compiled.lowered.rows
         size = len(inputs.compiled.system.rhs)
         check_memory(16 * inputs.runs * size, "the stepper")
@@ -154,8 +155,8 @@ class Stepper:
     def advance(self, interval: float) -> None:
         """Move on by this much time. If any population fails, it raises and nothing has changed."""
         try:
-            end = float(self._time + interval)
-        except TypeError:
+            end = self._time + interval.__float__()
+        except (AttributeError, OverflowError, TypeError):
             end = math.nan
         if not self._time <= end < math.inf:
             raise InputError(f"the interval must be finite and not negative, not {interval!r}")
@@ -207,10 +208,10 @@ class Stepper:
         return Native(*job.lend(), {name: inputs[name] for name in names}, job)
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.snapshot(), self._settings, self.sizes
+        return self.snapshot(), self._settings, self.sizes, self._coords
 
     def __setstate__(self, saved: tuple[Any, ...]) -> None:
-        snapshot, self._settings, self.sizes = saved
+        snapshot, self._settings, self.sizes, self._coords = saved
         self.model, self._time, self._shape = (
             snapshot.model,
             snapshot.time,
@@ -262,20 +263,20 @@ class Stepper:
 
     def _spread(self, name: str, value: Any) -> Array:
         """A value over (runs, the name's own dimensions). An array broadcasts as in NumPy."""
-        own = self.model.shape(name)
+        own, dims = self.model.shape(name), self.model.dims(name)
+        sizes = self.sizes | dict(zip(dims, own, strict=True))
         try:
-            if isinstance(value, xr.DataArray):
-                dims = self.model.dims(name)
-                labels = {
-                    d: list(self.model.dimensions[d.rstrip("'")]) for d in dims if d in value.coords
-                }
-                value = value.sel(labels).variable.set_dims(
-                    self.sizes | dict(zip(dims, own, strict=True))
-                )
+            if isinstance(value := labelled(value, [*sizes][-np.ndim(value) :]), xr.DataArray):
+                known = self._coords | {d: list(self.model.dimensions[d.rstrip("'")]) for d in dims}
+                shared = {d: known[d] for d in known if d in value.indexes}
+                if any(value.sizes[d] != sizes[d] for d in shared):
+                    raise KeyError
+                value = value.sel(shared).variable.set_dims(sizes)
             return np.broadcast_to(np.array(value, float), self._shape + own).reshape(-1, *own)
         except (TypeError, ValueError, KeyError):
             raise InputError(
-                f"{name} takes numbers of shape {self._shape + own}, not {value!r:.60}"
+                f"{name} takes numbers of shape {self._shape + own}, with the stepper's own labels "
+                f"if any, not {value!r:.60}"
             ) from None
 
     def _get_state(self, name: str) -> Any:

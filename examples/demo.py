@@ -47,7 +47,7 @@ def control(folder: Path) -> None:
 def reports(folder: Path) -> list[Path]:
     paper, country = folder / "fatmawati2020.html", folder / "indonesia.html"
     tb.report("fatmawati2020", paper)
-    print("Fitting the national model to Indonesia, which takes about a minute", flush=True)
+    print("Fitting the national model to Indonesia, which takes half a minute", flush=True)
     files = ["-o", folder / "indonesia.nc", "--plot", folder / "indonesia.png", "--report", country]
     subprocess.run([sys.executable, "-m", "tbframe", "national", *files], check=True)
     return [paper, country]

@@ -52,6 +52,7 @@ TB_LOOP void tb_combine(double *out, const double *x, const double *h, const dou
         if (a[j] != 0) term[count] = k[j], weight[count++] = a[j];
     if (lanes == 1) {
         const double step = h[0];
+        for (; i + 16 <= size; i += 16) TB_COMBINE(16, step)
         if (size >= 16) for (; i + 4 <= size; i += 4) TB_COMBINE(4, step)
         for (; i < size; i++) TB_COMBINE(1, step)
     } else if (lanes % 16 == 0) {

@@ -98,7 +98,7 @@ def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         limits = [with_c(folder, size) for size in (32, 64, 128)]
     agree = f"agree to {error(f.as_array(rk4()), limits[0]()):.0e}"
-    mine, *theirs = race(rk4, *limits)
+    mine, *theirs = race(rk4, *limits, repeats=15)
     yield Row("100,000 RK4 runs, one thread", "hand-fused SIMD C", mine, min(theirs), None, agree)
     yield Row(
         "The same on two threads", "itself on one", *race(partial(rk4, 2), rk4, repeats=20), 1.7

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from tbframe.compiler.derivatives import moves_a_switch
 from tbframe.errors import InputError, SolverError
 from tbframe.model.entries import Objective, Source
 from tbframe.model.expressions import parse
@@ -57,6 +58,14 @@ def with_costs(inputs: Inputs, objective: Objective) -> Extended:
     return inputs.compiled.extended(
         (objective.running or 0.0, *budgets), (objective.terminal or 0.0, *others)
     )
+
+
+def switched_by(packed: Packed, name: str) -> bool:
+    """Whether this series can change the time of a switch."""
+    system = packed.compiled.system
+    tables = [index for index, table in enumerate(system.tables) if table.name == name]
+    slots = [slot for index in tables for slot in system.slots(index)[:2]]
+    return packed.compiled.derived(("switched", name), lambda: moves_a_switch(system, slots))
 
 
 def exact_run(packed: Packed, times: Array) -> Solution:

@@ -51,12 +51,12 @@ def gradient(
         for place, source in (("running", running), ("terminal", terminal)):
             if source is not None and dims_of(model, source, place):
                 raise InputError(f"{place}: a cost is one number; reduce it with sum()")
-    stated = Inputs(model, parameters, initial, controls)
+    parameters, initial, fixed = routed(model, parameters, initial, controls).values()
+    stated = Inputs(model, parameters, initial, fixed)
     if stated.sizes:
         raise InputError("gradient takes one run, not a batch")
     edges = costs.edges_of(model, intervals)
     times, plans = _as_series(stated, edges)
-    parameters, initial, fixed = routed(model, parameters, initial, controls).values()
     inputs = Inputs(model, parameters, initial, fixed | plans)
     packed = inputs.pack(costs.with_costs(inputs, objective))
     adjoint = _accurate(packed, edges, dt)
@@ -79,7 +79,7 @@ def gradient(
             if name in model.parameters:
                 knots = packed.tables[1][adjoint.knots_of(name)[:, 0]]
                 result.coords[f"{name}_knot"] = xr.Variable(dims, knots)
-            if _switched_by(packed, name):
+            if costs.switched_by(packed, name):
                 warn(f"{model.name}: {name} moves a switch in time, so its derivative is left NaN")
                 values = values * np.nan
         shape = (*values.shape[: len(dims)], *model.shape(name))
@@ -121,13 +121,6 @@ def _accurate(packed: Packed, edges: Array, dt: float | None) -> Adjoint:
         if len(adjoint.grid) > 5000 and crosses_a_jump(packed, adjoint.grid, adjoint.states):
             return adjoint
         step = costs.finer(step, error, edges[-1] - edges[0])
-
-
-def _switched_by(packed: Packed, name: str) -> bool:
-    system = packed.compiled.system
-    tables = [index for index, table in enumerate(system.tables) if table.name == name]
-    slots = [slot for index in tables for slot in system.slots(index)[:2]]
-    return packed.compiled.derived(("switched", name), lambda: moves_a_switch(system, slots))
 
 
 def _slope(packed: Packed, row: int, slopes: Array, edges: Array) -> float:

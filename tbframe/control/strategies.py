@@ -51,12 +51,12 @@ def compare_strategies(
         search: `method`, `tolerance` and `max_iterations`, as for `optimize_control`.
     """
     costs.objective_of(model)
-    stated = Inputs(model, parameters, initial, controls)
+    parameters, initial, fixed = routed(model, parameters, initial, controls).values()
+    stated = Inputs(model, parameters, initial, fixed)
     if stated.sizes:
         raise InputError("compare_strategies takes one set of values, not a batch")
     if not (isinstance(discount, int | float) and 0 <= discount < math.inf):
         raise InputError(f"discount is a rate such as 0.03, not {discount!r}")
-    parameters, initial, fixed = routed(model, parameters, initial, controls).values()
     chosen = _subsets(model, strategies, fixed)
     cost = _spending(model) if cost is None else cost
     rates = _rate(model, cost, "cost"), _rate(model, outcome or _infections(model), "outcome")

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tbframe.compiler.derivatives import moves_a_switch
 from tbframe.control import costs
 from tbframe.control.problem import Problem
 from tbframe.control.scale import natural_scales
@@ -59,11 +58,7 @@ class Task:
             32 * inputs.runs * len(options.edges) * len(self.reporting.compiled.system.outputs),
             "the result",
         )
-        system = self.packed.compiled.system
-        slots = [
-            system.slots(i)[0] for i, t in enumerate(system.tables) if t.name in options.active
-        ]
-        if self.packed.compiled.derived(("moved", *slots), lambda: moves_a_switch(system, slots)):
+        if any(costs.switched_by(self.packed, name) for name in options.active):
             raise InputError(
                 "a control sets the time of a switch, as in t < u; make it a rate instead"
             )

@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 
 import tbframe as tb
-from common import EXAMPLES, sir
+from common import EXAMPLES, scalar, sir
 from tbframe.plugin.registry import Registry, registry
 
 RIGHT = tb.Claim("R0", where="1", printed="beta/gamma", computed="r0")
@@ -73,3 +73,10 @@ def test_analyze(cli):
     assert "--time" in cli("analyze", EXAMPLES / "age-structured.toml", code=1).output
     assert "never settles" in cli("analyze", EXAMPLES / "seir-vaccination.toml", code=1).output
     assert "R0 = " in cli("analyze", EXAMPLES / "seir-vaccination.toml", "--state", "S=1000").output
+
+
+def test_a_control_formula_with_no_bounds():
+    control = {"min": -float("inf"), "max": float("inf")}
+    model = scalar("u", 1, controls={"u": control}, objective={"running": "x^2 + u^2"})
+    claim = tb.Claim("u*", where="1", printed="-costate_x/2", computed="u*")
+    assert tb.verify(model, claims=[claim])["verdict"].item() == "reproduced"

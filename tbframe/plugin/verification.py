@@ -120,7 +120,7 @@ def _trials(model: Model, claim: Claim) -> Iterator[tuple[Any, Any, str]]:
                 values |= {n: random.normal(size=wider.shape(n)) for n in costates}
                 for key, entry in model.controls.items():
                     controls[key] = random.uniform(
-                        max(entry.min, -9), min(entry.max, entry.min + 9)
+                        max(entry.min, entry.default - 1), min(entry.max, entry.default + 1)
                     )
             else:
                 computed, state = _quantity(model, claim.computed, values)

@@ -20,7 +20,7 @@ wheel-check: .venv/dev
 	bash .ci/wheel-check $(BIN)/python
 
 peers: .venv/peers
-	$(BIN)/python -m benchmarks.peers $(ONLY)
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.peers $(ONLY)
 
 asv: .venv/dev
 	$(BIN)/asv machine --yes

@@ -1,7 +1,10 @@
 import importlib
 import sys
 
-GROUPS = ("simulation", "batches", "control", "calibration", "dimensions")
+GROUPS = (
+    *("simulation", "batches", "seasonal", "stiff"),
+    *("control", "calibration", "dimensions", "provinces"),
+)
 
 if unknown := set(sys.argv[1:]) - set(GROUPS):
     sys.exit(f"unknown group {min(unknown)}; choose from {', '.join(GROUPS)}")

@@ -1,4 +1,4 @@
-"""100,000 runs against hand-fused C, heyoka, diffrax and odeint; threads; ten million runs."""
+"""100,000 runs against Numba, hand-fused C, heyoka, diffrax and odeint; threads; a sweep."""
 
 import ctypes
 import os
@@ -14,12 +14,33 @@ import xarray as xr
 
 import tbframe as tb
 from benchmarks.peers import fatmawati as f
+from benchmarks.peers.blocked import State, blocked_rk4, inlined
 from benchmarks.peers.measure import Row, error, loosest
 from benchmarks.suite.measure import race
 
 BETAS = np.random.default_rng(0).uniform(0.3, 1.0, 100_000)
 SAMPLE, ERROR = 512, 1e-7
 Runner = Callable[[np.ndarray, float], np.ndarray]
+
+
+_fatmawati = inlined(f.rates)
+
+
+@inlined
+def _rates(y: State, forcing: float, beta: float) -> State:
+    return _fatmawati(y[0], y[1], y[2], y[3], y[4], beta)
+
+
+@inlined
+def _unforced(t: float) -> float:
+    return 1.0
+
+
+_blocked = blocked_rk4(_rates, _unforced)
+
+
+def with_numba(betas: np.ndarray, steps_a_year: float) -> np.ndarray:
+    return np.moveaxis(_blocked(betas, tuple(f.START), int(steps_a_year)), 0, -1)
 
 
 def with_c(folder: str, size: int) -> Callable[[], np.ndarray]:
@@ -97,9 +118,13 @@ def rows() -> Iterator[Row]:
     rk4 = partial(ours, BETAS, method="rk4", dt=0.05)
     with tempfile.TemporaryDirectory() as folder:
         limits = [with_c(folder, size) for size in (32, 64, 128)]
-    agree = f"agree to {error(f.as_array(rk4()), limits[0]()):.0e}"
-    mine, *theirs = race(rk4, *limits, repeats=15)
-    yield Row("100,000 RK4 runs, one thread", "hand-fused SIMD C", mine, min(theirs), None, agree)
+    for peer, target, variants in (
+        ("Numba, runs in the inner loop", 1.1, [partial(with_numba, BETAS, 20)]),
+        ("hand-fused SIMD C", None, limits),
+    ):
+        agree = f"agree to {error(f.as_array(rk4()), variants[0]()):.0e}"
+        mine, *theirs = race(rk4, *variants, repeats=10)
+        yield Row("100,000 RK4 runs", peer, mine, min(theirs), target, agree)
     yield Row(
         "The same on two threads", "itself on one", *race(partial(rk4, 2), rk4, repeats=20), 1.7
     )
@@ -114,9 +139,14 @@ def rows() -> Iterator[Row]:
 
     tolerance, mine = loosest(lambda t: f.as_array(ours(BETAS[:SAMPLE], rtol=t)), exact, ERROR)
     best = partial(ours, BETAS, rtol=tolerance)
+    # Whoever knows the model can find the longest fixed step that is accurate enough.
+    steps, found = loosest(partial(with_numba, BETAS[:SAMPLE]), exact, ERROR, range(1, 100))
+    times = race(best, partial(with_numba, BETAS, steps))
+    peer = f"Numba, RK4 with its step tuned to 1/{steps:g}"
+    yield Row("100,000 runs to 1e-7", peer, *times, None, f"{mine:.0e} and {found:.0e}")
     os.sched_setaffinity(0, {min(cores)})  # XLA would otherwise take every core.
     for peer, target, count, variants in (
-        ("heyoka, batch mode", 2, len(BETAS), [with_heyoka(width) for width in (4, 8, 16, 32)]),
+        ("heyoka, batch mode", 4, len(BETAS), [with_heyoka(width) for width in (4, 8, 16, 32)]),
         ("diffrax, `vmap`", 4, len(BETAS), [with_diffrax(name) for name in ("Tsit5", "Dopri8")]),
         ("odeint, from 2,000 runs", 300, 2000, [with_odeint]),
     ):

@@ -1,11 +1,14 @@
 """The Fatmawati problem against CasADi, and the cost of a gradient."""
 
+import contextlib
+import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.optimize import Bounds, minimize
 
 import tbframe as tb
 from benchmarks.peers import fatmawati as f
@@ -62,14 +65,47 @@ def with_casadi(solver: str) -> Callable[[], float]:
     return lambda: float(solve(**arguments)["f"])
 
 
+def with_single_shooting() -> Callable[[], float]:
+    """The cost and its gradient from a step compiled to C, under SciPy's L-BFGS-B."""
+    x, u = ca.SX.sym("x", 6), ca.SX.sym("u", 3)
+    end, running = _step()(x[:5], u)
+    compiled = {
+        "jit": True,
+        "compiler": "shell",
+        "jit_options": {"flags": ["-O3", "-march=native"]},
+    }
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        compiled["jit_cleanup"] = compiled["jit_options"]["cleanup"] = False
+        step = ca.Function("shoot", [x, u], [ca.vertcat(end, x[5] + running)], compiled)
+        plan = ca.MX.sym("plan", 3 * INTERVALS)
+        cost = step.mapaccum(INTERVALS)([*f.START, 0], ca.reshape(plan, 3, INTERVALS))[5, -1]
+        both = ca.Function("both", [plan], [cost, ca.gradient(cost, plan)])
+    # A buffer spares the conversions between NumPy's arrays and CasADi's.
+    (buffer, evaluate), given = both.buffer(), np.empty(3 * INTERVALS)
+    value, slope = np.empty(1), np.empty(3 * INTERVALS)
+    buffer.set_arg(0, memoryview(given))
+    buffer.set_res(0, memoryview(value))
+    buffer.set_res(1, memoryview(slope))
+
+    def cost_and_gradient(controls: np.ndarray, keep: object = buffer) -> tuple[float, np.ndarray]:
+        given[:] = controls
+        evaluate()
+        return value[0], slope.copy()
+
+    options = {"ftol": 1e-9, "gtol": 0, "maxcor": 5}
+    settings = {"jac": True, "method": "L-BFGS-B", "bounds": Bounds(0, 1), "options": options}
+    return lambda: minimize(cost_and_gradient, np.full(3 * INTERVALS, 0.5), **settings).fun
+
+
 def rows() -> Iterator[Row]:
     model = tb.load_model("fatmawati2020")
     ours = partial(tb.optimize_control, model, intervals=INTERVALS)
-    peers = {solver: with_casadi(solver) for solver in ("ipopt", "fatrop")}
+    peers = {"compiled single shooting, L-BFGS-B": with_single_shooting()}
+    peers |= {solver: with_casadi(solver) for solver in ("ipopt", "fatrop")}
     mine, *theirs = race(ours, *peers.values())
     for (solver, solve), time in zip(peers.items(), theirs, strict=True):
         agree = f"agree to {abs(solve() / float(ours()['objective']) - 1):.0e}"
-        target = 30 if time == min(theirs) else None
+        target = 10 if time == min(theirs) else None
         yield Row(
             "Optimal control, 1,000 intervals", f"CasADi, {solver}", mine, time, target, agree
         )

@@ -37,6 +37,8 @@ def test_indonesia_out_of_the_box(cli):
     assert float(spent) == pytest.approx(2e9, rel=1e-3)
     current, planned = saved["incidence"].sel(year=2035)
     assert planned < current and "PLACEHOLDER" in Path("a.html").read_text()
+    for words in (out.stdout, out.stderr, saved.attrs["warning"], Path("a.html").read_text()):
+        assert "NOT FIT TO ACT ON" in words
 
 
 def test_a_forecast_never_sees_what_was_held_back():

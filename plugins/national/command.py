@@ -56,6 +56,8 @@ def national(
 ) -> None:
     """Fit the national model to WHO's files, project it to 2035, and plan under a budget.
 
+    The plan only illustrates the method, and is not fit to act on.
+
     Without files, it uses a small table of WHO's figures for Indonesia.
     """
     from . import findings, study, who
@@ -73,6 +75,7 @@ def national(
             who.check_suitability(data)
             found = study.study(data, values=values, progress=_progress, **options)
             scores = findings.scores(found)
+            who.caution(study.UNFIT_PLAN)
     finally:
         cautions = list(dict.fromkeys(f"Warning: {each.message}" for each in told))
         for words in cautions:
@@ -80,11 +83,8 @@ def national(
     parts = findings.findings(found, scores)
     if as_json:
         table = found.projection.to_dataframe().reset_index().to_json(orient="records")
-        click.echo(
-            json.dumps(
-                {"country": data.attrs["code"], "fit": scores, "projection": json.loads(table)}
-            )
-        )
+        printed = {"country": data.attrs["code"], "fit": scores, "projection": json.loads(table)}
+        click.echo(json.dumps(printed | {"warning": study.UNFIT_PLAN}))
     else:
         click.echo(
             "\n\n".join(p if isinstance(p, str) else p.to_string(index=False) for p in parts)

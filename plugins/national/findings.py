@@ -7,7 +7,7 @@ import pandas as pd
 
 import tbframe as tb
 
-from .study import YEARS, Study
+from .study import UNFIT_PLAN, YEARS, Study
 from .who import SERIES, caution
 
 FORECAST_YEARS = 3
@@ -95,7 +95,8 @@ def findings(study: Study, fit: dict[str, Any]) -> list[Any]:
         f"Rates are per 100,000 a year. The End TB goal is an incidence of {goal:.3g}, which is "
         "90% below that of 2015.",
         pd.DataFrame(outlook),
-        f"The best plan for {first}-{end} spends USD {sum(spending.values()):,.0f}, and averts "
+        UNFIT_PLAN,
+        f"The plan for {first}-{end} spends USD {sum(spending.values()):,.0f}, and averts "
         f"{float(averted['cases']):,.0f} cases and {float(averted['died']):,.0f} deaths"
         + ("." if study.plan["converged"] else ", but its search DID NOT CONVERGE."),
         pd.DataFrame(mix),
@@ -148,7 +149,7 @@ def figure(study: Study) -> Any:
             label=name.replace("_", " "),
         )
     grid[3].set(
-        title="The plan, at placeholder costs unless set", ylabel="effort (%)", ylim=(-3, 125)
+        title="The plan: an illustration, NOT FIT TO ACT ON", ylabel="effort (%)", ylim=(-3, 125)
     )
     grid[3].legend(frameon=False, fontsize=8, ncols=2, loc="upper center")
     for axes in grid:

@@ -18,6 +18,11 @@ from .model import CENSUSES, KNOTS
 from .who import FEWEST_YEARS, SERIES, caution
 
 YEARS = np.arange(2000, 2036)
+UNFIT_PLAN = (
+    "The plan is NOT FIT TO ACT ON. The model's prevalence is far below that of national surveys, "
+    "and its share of TB in children far above WHO's. The plan can buy a vaccine that does not "
+    "exist and more preventive treatment than there are contacts, and treating TB costs nothing."
+)
 BOUNDS = {"transmission": (1, 300), "detection": (0.05, 12), "reporting": (0.01, 1)}
 PLAUSIBLE = {
     "positive_death": (0.335, 0.449),
@@ -95,7 +100,8 @@ def study(
     ensemble = tb.scenarios(pd.DataFrame(refits)) if refits[1:] else None
     projection = _project(model, ensemble, plan)
     goal = 0.1 * data.set_index("year")["e_inc_100k"].get(2015, np.nan)
-    return Study(data, last, fit, plan, projection.assign(goal=goal))
+    projection = projection.assign(goal=goal).assign_attrs(warning=UNFIT_PLAN)
+    return Study(data, last, fit, plan, projection)
 
 
 def _moved(seen: pd.DataFrame, scatter: Any, random: np.random.Generator) -> pd.DataFrame:

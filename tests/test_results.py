@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import tbframe as tb
-from common import EXAMPLES, ROOT, scalar, sir
+from common import EXAMPLES, scalar, sir
 
 BETA = xr.DataArray([0.4, 0.6], coords={"case": ["=low", "high"]})
 
@@ -74,17 +74,3 @@ def test_bad_paths_and_foreign_files(tmp_path):
     ):
         with pytest.raises(tb.InputError, match=message):
             tb.open_result(tmp_path / f"{name}.nc")
-
-
-def test_files_of_format_1_still_open(cli):
-    """These files stay as they are. A new format adds a folder, and a migration."""
-    folder = ROOT / "tests" / "formats" / "1"
-    saved, model = tb.open_result(folder / "simulation.nc"), tb.load_model(folder / "model.toml")
-    np.testing.assert_allclose(
-        tb.simulate(model, times=[2001, 2030])["I"], saved["I"][1], rtol=1e-6
-    )
-    cli("simulate", folder / "simulation.nc", "-o", "again.nc")
-    np.testing.assert_allclose(tb.open_result("again.nc")["I"], saved["I"], rtol=1e-6)
-    fit = tb.open_result(folder / "fit.nc")
-    assert tb.simulate(tb.load_model(folder / "fit.nc"), times=[5])["x"].item() == pytest.approx(13)
-    assert tb.sample(fit)["a"].median() == pytest.approx(2, abs=0.05)

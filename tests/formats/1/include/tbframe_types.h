@@ -1,0 +1,110 @@
+/* The plain data that the tbframe core works on. No Python is needed to read this file.
+ *
+ * A kernel handles `lanes` runs at once: row r of any array that it sees holds the value for lane l
+ * at [r*lanes + l]. A kernel of your own is simplest with lanes = 1, when a row is one number.
+ * Zero each struct before filling it: zero is a valid default for every optional field, and later
+ * versions add fields only in place of `reserved`.
+ */
+#ifndef TBFRAME_TYPES_H
+#define TBFRAME_TYPES_H
+
+#include <stddef.h>
+
+#define TB_MAX_LANES 32
+
+enum { TB_ADAPTIVE, TB_RK4 };
+
+enum {
+    TB_OK,
+    TB_BAD_INPUT,      /* report.detail is the failed check, or -1 - state for an initial value */
+    TB_NOT_FINITE,
+    TB_STEP_TOO_SMALL,
+    TB_TOO_MANY_STEPS,
+    TB_STIFF,          /* the run needs an implicit method */
+    TB_CANCELLED,
+    TB_NO_MEMORY,
+    TB_BAD_CALL
+};
+
+/* Bits of report.flags. With TB_NEGATIVE, report.detail is the compartment. TB_REGROWN: one fell to
+ * where the scaled atol no longer resolves it and grew back, so run again with a smaller `finer`. */
+enum { TB_NEGATIVE = 1, TB_UNSTABLE = 2, TB_OUTPUT_NOT_FINITE = 4, TB_REGROWN = 16 };
+
+/* `c` holds a run's constants, which start as job.constants. */
+typedef void (*tb_function)(double *c, const double *t, const double *x, double *out);
+typedef void (*tb_product)(double *c, const double *t, const double *x, const double *v,
+                           double *out);
+/* With k = rhs(t, x): next = base + reach*k and out = sum + weight*k. `out` may be `sum`. */
+typedef void (*tb_stage)(double *c, const double *t, const double *x, const double *base,
+                         const double *sum, const double *reach, const double *weight,
+                         double *next, double *out);
+
+typedef struct {
+    int lanes;              /* 1, or a multiple of 4 up to TB_MAX_LANES */
+    int states;
+    tb_function rhs;
+
+    /* All that follows is optional. */
+    int autonomous;         /* rhs never reads t */
+    int cost;               /* operations in one rhs, to pace polling */
+    int scratch;            /* rows before c[0] that the functions may use */
+    int compartments;       /* leading states that have a floor; the others are running totals */
+    const double *floors;
+    int outputs;
+    tb_function observe;    /* writes the outputs */
+    tb_function setup;      /* fills rows of c, once a run */
+    tb_function initial;    /* writes the initial state, when the job brings none */
+    tb_function segment;    /* fills rows of c at each switch, and writes the time of the next */
+    int watched;
+    tb_function watch;      /* writes values whose every change is a switch */
+    tb_stage stage;         /* one stage of RK4, fused */
+    tb_product step;        /* one step of the adaptive pair, fused: see ext/adaptive.pxi */
+    int slots;              /* rows of c from first_slot on: the segment's start, then 4 a table */
+    int first_slot;
+    int checks;             /* after setup, c[check_row[i]] must be finite and within range i */
+    const int *check_row;
+    const double *check_range;
+    void *reserved[8];
+} tb_kernel;
+
+typedef struct {
+    int status, flags, detail, steps;
+    double time;            /* where the run stopped */
+} tb_report;
+
+typedef struct {
+    size_t runs;
+    int rows;
+    const double *constants;    /* [rows], shared by all runs */
+    int varied;
+    const int *varied_row;      /* [varied] rows of c that differ between runs */
+    const double *varied_value; /* [varied][runs] */
+
+    int tables;
+    const int *table_start;     /* [tables + 1] into the two arrays below */
+    const double *knot_time;
+    const int *knot_row;        /* the row of c that holds each knot's value */
+    const double *table_range;  /* [tables][2]: checks that follow the kernel's */
+
+    int method;
+    double dt;                  /* the longest step: required for TB_RK4, optional otherwise */
+    double rtol, atol;          /* atol = 0 scales it to each run's initial state */
+    double finer;               /* if not 0, multiplies that scaled atol */
+    double max_steps;           /* 0 for no limit */
+
+    double start;
+    int n_times;
+    const double *times;        /* ascending, from start on */
+    const double *state;        /* [runs][states] at start, or NULL for kernel.initial */
+    double *final;              /* [runs][states] at the last time, or NULL */
+    int kept;
+    const int *kept_row;        /* [kept] rows of the states followed by the outputs */
+    double *out;                /* [kept][runs][n_times] */
+    tb_report *report;          /* [runs] */
+
+    int (*poll)(void *);        /* called every few milliseconds; non-zero cancels */
+    void *poll_data;
+    void *reserved[8];
+} tb_job;
+
+#endif

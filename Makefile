@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD := pyproject.toml setup.py $(wildcard ext/* tbframe/include/*_types.*)
 
-.PHONY: demo test lint wheel-check peers asv clean
+.PHONY: demo test lint wheel-check same-bits peers asv clean
 
 demo: .venv/base
 	$(BIN)/python examples/demo.py demo
@@ -18,6 +18,10 @@ lint: .venv/dev
 
 wheel-check: .venv/dev
 	bash .ci/wheel-check $(BIN)/python
+
+AGAINST ?= HEAD
+same-bits: .venv/dev
+	$(BIN)/python tests/compatibility/same_bits.py $(AGAINST)
 
 peers: .venv/peers
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.peers $(ONLY)

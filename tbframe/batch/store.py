@@ -17,7 +17,8 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from tbframe.errors import InputError
+from tbframe._version import NUMERICS, __version__
+from tbframe.errors import InputError, warn
 from tbframe.io import netcdf
 from tbframe.io.atomic import replacing, write_text
 from tbframe.solve.engine import Concerns
@@ -59,7 +60,8 @@ class Store:
         for draft in self.folder.glob(".*.tmp"):
             draft.unlink()
         if not any(self.folder.glob("*.npz")):
-            write_text(manifest, json.dumps(identity | {"size": size}))
+            made_by = {"version of tbframe": __version__, "numerics": NUMERICS}
+            write_text(manifest, json.dumps(identity | made_by | {"size": size}))
         remedy = f"Run it as it was, choose another output, or delete {self.folder}."
         try:
             saved = json.loads(manifest.read_text())
@@ -71,6 +73,15 @@ class Store:
                 raise InputError(
                     f"an unfinished sweep to {self.output} has a different {key}. {remedy}"
                 )
+        if saved.get("numerics", 1) != NUMERICS:  # Release 1 did not record it.
+            parts = list(self.folder.glob("*.npz"))
+            warn(
+                f"the {len(parts):,} saved parts of {self.output} came from another version of the "
+                "solver, so they are computed again, and the file will not mix the two"
+            )
+            for path in parts:
+                path.unlink()
+            self._resume(identity, size)
 
     def _path(self, first: int) -> Path:
         return self.folder / f"{first:011d}.npz"

@@ -128,5 +128,4 @@ def _identity(plan: Plan, inputs: Inputs, frame: xr.Dataset) -> dict[str, str]:
         "choice of times, variables or solver": digest(
             frame.attrs["settings"], plan.times, plan.names
         ),
-        "version of tbframe": plan.version,
     }

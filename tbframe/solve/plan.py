@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tbframe._version import __version__
+from tbframe._version import NUMERICS, __version__
 from tbframe.errors import InputError, TbframeError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
@@ -20,6 +20,7 @@ from tbframe.solve.settings import Settings
 
 SUMMARIES = ("final", "peak")
 PART_BYTES = 32_000_000
+_VERSION = f"{__version__} with numerics {NUMERICS}"
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Plan:
     times: Array
     names: list[str]
     summaries: tuple[str, ...]
-    version: str = __version__
+    version: str = _VERSION
 
     def variables(self) -> Iterator[Variable]:
         model = self.model
@@ -89,8 +90,8 @@ class Plan:
 
     def run(self, values: dict[str, Any], threads: int | None = 1) -> tuple[list[Any], Concerns]:
         """One part, from `Inputs.part`."""
-        if self.version != __version__:
-            raise TbframeError(f"a worker has tbframe {__version__}, and the client {self.version}")
+        if self.version != _VERSION:
+            raise TbframeError(f"a worker has tbframe {_VERSION}, and the client {self.version}")
         solution = self.solve(Inputs(self.model, **values), threads)
         shaped = zip(self.arrays(solution), self.variables(), strict=True)
         return [

@@ -11,7 +11,7 @@ import xarray as xr
 
 import tbframe as tb
 from common import ROOT
-from samples import MODEL, SWEEP, contents
+from samples import MODEL, SWEEP, contents, stop_halfway
 
 FOLDER = ROOT / "tests" / "formats" / "1"
 SAVED = sorted(path.stem for path in FOLDER.glob("*.nc"))
@@ -88,3 +88,18 @@ def test_a_half_finished_sweep_resumes(tmp_path):
         fresh = tb.simulate(MODEL, parameters=SWEEP["parameters"], times=SWEEP["times"])
         xr.testing.assert_identical(resumed.load(), fresh)
     assert seen == [12, 18, 24]
+
+
+def test_parts_from_other_numerics_are_computed_again(tmp_path, monkeypatch):
+    folder = shutil.copytree(FOLDER / "sweep.nc.parts", tmp_path / "sweep.nc.parts")
+    for path in folder.glob("*.npz"):  # As another solver might have left them.
+        with np.load(path) as part:
+            arrays = dict(part)
+        np.savez(path, **arrays | {"arr_0": arrays["arr_0"] * 1.001})
+    monkeypatch.setattr("tbframe.batch.store.NUMERICS", -1)
+    arguments = SWEEP | {"output": tmp_path / "sweep.nc"}
+    with pytest.warns(tb.TbframeWarning, match="2 saved parts"), pytest.raises(KeyboardInterrupt):
+        tb.sweep(MODEL, **arguments, progress=stop_halfway)
+    with tb.sweep(MODEL, **arguments) as resumed:  # With no second warning.
+        fresh = tb.simulate(MODEL, parameters=SWEEP["parameters"], times=SWEEP["times"])
+        xr.testing.assert_identical(resumed.load(), fresh)

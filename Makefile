@@ -1,7 +1,7 @@
 # Every target sets up what it needs in .venv. That takes Python 3.11 or later and a C compiler.
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD := pyproject.toml setup.py $(wildcard ext/* tbframe/include/*_types.*)
+BUILD := pyproject.toml setup.py $(wildcard ext/*.* ext/solvers/* tbframe/include/*_types.*)
 
 .PHONY: demo test lint wheel-check same-bits peers asv clean
 
@@ -31,7 +31,7 @@ asv: .venv/dev
 	$(BIN)/asv run --python=same --show-stderr
 
 clean:
-	rm -rf .venv .asv build demo *.egg-info tbframe/*.so
+	rm -rf .venv .asv build demo *.egg-info tbframe/_core/*.so tbframe/_core/solvers/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

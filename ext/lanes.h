@@ -3,11 +3,14 @@
  * The extension is built for the baseline processor. Where the loader can choose between clones,
  * these loops also get an AVX2 one. Neither fuses multiply-adds, so both give the same bits.
  */
+#ifndef TB_LANES_H
+#define TB_LANES_H
+
 #include <math.h>
 #include <stddef.h>
 
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define TB_LOOP static __attribute__((target_clones("avx2", "default")))
+#define TB_LOOP static __attribute__((unused, target_clones("avx2", "default")))
 #else
 #define TB_LOOP static
 #endif
@@ -62,38 +65,6 @@ TB_LOOP void tb_combine(double *out, const double *x, const double *h, const dou
     }
 }
 
-/* Squared norms of two error estimates in units of the tolerance. NaN if y is not finite. */
-TB_LOOP void tb_errors(double *restrict fine, double *restrict coarse, const double *e5,
-                       const double *e3, const double *x, const double *y, double rtol,
-                       const double *atol, int rows, int lanes)
-{
-    TB_COLUMNS(
-        double a = fabs(x[i]); double b = fabs(y[i]);
-        double unit = 1/(atol[l] + rtol*(a > b ? a : b));
-        p[w] += (e5[i]*unit)*(e5[i]*unit); q[w] += (e3[i]*unit)*(e3[i]*unit); s[w] += 0*b;,
-        fine[l] = p[w] + s[w]; coarse[l] = q[w];)
-}
-
-/* The squared ratio |a - b|/|c - d|, which estimates the Jacobian's largest eigenvalue. */
-TB_LOOP void tb_ratio(double *restrict ratio, const double *a, const double *b, const double *c,
-                      const double *d, int rows, int lanes)
-{
-    TB_COLUMNS(
-        p[w] += (a[i] - b[i])*(a[i] - b[i]); q[w] += (c[i] - d[i])*(c[i] - d[i]);,
-        ratio[l] = q[w] > 0 ? p[w]/q[w] : 0;)
-}
-
-/* The same estimate times h, from the points at which a step of RK4 took its stages. It is 0 where
- * those are too close for rounding to leave anything of it. */
-TB_LOOP void tb_rk4_ratio(double *restrict ratio, const double *y1, const double *y2,
-                          const double *y3, const double *y4, int rows, int lanes)
-{
-    TB_COLUMNS(
-        double rise = y4[i] - 2*y3[i] + y1[i]; double run = y3[i] - y2[i];
-        p[w] += rise*rise; q[w] += run*run; s[w] += y1[i]*y1[i];,
-        ratio[l] = q[w] > 1e-24*s[w] ? p[w]/q[w] : 0;)
-}
-
 /* Widens the range seen of each state, in the lanes where due is 1. `poison` is 0 if all are finite. */
 TB_LOOP void tb_track(double *restrict poison, double *restrict low, double *restrict high,
                       const double *x, const double *due, int rows, int lanes)
@@ -128,3 +99,5 @@ TB_LOOP void tb_regrowth(double *restrict regrown, double *restrict trough, cons
         p[w] += (trough[i] > 0) & (v > 1e3*trough[i]) & (v > 100*atol[l]) ? 1 : 0;,
         regrown[l] += p[w] + q[w] + s[w];)
 }
+
+#endif

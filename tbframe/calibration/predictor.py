@@ -170,7 +170,7 @@ class Predictor:
             ends = (
                 cells[:, self._row, :, at].reshape(len(at), -1) for at in (self._end, self._begin)
             )
-            self._runs[runs, directions] = _Run(solution, solution.job(runs), packed.varied, *ends)
+            self._runs[runs, directions] = _Run(solution, solution.job(), packed.varied, *ends)
         return self._runs[runs, directions]
 
     def _solve(self, run: _Run, threads: int = 1) -> Array:

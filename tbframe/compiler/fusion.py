@@ -13,7 +13,7 @@ MAX_OPERATIONS = 3000
 def fused_step(
     program: Program, nodes: Sequence[float], weights: Sequence[Sequence[float]]
 ) -> Function | None:
-    """The kernel's `step`, laid out as `trial_step` in ext/adaptive.pxi describes."""
+    """The kernel's `step`, laid out as the Workspace of ext/solvers/dop853.pyx is."""
     g, states = program.graph, program.system.states
     count, time = len(states), g.load("t", 0)
     if 12 * len(g.reachable(program.rhs, program.row_of)) + 100 * count > MAX_OPERATIONS:

@@ -106,7 +106,7 @@ class Program:
         return forward(g, roots, {x: g.load("v", i) for i, x in enumerate(self.system.states)})
 
     def pullback(self, roots: Sequence[int], leaves: list[int]) -> Function | None:
-        """The gradient of v . roots for the states and these leaves, as `Sweep` wants it."""
+        """The gradient of v . roots for the states and these leaves, for ext/adjoint.pyx."""
         g, states = self.graph, self.system.states
         weights = [g.load("v", row) for row in range(len(roots))]
         slopes = reverse(g, roots, weights, states + leaves)

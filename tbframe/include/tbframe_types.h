@@ -2,16 +2,21 @@
  *
  * A kernel handles `lanes` runs at once: row r of any array that it sees holds the value for lane l
  * at [r*lanes + l]. A kernel of your own is simplest with lanes = 1, when a row is one number.
- * Zero each struct before filling it: zero is a valid default for every optional field, and later
- * versions add fields only in place of `reserved`.
+ * Zero each struct before filling it: zero is a valid default for every optional field.
+ *
+ * The structs grow only at their ends. The core reads the fields after `version` only if it is set,
+ * so a caller that leaves it zero keeps working unchanged. To use one of those fields, set `version`
+ * to TB_VERSION. A version that is newer than the core's gives TB_BAD_CALL.
  */
 #ifndef TBFRAME_TYPES_H
 #define TBFRAME_TYPES_H
 
 #include <stddef.h>
 
+#define TB_VERSION 1
 #define TB_MAX_LANES 32
 
+/* job.method. The adaptive one is DOP853. */
 enum { TB_ADAPTIVE, TB_RK4 };
 
 enum {
@@ -58,13 +63,16 @@ typedef struct {
     int watched;
     tb_function watch;      /* writes values whose every change is a switch */
     tb_stage stage;         /* one stage of RK4, fused */
-    tb_product step;        /* one step of the adaptive pair, fused: see ext/adaptive.pxi */
+    tb_product step;        /* one step of DOP853, fused: see ext/solvers/dop853.pyx */
     int slots;              /* rows of c from first_slot on: the segment's start, then 4 a table */
     int first_slot;
     int checks;             /* after setup, c[check_row[i]] must be finite and within range i */
     const int *check_row;
     const double *check_range;
-    void *reserved[8];
+
+    size_t version;
+    tb_product jvp;         /* the Jacobian times v, for an implicit method */
+    void *reserved[6];      /* keeps the size fixed, for programs compiled earlier that copy it */
 } tb_kernel;
 
 typedef struct {
@@ -104,7 +112,9 @@ typedef struct {
 
     int (*poll)(void *);        /* called every few milliseconds; non-zero cancels */
     void *poll_data;
-    void *reserved[8];
+
+    size_t version;             /* of this struct and of its reports */
+    void *reserved[7];
 } tb_job;
 
 #endif

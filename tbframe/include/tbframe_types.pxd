@@ -2,7 +2,7 @@
 
 cdef extern from "tbframe_types.h" nogil:
     enum:
-        TB_MAX_LANES
+        TB_VERSION, TB_MAX_LANES
         TB_ADAPTIVE, TB_RK4
         TB_OK, TB_BAD_INPUT, TB_NOT_FINITE, TB_STEP_TOO_SMALL, TB_TOO_MANY_STEPS, TB_STIFF
         TB_CANCELLED, TB_NO_MEMORY, TB_BAD_CALL
@@ -23,7 +23,8 @@ cdef extern from "tbframe_types.h" nogil:
         const double* check_range
         tb_function rhs, observe, setup, initial, segment, watch
         tb_stage stage
-        tb_product step
+        tb_product step, jvp
+        size_t version
 
     ctypedef struct tb_report:
         int status, flags, detail, steps
@@ -48,3 +49,4 @@ cdef extern from "tbframe_types.h" nogil:
         tb_report* report
         int (*poll)(void*) noexcept nogil
         void* poll_data
+        size_t version

@@ -9,13 +9,11 @@ from tbframe.compiler.derivatives import jumps, reverse
 from tbframe.compiler.graph import STATE
 from tbframe.compiler.program import Function
 from tbframe.errors import InputError
-from tbframe.solve.engine import REPORT, Solution
 from tbframe.solve.inputs import Array, Packed
 from tbframe.solve.limits import check_memory
 from tbframe.solve.points import Points
-from tbframe.solve.settings import Settings
 
-MAX_STEPS = 2_000_000
+MAX_STEPS, MAX_SEGMENTS = 2_000_000, 1_000_000
 
 
 class Adjoint:
@@ -34,11 +32,9 @@ class Adjoint:
         system, start = self.compiled.system, self.compiled.model.time.start
         names = [f"{part} {everything}".replace(" ", "_") for part in ("rhs", "outputs", "initial")]
         kernel = self.compiled.kernel(1).need(["stage"]).need(names, self._pullback)
-        nothing = np.empty(0, np.intc), np.empty(0), np.empty(1, REPORT)
-        job = Solution(packed, Settings(), start, np.array([end], float), *nothing).job(1, "stage")
-        self._sweep = _core.Sweep(job, 0)
+        self._run = _core.AdjointRun(packed.job(kernel))
 
-        stops = np.array(self._sweep.stops())
+        stops = np.array(self._run.stops(start, end, MAX_SEGMENTS))
         counts = np.maximum(1, np.ceil(np.diff(stops) / dt * (1 - 1e-9)))
         if stops[-1] < end or counts.sum() > MAX_STEPS:
             raise InputError(f"the adjoint would need more than the limit of {MAX_STEPS:,} steps")
@@ -52,12 +48,17 @@ class Adjoint:
         self._gradient = np.empty(states + self.compiled.program.rows)
         self.knots = np.empty(len(packed.tables[1]) if system.tables else 0)
         """The gradient for each knot of each table, after `backward`."""
-        self._sweep.prepare(
-            *(self.grid, self._path, self.outputs, self.costates, self._gradient, self.knots),
-            tuple(kernel.addresses[name] for name in names),
+        self._run.prepare(
+            grid=self.grid,
+            path=self._path,
+            outputs=self.outputs,
+            costate=self.costates,
+            gradient=self._gradient,
+            knot_gradient=self.knots,
+            pullbacks=tuple(kernel.addresses[name] for name in names),
         )
-        self.assign, self.forward = self._sweep.assign, self._sweep.forward
-        self.backward = self._sweep.backward
+        self.assign, self.forward = self._run.assign, self._run.forward
+        self.backward = self._run.backward
 
     def _pullback(self, name: str) -> Function | None:
         program, system = self.compiled.program, self.compiled.system

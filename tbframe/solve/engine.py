@@ -17,7 +17,7 @@ from tbframe.solve.limits import check_memory, thread_count
 from tbframe.solve.settings import Settings
 
 OK, BAD_INPUT, NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS, STIFF = range(6)
-NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, IMPLICIT, REGROWN = 1, 2, 4, 8, 16
+NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, REGROWN = 1, 2, 4, 16
 REPORT = np.dtype(
     [*((name, np.intc) for name in ("status", "flags", "detail", "steps")), ("time", float)]
 )
@@ -67,18 +67,27 @@ class Solution:
     finer: float = 1.0
     """Multiplies an `atol` that is scaled to each run."""
 
-    def job(self, runs: int, *functions: str) -> _core.Job:
-        """For the core to run or, given the `functions` that it needs, for another solver."""
-        s = self.settings
-        own = ("stage" if s.method == "rk4" else "step",)
-        job = self.packed.job(self.packed.compiled.kernel(runs).need(functions or own))
-        job.plan(
-            s.method == "rk4",
-            *(s.dt, s.rtol, s.atol, s.max_steps, self.start, self.times, self.kept),
-            self.values.reshape(-1),
-            self.report.view(np.uint8),
-            *(None if array is None else array.reshape(-1) for array in (self.state, self.final)),
-            self.finer,
+    def job(self) -> _core.Job:
+        """For the core to run. The first one for a model and a method compiles its kernel."""
+        s, solver, compiled = self.settings, self.settings.solver, self.packed.compiled
+        if solver.kernel_function == "jvp":
+            check_memory(24 * len(compiled.system.rhs) ** 2, "the Jacobian of a stiff run")
+        kernel = compiled.kernel(1 if solver.needs_python else self.packed.runs)
+        job = self.packed.job(kernel.need([solver.kernel_function or "rhs"]))
+        job.schedule(
+            solver,
+            dt=s.dt,
+            rtol=s.rtol,
+            atol=s.atol,
+            finer=self.finer,
+            max_steps=s.max_steps,
+            start=self.start,
+            times=self.times,
+            kept_row=self.kept,
+            out=self.values.reshape(-1),
+            report=self.report.view(np.uint8),
+            state=None if self.state is None else self.state.reshape(-1),
+            final=None if self.final is None else self.final.reshape(-1),
         )
         return job
 
@@ -87,7 +96,7 @@ class Solution:
         if status == BAD_INPUT:
             return self.packed.explain(run, detail)
         message = _FAILURES[status].format(when=f"at t = {time:.6g}")
-        if self.settings.method == "rk4":
+        if not self.settings.solver.adaptive:
             cause = "The step was too coarse to be stable. " if flags & UNSTABLE else ""
             message += f" {cause}Try a smaller dt, or the default method."
         return message
@@ -111,7 +120,7 @@ class Solution:
                     "stable, so the numbers may be wrong. Try a smaller dt, or the default method.",
                     NEGATIVE: f"compartment {labels[self.report['detail'][hit[0]]]} went negative. "
                     "Check that each flow out of it vanishes when it is empty"
-                    + (", or try a smaller dt." if self.settings.method == "rk4" else "."),
+                    + ("." if self.settings.solver.adaptive else ", or try a smaller dt."),
                     OUTPUT_NOT_FINITE: "an output is not finite at some times. "
                     "Check it for a division by zero.",
                     REGROWN: "a compartment fell too low to follow and then grew back, so its "
@@ -165,29 +174,22 @@ def integrate(
 
 
 def solve(solution: Solution, threads: int, progress: Progress | None = None) -> None:
-    runs, method = solution.packed.runs, solution.settings.method
-    if method == "implicit":
-        # A job that ends where it starts only checks the inputs.
-        start = np.array([solution.start])
-        checking = replace(solution, times=start, kept=solution.kept[:0])
-        checking.job(runs, "rhs").integrate(0, runs)
-        solution.values[:] = np.nan
-        solution.report["status"][solution.report["status"] == OK] = STIFF
+    runs, job = solution.packed.runs, solution.job()
+    if runs == 1:
+        job.integrate(0, 1)
     else:
-        job = solution.job(runs)
-        if runs == 1:
-            job.integrate(0, 1)
-        else:
-            _share(job, runs, threads, progress)
+        _share(job, runs, 1 if solution.settings.solver.needs_python else threads, progress)
     follow_up(solution)
 
 
 def follow_up(solution: Solution) -> None:
-    """Solve again the runs that the core has handed back."""
-    if np.count_nonzero(solution.report["status"]):
-        from tbframe.solve import implicit
-
-        implicit.redo(solution, np.flatnonzero(solution.report["status"] == STIFF))
+    """Solve again, from their start, the runs that proved stiff or fell into a deep trough."""
+    status = solution.report["status"]
+    if np.count_nonzero(status) and solution.settings.method != "implicit":
+        if stiff := np.flatnonzero(status == STIFF).tolist():
+            job = replace(solution, settings=replace(solution.settings, method="implicit")).job()
+        for run in stiff:
+            job.integrate(run, run + 1)
     if np.count_nonzero(flags := solution.report["flags"]) and solution.finer > 1e-130:
         _resolve_troughs(solution, np.flatnonzero(flags & REGROWN))
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tbframe import _core
+from tbframe._core.solvers.dop853 import tableau
 from tbframe.compiler.fusion import fused_step
 from tbframe.compiler.llvm import LOCK, Native
 from tbframe.compiler.lowering import Lowered
@@ -47,7 +48,7 @@ class Kernel:
 
     def _function(self, name: str) -> Function | None:
         if name == "step":
-            return fused_step(self.program, *_core.tableau())
+            return fused_step(self.program, *tableau())
         return self.program.function(name)
 
     def need(

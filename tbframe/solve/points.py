@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tbframe import _core
 from tbframe.solve.inputs import Array, Packed
 from tbframe.solve.limits import check_memory
 
@@ -39,7 +40,13 @@ class Points:
             )
             times = np.full(count, t, float)
             x, directions = (np.ascontiguousarray(array, float) for array in (x, directions))
-            self.packed.job(kernel).evaluate(
-                kernel.addresses[self.name], times, x, directions, out, self.failed
+            _core.evaluate(
+                self.packed.job(kernel),
+                kernel.addresses[self.name],
+                times,
+                x,
+                directions,
+                out,
+                self.failed,
             )
         return out

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from tbframe._core import METHODS, Method
 from tbframe.errors import InputError, suggest
 from tbframe.model.model import Model
 from tbframe.solve.inputs import Array, check_times
 from tbframe.solve.limits import whole_number
 
-METHODS = ("auto", "rk4", "implicit")
 RTOL = 1e-8
 MAX_STEPS = 1_000_000
 MAX_FIXED_STEPS = 1_000_000_000
@@ -50,13 +50,15 @@ class Settings:
             raise InputError(
                 f"unknown argument {name!r}. {suggest(name, cls.__dataclass_fields__)}"
             )
-        if method not in METHODS:
+        if not isinstance(method, str) or method not in METHODS:
             raise InputError(f"unknown method {method!r}. {suggest(method, METHODS)}")
-        fixed = method == "rk4"
+        fixed = not METHODS[method].adaptive
         if fixed and (rtol is not None or atol is not None):
-            raise InputError("rk4 does not control its error: drop rtol and atol, or the method")
+            raise InputError(
+                f"{method} does not control its error: drop rtol and atol, or the method"
+            )
         if fixed and dt is None:
-            raise InputError("method 'rk4' needs its step: give dt")
+            raise InputError(f"method {method!r} needs its step: give dt")
         if rtol is not None and not 1e-14 <= positive(rtol, "rtol") <= 0.1:
             raise InputError(f"rtol must be between 1e-14 and 0.1, not {rtol:g}")
         if max_steps is None:
@@ -69,9 +71,13 @@ class Settings:
             whole_number(max_steps, "max_steps", most=MAX_FIXED_STEPS),
         )
 
+    @property
+    def solver(self) -> Method:
+        return METHODS[self.method]
+
     def arguments(self) -> dict[str, Any]:
         """The keywords that `read` would turn into these settings."""
-        unused = ("rtol", "atol") if self.method == "rk4" else ()
+        unused = () if self.solver.adaptive else ("rtol", "atol")
         return {key: value for key, value in vars(self).items() if value and key not in unused}
 
     def check_span(self, span: float) -> None:
@@ -89,7 +95,7 @@ def end_of(model: Model) -> float:
 
 
 def output_times(model: Model, times: Any, settings: Settings) -> Array:
-    """Those given, or about a hundred. For RK4 they are then whole steps apart, to keep its dt."""
+    """Those given, or about a hundred. With a fixed step, those are whole steps apart."""
     start = model.time.start
     found: Any
     if times is not None:
@@ -101,7 +107,7 @@ def output_times(model: Model, times: Any, settings: Settings) -> Array:
     else:
         end = end_of(model)
         found = start + (end - start) * np.arange(101) / 100
-        if settings.method == "rk4":
+        if not settings.solver.adaptive:
             settings.check_span(end - start)
             gap = settings.dt * max(1, math.floor((end - start) / settings.dt / 100 + 1e-9))
             found = start + gap * np.arange(math.ceil((end - start) / gap * (1 - 1e-9)) + 1)

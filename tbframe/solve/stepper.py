@@ -162,11 +162,10 @@ class Stepper:
             raise InputError(f"the interval must be finite and not negative, not {interval!r}")
         if self._settings.dt:
             self._settings.check_span(interval)
-        explicit = self._settings.method != "implicit"
-        if not (explicit and self._job.advance(self._time, end, self._flat)):
+        if not self._job.advance(self._time, end, self._flat):
             solution = self._solution
             solution.start, solution.times[0] = self._time, end
-            follow_up(solution) if explicit else solve(solution, 1)
+            follow_up(solution)
             self._judge(solution)
             self._x[:] = solution.final
         self._time = end
@@ -188,21 +187,22 @@ class Stepper:
 
     def rhs(self, t: float, y: Any) -> Array:
         """The rates of one population at the present values, for `scipy.integrate.solve_ivp`."""
-        lane, state = self._enter(t, y)
-        lane.rhs(t, state, out := np.empty(len(state)))
+        run, state = self._single(y)
+        run.rhs(t, state, out := np.empty(len(state)))
         return out
 
     def jacobian(self, t: float, y: Any) -> Array:
         """The derivative of `rhs`: row i holds that of rate i."""
-        lane, state = self._enter(t, y)
-        address = self._solution.packed.compiled.kernel(1).addresses["jvp"]
-        lane.columns(address, t, state, out := np.empty((len(state), len(state))))
+        run, state = self._single(y)
+        run.jacobian_columns(t, state, out := np.empty((len(state), len(state))))
         return out.T
 
     def native(self) -> Native:
         """The compiled model at its present values and a copy of the states, for compiled code."""
         solution = self._planned(self._inputs, self._x.copy())
-        job = solution.job(len(self._x))
+        if self._settings.solver.needs_python:
+            solution.settings = replace(self._settings, method="auto")
+        job = solution.job()
         inputs = solution.packed.compiled.lowered.inputs
         names = (name for name in (*self.model.parameters, *self.model.controls) if name in inputs)
         return Native(*job.lend(), {name: inputs[name] for name in names}, job)
@@ -240,9 +240,9 @@ class Stepper:
                     out_of_range(given.name, given.data[~valid][0], *inputs.bounds(given))
                 )
         solution = self._planned(inputs, self._x)
-        self._job = solution.job(len(self._x))
+        self._job = solution.job()
         self._values, self._inputs, self._solution = values, inputs, solution
-        self._lane: Any = None
+        self._run: _core.SingleRun | None = None
 
     def _judge(self, solution: Solution) -> None:
         for kind, (_, run, message) in solution.concerns().items():
@@ -316,14 +316,13 @@ class Stepper:
         found.flags.writeable = False
         return self._shaped(name, found)
 
-    def _enter(self, t: float, y: Any) -> tuple[Any, Array]:
+    def _single(self, y: Any) -> tuple[_core.SingleRun, Array]:
         state = np.ascontiguousarray(y, float)
         if self.sizes or state.shape != self._flat.shape:
             raise InputError(
                 f"rhs and jacobian take the {len(self.labels)} states of one population"
             )
-        if self._lane is None:
-            solution = self._planned(self._inputs, self._x.copy())
-            self._lane = _core.Lane(solution.job(1, "jvp"), 0)
-        self._lane.enter(t)
-        return self._lane, state
+        if self._run is None:
+            packed = self._solution.packed
+            self._run = _core.SingleRun(packed.job(packed.compiled.kernel(1).need(["jvp"])))
+        return self._run, state

@@ -1,3 +1,6 @@
+/* The coefficients and the vectorised loops of dop853.pyx. */
+#include "lanes.h"
+
 /* The coefficients of Dormand and Prince's 8(5,3) pair, as given by Hairer, Norsett and Wanner,
  * Solving Ordinary Differential Equations I, and tabulated in SciPy. Row 12 of A is the solution;
  * the two rows after it are the error estimates of orders 5 and 3. */
@@ -33,3 +36,24 @@ static const double TB_A[15][12] = {
     {-0.18980075407240762, 0, 0, 0, 0, 4.450312892752409, 1.8915178993145003, -5.801203960010585,
      -0.4226823213237919, -0.1521609496625161, 0.20136540080403034, 0.02265179219836082},
 };
+
+/* Squared norms of two error estimates in units of the tolerance. NaN if y is not finite. */
+TB_LOOP void tb_errors(double *restrict fine, double *restrict coarse, const double *e5,
+                       const double *e3, const double *x, const double *y, double rtol,
+                       const double *atol, int rows, int lanes)
+{
+    TB_COLUMNS(
+        double a = fabs(x[i]); double b = fabs(y[i]);
+        double unit = 1/(atol[l] + rtol*(a > b ? a : b));
+        p[w] += (e5[i]*unit)*(e5[i]*unit); q[w] += (e3[i]*unit)*(e3[i]*unit); s[w] += 0*b;,
+        fine[l] = p[w] + s[w]; coarse[l] = q[w];)
+}
+
+/* The squared ratio |a - b|/|c - d|, which estimates the Jacobian's largest eigenvalue. */
+TB_LOOP void tb_ratio(double *restrict ratio, const double *a, const double *b, const double *c,
+                      const double *d, int rows, int lanes)
+{
+    TB_COLUMNS(
+        p[w] += (a[i] - b[i])*(a[i] - b[i]); q[w] += (c[i] - d[i])*(c[i] - d[i]);,
+        ratio[l] = q[w] > 0 ? p[w]/q[w] : 0;)
+}

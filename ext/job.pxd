@@ -1,0 +1,18 @@
+cimport cython
+from tbframe_types cimport tb_job, tb_kernel
+
+
+cdef class Kernel:
+    cdef tb_kernel kernel
+    cdef object arrays
+
+
+@cython.final
+cdef class Job:
+    cdef tb_kernel kernel
+    cdef tb_job job
+    cdef object inputs, outputs, interruption
+
+    cdef int interrupted(self) noexcept
+    cdef int raise_for(self, int outcome) except -1
+    cpdef bint integrate(self, size_t first, size_t last) except -1

@@ -1,0 +1,46 @@
+# What a method of integration gives the driver. Each file in solvers/ fills in one Solver.
+#
+# A method only moves the state forward. The driver owns all else: it starts the runs, tells each
+# lane where it must stop, crosses switches, records outputs and ends the runs that fail. The two
+# talk through the fields of the Block, which block.pxd lists.
+
+from tbframe._core.block cimport Block, Layout
+
+cdef struct Solver:
+    # The method's own struct starts as zeros, and is passed to each function as `workspace`.
+    # `lay_out` points its arrays at memory from `take_rows`.
+    size_t workspace_size
+    Layout lay_out
+
+    # Called when the block has new runs, with b.x and b.t at their start.
+    void (*start)(Block* b, void* workspace) noexcept nogil
+
+    # Move the live lanes toward b.stop, add to b.steps, and set b.moved, b.at_stop and
+    # b.any_at_stop. A lane whose step is rejected stays where it is. One call may take many steps.
+    int (*step)(Block* b, void* workspace) except -1 nogil
+
+    # Optional. Write the state at times that the last call of `step` passed. Without it, each
+    # output time is a stop.
+    void (*interpolate)(Block* b, void* workspace, const double* t, double* out) noexcept nogil
+
+    # Optional. Called after a lane has crossed a switch, when rates kept from before are stale.
+    void (*resume)(Block* b, void* workspace) noexcept nogil
+
+    bint adaptive       # It controls its error by job.rtol. Otherwise its step is job.dt.
+    bint needs_python   # It takes the GIL and one lane, so a caller in C cannot choose it.
+    int evaluations     # About how often one call of `step` evaluates the rates, to pace polling.
+    int trough_stride   # The driver looks for troughs after every so many calls, or never if 0.
+
+
+cdef inline void fail(Block* b, int l, int status) noexcept nogil:
+    """Have the driver end a lane's run with this status, at the lane's time."""
+    b.failure[l], b.any_failure = status, True
+
+
+cdef class Method:
+    cdef Solver solver
+    cdef readonly str name, kernel_function
+    cdef readonly int number
+
+
+cdef const Solver* solver_numbered(int number) noexcept nogil

@@ -1,0 +1,137 @@
+"""SciPy's LSODA for stiff runs, on the compiled rates and Jacobian. A step is a whole segment."""
+
+import math
+import threading
+import warnings
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport isfinite
+from libc.string cimport memcpy
+from tbframe_types cimport TB_STIFF
+
+from tbframe._core.block cimport Arena, Block, jacobian_columns, take_rows
+from tbframe._core.solver cimport Method, fail
+
+# Neither odeint nor the filtering of its warning is safe on two threads.
+_LOCK = threading.Lock()
+
+cdef struct Workspace:
+    double* path        # the state at each output time inside the last step, by that time's index
+    double* direction
+    int next_time       # the index of the first output time after the step's start
+
+
+cdef void lay_out(const Block* b, void* workspace, Arena* arena) noexcept nogil:
+    cdef Workspace* w = <Workspace*>workspace
+    w.path = take_rows(arena, <size_t>b.job.n_times*b.states)
+    w.direction = take_rows(arena, b.states)
+
+
+cdef void start(Block* b, void* workspace) noexcept nogil:
+    (<Workspace*>workspace).next_time = 0
+
+
+cdef int step(Block* b, void* workspace) except -1 nogil:
+    cdef Workspace* w = <Workspace*>workspace
+    while b.job.times[w.next_time] <= b.t[0]:
+        w.next_time += 1
+    with gil:
+        cross_segment(b, w)
+    return 0
+
+
+cdef void interpolate(Block* b, void* workspace, const double* t, double* out) noexcept nogil:
+    """LSODA has interpolated at the output times already, and the driver asks for them in turn."""
+    cdef Workspace* w = <Workspace*>workspace
+    while b.job.times[w.next_time] < t[0]:
+        w.next_time += 1
+    memcpy(out, w.path + w.next_time*b.size, b.size*sizeof(double))
+
+
+cdef int cross_segment(Block* b, Workspace* w) except -1:
+    cdef const double[:, ::1] states
+    cdef int i, inside = 0
+    while b.job.times[w.next_time + inside] < b.stop[0]:
+        inside += 1
+    times = np.array([b.t[0], *[b.job.times[w.next_time + i] for i in range(inside)], b.stop[0]])
+    rounding = math.ulp(abs(times).max())
+    path, reached, steps = solve(b, w, times, 16*rounding)
+    states, good = path, (reached >= times[1:] - 200*rounding) & np.isfinite(path).all(axis=1)
+    b.any_at_stop = b.at_stop[0] = b.moved[0] = bool(good.all())
+    for i in range(inside + 1):
+        if not good[i]:
+            b.t[0] = min(reached[i], times[i + 1])
+            fail(b, 0, TB_STIFF)
+            return 0
+        memcpy(b.x, &states[i, 0], b.size*sizeof(double))
+        if i < inside:
+            memcpy(w.path + (w.next_time + i)*b.size, b.x, b.size*sizeof(double))
+    b.t[0] = b.stop[0]
+    b.steps += steps
+    return 0
+
+
+cdef tuple solve(Block* b, Workspace* w, times, double instant):
+    """The state at each time after the first, how far LSODA got for each, and its steps."""
+    from scipy.integrate import ODEintWarning, odeint
+
+    x = np.array([b.x[i] for i in range(b.states)])
+    # LSODA refuses a first step of a few rounding errors, over which nothing changes anyway.
+    near = int(np.sum(times - times[0] <= instant))
+    path, reached = np.tile(x, (near - 1, 1)), times[1:near]
+    if near == len(times):
+        return path, reached, 1
+    system = System.of(b, w)
+    with _LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ODEintWarning)
+        # Its error in a step must be smaller than DOP853's for the same error over a run.
+        later, info = odeint(
+            system.rhs, x, np.array([times[0], *times[near:]]), Dfun=system.jacobian,
+            col_deriv=True, full_output=True, rtol=max(b.job.rtol/30, 1e-13), atol=b.atol[0]/30,
+            tcrit=times[len(times) - 1:], hmax=b.job.dt,
+            mxstep=int(max(1, min(b.job.max_steps - b.steps, 100_000))))
+    steps = info["nst"][len(later) - 2]
+    return np.concatenate([path, later[1:]]), np.concatenate([reached, info["tcur"]]), steps
+
+
+cdef class System:
+    """The kernel's functions as odeint calls them."""
+
+    cdef Block* b
+    cdef Workspace* w
+    cdef object rates, columns
+    cdef double[::1] rates_view
+    cdef double[:, ::1] columns_view
+
+    @staticmethod
+    cdef System of(Block* b, Workspace* w):
+        cdef System system = System()
+        system.b, system.w = b, w
+        system.rates_view = system.rates = np.empty(b.states)
+        system.columns_view = system.columns = np.empty((b.states, b.states))
+        return system
+
+    def rhs(self, const double[::1] x, double t):
+        PyErr_CheckSignals()
+        self.b.kernel.rhs(self.b.constants, &t, &x[0], &self.rates_view[0])
+        return self.rates
+
+    def jacobian(self, const double[::1] x, double t):
+        cdef double* entries = &self.columns_view[0, 0]
+        cdef size_t i
+        jacobian_columns(self.b, t, &x[0], self.w.direction, entries)
+        # The slope of sqrt(I) at I = 0 is infinite. Newton's method needs only a rough matrix.
+        for i in range(self.b.size*self.b.size):
+            if not isfinite(entries[i]):
+                entries[i] = 0
+        return self.columns
+
+
+cdef Method method = Method("implicit", kernel_function="jvp")
+method.solver.workspace_size, method.solver.lay_out = sizeof(Workspace), lay_out
+method.solver.start, method.solver.step, method.solver.interpolate = start, step, interpolate
+method.solver.adaptive, method.solver.needs_python = True, True
+method.solver.evaluations, method.solver.trough_stride = 1000, 1
+METHOD = method

@@ -1,0 +1,18 @@
+from tbframe._core.evaluation import SingleRun
+from tbframe._core.job import _Doubles
+
+class AdjointRun(SingleRun):
+    def prepare(
+        self,
+        *,
+        grid: _Doubles,
+        path: _Doubles,
+        outputs: _Doubles,
+        costate: _Doubles,
+        gradient: _Doubles,
+        knot_gradient: _Doubles,
+        pullbacks: tuple[int, ...],
+    ) -> None: ...
+    def assign(self, row: int, values: _Doubles) -> None: ...
+    def forward(self) -> None: ...
+    def backward(self, final: _Doubles, weights: _Doubles) -> None: ...

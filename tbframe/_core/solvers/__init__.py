@@ -1,0 +1,1 @@
+"""One module for each method of integration, built from `ext/solvers/`."""

@@ -12,14 +12,33 @@ from common import ROOT
 HEADERS = {"rebuilt": tb.get_include(), "built before": ROOT / "tests/formats/1/include"}
 
 
-@pytest.mark.parametrize("headers", HEADERS.values(), ids=HEADERS)
-def test_a_program_written_for_release_1(headers, tmp_path, capfd):
-    source, library = Path(__file__).with_name("caller.c"), tmp_path / "caller.so"
+def compiled(name, headers, folder):
+    source, library = Path(__file__).with_name(f"{name}.c"), folder / f"{name}.so"
     flags = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC", f"-I{headers}"]
     subprocess.run(
         ["cc", *flags, "-isystem", sysconfig.get_path("include"), source, "-o", library], check=True
     )
-    assert ctypes.PyDLL(library).run_all() == 0
+    return ctypes.PyDLL(library)
+
+
+def test_the_core_reads_only_what_a_version_has(tmp_path):
+    integrate, bad_call = compiled("versions", tb.get_include(), tmp_path).integrate, 8
+    for kernel, job, method, shorter, outcome in [
+        (0, 0, 0, True, 0),
+        (1, 1, 0, False, 0),
+        (2, 1, 0, False, bad_call),
+        (1, 2, 0, False, bad_call),
+        (1, 1, 2, False, bad_call),  # LSODA, which needs Python.
+        (1, 1, 99, False, bad_call),
+    ]:
+        x = ctypes.c_double(1)
+        assert integrate(kernel, job, method, shorter, ctypes.byref(x)) == outcome
+        assert x.value == pytest.approx(1 if outcome else math.exp(-1))
+
+
+@pytest.mark.parametrize("headers", HEADERS.values(), ids=HEADERS)
+def test_a_program_written_for_release_1(headers, tmp_path, capfd):
+    assert compiled("caller", headers, tmp_path).run_all() == 0
     lines = (line.split() for line in capfd.readouterr().out.splitlines())
     printed = {name: list(map(float, numbers)) for name, *numbers in lines}
     rk4_step = sum((-0.5) ** k / math.factorial(k) for k in range(5))

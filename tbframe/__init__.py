@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from tbframe.control.pontryagin import optimality_system
     from tbframe.control.strategies import compare_strategies
     from tbframe.io.exporting import export
-    from tbframe.io.results import open_result, save
     from tbframe.io.tables import read_table
     from tbframe.model.model import Model
     from tbframe.model.strata import stratify
@@ -38,7 +37,8 @@ if TYPE_CHECKING:
     from tbframe.plugin.loading import load_model
     from tbframe.plugin.registry import list_models, register
     from tbframe.plugin.verification import verify
-    from tbframe.reporting.sections import report
+    from tbframe.reporting.report import report
+    from tbframe.results.storage import open_result, save
     from tbframe.solve.simulation import simulate
     from tbframe.solve.stepper import Stepper, get_include
 
@@ -63,7 +63,7 @@ _HOMES = {
     "latin_hypercube": "batch.designs",
     "list_models": "plugin.registry",
     "load_model": "plugin.loading",
-    "open_result": "io.results",
+    "open_result": "results.storage",
     "optimality_system": "control.pontryagin",
     "optimize_control": "control.optimum",
     "r0": "analysis.reproduction",
@@ -71,9 +71,9 @@ _HOMES = {
     "r0_sensitivity": "analysis.influence",
     "read_table": "io.tables",
     "register": "plugin.registry",
-    "report": "reporting.sections",
+    "report": "reporting.report",
     "sample": "calibration.posterior",
-    "save": "io.results",
+    "save": "results.storage",
     "scenarios": "batch.designs",
     "simulate": "solve.simulation",
     "sobol": "batch.designs",

@@ -14,8 +14,8 @@ from tbframe.analysis.roots import measure
 from tbframe.analysis.stability import at_rest, eigenvalues, free_directions, verdict
 from tbframe.errors import InputError, warn
 from tbframe.model.model import Model
+from tbframe.results.builder import Builder, described
 from tbframe.solve.inputs import Array
-from tbframe.solve.results import Builder, described
 from tbframe.solve.values import Values
 
 SEEDS = (0.03, 0.27, 0.52, 0.74, 0.98)

@@ -16,9 +16,9 @@ from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
+from tbframe.results.builder import Builder
 from tbframe.solve.inputs import Array, Inputs, Packed
 from tbframe.solve.points import Points
-from tbframe.solve.results import Builder
 from tbframe.solve.values import Values
 
 MAX_COMPARTMENTS = 4000

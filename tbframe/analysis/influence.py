@@ -12,8 +12,8 @@ from tbframe.analysis.reproduction import complain, prepared, reproduction
 from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
+from tbframe.results.builder import Builder
 from tbframe.solve.inputs import Array
-from tbframe.solve.results import Builder
 from tbframe.solve.values import Values, routed
 
 MAX_INDICES = 2000

@@ -16,9 +16,9 @@ from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import STATE
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
+from tbframe.results.builder import Builder
 from tbframe.solve.engine import warn_of
 from tbframe.solve.inputs import Array, Inputs
-from tbframe.solve.results import Builder
 from tbframe.solve.simulation import simulate
 from tbframe.solve.values import Values, named
 

@@ -11,9 +11,9 @@ from tbframe.analysis.frozen import Frozen
 from tbframe.analysis.roots import Roots
 from tbframe.errors import InputError, warn
 from tbframe.model.model import Model
+from tbframe.results.builder import Builder
 from tbframe.solve.inputs import Array
 from tbframe.solve.limits import whole_number
-from tbframe.solve.results import Builder
 from tbframe.solve.values import Values
 
 MAX_COMPARTMENTS = 1000

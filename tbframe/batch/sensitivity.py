@@ -12,9 +12,9 @@ import tbframe as tb
 from tbframe.batch import designs
 from tbframe.errors import InputError, SolverError, optional, suggest, warn
 from tbframe.model.model import Model
+from tbframe.results.builder import Builder
 from tbframe.solve.inputs import Array, Inputs
 from tbframe.solve.limits import check_memory, whole_number
-from tbframe.solve.results import Builder
 from tbframe.solve.values import Values, routed
 
 METHODS = ("sobol", "prcc")

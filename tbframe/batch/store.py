@@ -19,8 +19,8 @@ import xarray as xr
 
 from tbframe._version import NUMERICS, __version__
 from tbframe.errors import InputError, warn
-from tbframe.io import netcdf
-from tbframe.io.atomic import replacing, write_text
+from tbframe.files import replacing, write_text
+from tbframe.results import netcdf
 from tbframe.solve.engine import Concerns
 from tbframe.solve.plan import Variable
 

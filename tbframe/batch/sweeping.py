@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from tbframe.batch import cluster
 from tbframe.batch.store import Store
 from tbframe.errors import InputError
-from tbframe.io.atomic import PathLike, check_writable
-from tbframe.io.results import open_result
+from tbframe.files import PathLike, check_writable
 from tbframe.model.model import Model
+from tbframe.results.storage import open_result
 from tbframe.solve.engine import Concerns, Progress, warn_of
 from tbframe.solve.inputs import Inputs
 from tbframe.solve.limits import check_memory, thread_count, whole_number

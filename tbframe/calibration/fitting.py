@@ -16,11 +16,11 @@ from tbframe.calibration.search import Optimum, Search
 from tbframe.calibration.uncertainty import PROFILE_POINTS, Curvature, profile
 from tbframe.errors import InputError, SolverError, listing, warn
 from tbframe.model.model import Model
-from tbframe.provenance import expect
+from tbframe.results.builder import Builder
+from tbframe.results.provenance import expect
 from tbframe.solve.engine import Progress
 from tbframe.solve.inputs import Array
 from tbframe.solve.limits import whole_number
-from tbframe.solve.results import Builder
 from tbframe.solve.values import Values, routed
 
 

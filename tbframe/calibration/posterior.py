@@ -17,11 +17,11 @@ from tbframe.calibration.observations import ROWS, Series
 from tbframe.calibration.predictor import Estimates, Predictor
 from tbframe.errors import InputError, listing, optional, suggest, warn
 from tbframe.io.cells import number
-from tbframe.provenance import expect, given_values, recorded, stated_model
+from tbframe.results.builder import Builder
+from tbframe.results.provenance import expect, given_values, recorded, stated_model
 from tbframe.solve.engine import Progress
 from tbframe.solve.inputs import Array
 from tbframe.solve.limits import check_memory, thread_count, whole_number
-from tbframe.solve.results import Builder
 from tbframe.solve.values import TABLES
 
 R_HAT, EFFECTIVE_DRAWS = 1.05, 400

@@ -9,12 +9,12 @@ import click
 import xarray as xr
 
 import tbframe as tb
-from tbframe import summary
 from tbframe.analysis.survey import survey
 from tbframe.cli import display, options
 from tbframe.errors import InputError
 from tbframe.model.printing import aligned, latex_name, latex_number
-from tbframe.provenance import recorded
+from tbframe.reporting import summaries
+from tbframe.results.provenance import recorded
 
 
 @click.command()
@@ -46,10 +46,10 @@ def analyze(
         if threshold or state or latex:
             raise InputError("--bifurcation goes without --threshold, --state and --latex")
         result = tb.bifurcation(model, **_dial(bifurcation, "--bifurcation"), **values)
-        display.show(result, summary.bifurcation(result), as_json)
+        display.show(result, summaries.bifurcation(result), as_json)
         return display.write(result, output, plot, lambda figures: figures.bifurcation(result))
     result = survey(model, at, **values)
-    parts = list(summary.analysis(result))
+    parts = list(summaries.analysis(result))
     if threshold:
         dial = _dial(threshold, "--threshold")
         values |= {"state": at, "initial": None} if at else {}
@@ -102,7 +102,7 @@ def verify(sources: Sequence[str], output: str | None, as_json: bool) -> None:
         display.print_json(found[0] if len(sources) == 1 else found)
     else:
         shown = (result for result in results if sources or result.sizes["claim"])
-        display.say(part for result in shown for part in summary.verification(result))
+        display.say(part for result in shown for part in summaries.verification(result))
     display.write(results[0] if output else None, output, None, print)
     if surprises := sum(int((~result["as_declared"]).sum()) for result in results):
         raise click.ClickException(f"{surprises} of the verdicts differ from what is declared")

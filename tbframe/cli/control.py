@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 import tbframe as tb
-from tbframe import summary
 from tbframe.cli import display, options
 from tbframe.errors import InputError
+from tbframe.reporting import summaries
 
 
 @click.command()
@@ -59,7 +59,7 @@ def control(
             result = tb.compare_strategies(
                 model, strategies=subsets, progress=progress, **arguments
             )
-        parts, figure = summary.strategies(result), "strategies"
+        parts, figure = summaries.strategies(result), "strategies"
     else:
         for name in sorted({"outcome", "cost", "discount"} & arguments.keys()):
             raise InputError(f"--{name} belongs to a comparison; add --strategies")
@@ -67,7 +67,7 @@ def control(
             arguments["active"] = options.words(arguments["active"])
         with display.progress("optimising") as progress:
             result = tb.optimize_control(model, progress=progress, **arguments)
-        parts, figure = summary.control(result), "controls"
+        parts, figure = summaries.control(result), "controls"
     display.show(result, parts, as_json)
     display.write(result, output, plot, lambda figures: getattr(figures, figure)(result))
     if not result["converged"].all():

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from tbframe import summary
-from tbframe.summary import cell
+from tbframe.reporting import summaries
+from tbframe.reporting.summaries import cell
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,7 +26,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "")
     from rich.table import Table
 
     rows = list(rows)
-    content = summary.Table(title, header, rows)
+    content = summaries.Table(title, header, rows)
     used = content.used()
     if not used:
         return
@@ -70,7 +70,7 @@ def result_json(result: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def say(parts: Iterable[str | summary.Table]) -> None:
+def say(parts: Iterable[str | summaries.Table]) -> None:
     after_table = False
     for part in parts:
         if isinstance(part, str):
@@ -80,7 +80,7 @@ def say(parts: Iterable[str | summary.Table]) -> None:
         after_table = not isinstance(part, str)
 
 
-def show(result: xr.Dataset, parts: summary.Summary, as_json: bool) -> None:
+def show(result: xr.Dataset, parts: summaries.Summary, as_json: bool) -> None:
     if as_json:
         print_json(result_json(result))
     else:
@@ -92,7 +92,7 @@ def write(
 ) -> None:
     """Save what -o and --plot ask for. `figure` draws, given the `tbframe.plot` module."""
     if output and result is not None:
-        from tbframe.io.results import save
+        from tbframe.results.storage import save
 
         save(result, output)
         click.echo(f"Wrote {output}", err=True)

@@ -8,10 +8,10 @@ from typing import Any
 import click
 
 import tbframe as tb
-from tbframe import summary
 from tbframe.cli import display, options
 from tbframe.errors import InputError
 from tbframe.io import tables
+from tbframe.reporting import summaries
 
 
 @click.command()
@@ -63,7 +63,7 @@ def fit(
     arguments: dict[str, Any] = values | {k: v for k, v in given.items() if v is not None}
     with display.progress("fitting") as progress:
         result = tb.fit(model, frames, progress=progress, **arguments)
-    parts = list(summary.fit(result))
+    parts = list(summaries.fit(result))
     if sampled or prior:
         priors = options.pairs(prior, "--prior")
         with display.progress("sampling") as progress:
@@ -75,7 +75,7 @@ def fit(
                 seed=given["seed"],
                 progress=progress,
             )
-        parts += summary.posterior(result)
+        parts += summaries.posterior(result)
     display.show(result, iter(parts), as_json)
     display.write(result, output, plot, lambda figures: figures.fit(result))
     if not result["converged"]:

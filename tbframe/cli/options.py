@@ -13,7 +13,7 @@ import click
 
 from tbframe.compiler.lowering import Lowered
 from tbframe.errors import InputError, ModelError
-from tbframe.io.atomic import check_writable
+from tbframe.files import check_writable
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
 from tbframe.solve.values import by_argument
@@ -145,8 +145,8 @@ def load(source: str, assignments: Sequence[str]) -> tuple[Model, dict[str, dict
     if not is_result(source):
         model = load_model(source)
         return model, assigned(model, assignments)
-    from tbframe.io.results import open_result
-    from tbframe.provenance import given_values, stated_model
+    from tbframe.results.provenance import given_values, stated_model
+    from tbframe.results.storage import open_result
 
     with open_result(source, lazy=True) as result:
         model = stated_model(result, source)

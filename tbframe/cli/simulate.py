@@ -7,10 +7,10 @@ from typing import Any
 
 import click
 
-from tbframe import summary
 from tbframe.cli import display, options
-from tbframe.io.results import open_result
-from tbframe.provenance import recorded
+from tbframe.reporting import summaries
+from tbframe.results.provenance import recorded
+from tbframe.results.storage import open_result
 from tbframe.solve import simulation
 
 
@@ -35,7 +35,7 @@ def simulate(
         arguments = _saved_arguments(source, arguments.get("method")) | arguments
     with display.progress("runs") as progress:
         result = simulation.simulate(model, **values, **arguments, progress=progress)  # type: ignore[arg-type]
-    display.show(result, summary.simulation(result), as_json)
+    display.show(result, summaries.simulation(result), as_json)
     display.write(result, output, plot, lambda figures: figures.trajectories(result))
 
 

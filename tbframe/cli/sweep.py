@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 import tbframe as tb
-from tbframe import summary
 from tbframe.cli import display, options
 from tbframe.errors import InputError
-from tbframe.solve.results import sample_of
+from tbframe.reporting import summaries
+from tbframe.results.builder import sample_of
 from tbframe.solve.values import routed
 
 
@@ -26,7 +26,9 @@ from tbframe.solve.values import routed
 @click.option("--sobol", is_flag=True, help="A Sobol sample, in place of a Latin hypercube.")
 @click.option("--seed", type=int, default=0)
 @click.option("--scenarios", metavar="TABLE", help="A row for each scenario.")
-@click.option("--summaries", metavar="LIST", help="final, peak or both, in place of trajectories.")
+@click.option(
+    "--summaries", "kept", metavar="LIST", help="final, peak or both, in place of trajectories."
+)
 @click.option("--chunk", type=int, help="Runs in each saved part.")
 @click.option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster.")
 @click.option("--sensitivity", metavar="METHOD", help="sobol or prcc, over the --vary ranges.")
@@ -42,7 +44,7 @@ def sweep(
     sobol: bool,
     seed: int,
     scenarios: str | None,
-    summaries: str | None,
+    kept: str | None,
     chunk: int | None,
     scheduler: str | None,
     sensitivity: str | None,
@@ -63,7 +65,7 @@ def sweep(
     if runs is not None and not ranges:
         raise InputError("--runs counts the samples of --vary; add a range")
     if sensitivity:
-        if grid or scenarios or summaries or scheduler or "variables" in arguments or not ranges:
+        if grid or scenarios or kept or scheduler or "variables" in arguments or not ranges:
             raise InputError("--sensitivity takes --vary ranges and an --outcome, and runs locally")
         result = tb.global_sensitivity(
             model,
@@ -75,7 +77,7 @@ def sweep(
             **values,
             **({} if outcome == "r0" else arguments),
         )
-        display.show(result, summary.global_sensitivity(result), as_json)
+        display.show(result, summaries.global_sensitivity(result), as_json)
         return display.write(result, output, plot, lambda figures: figures.sensitivity(result))
     if not output:
         raise InputError("a sweep needs its file: add -o FILE.nc")
@@ -96,7 +98,7 @@ def sweep(
                 raise InputError(f"{name} is given twice; set it or vary it in one way")
             values[argument] |= table
             taken |= table.keys()
-    arguments |= values | {"summaries": options.words(summaries or ""), "chunk": chunk}
+    arguments |= values | {"summaries": options.words(kept or ""), "chunk": chunk}
     with display.progress("runs") as progress:
         result = tb.sweep(model, output=output, scheduler=scheduler, progress=progress, **arguments)
     with result:
@@ -110,7 +112,7 @@ def sweep(
         if plot or not as_json:
             sample = sample_of(result)
             if not as_json:
-                display.say(summary.simulation(sample))
+                display.say(summaries.simulation(sample))
             display.write(None, None, plot, lambda figures: figures.trajectories(sample))
     return None
 

@@ -14,9 +14,9 @@ from tbframe.errors import InputError, SolverError, warn
 from tbframe.model.checks import dims_of
 from tbframe.model.entries import Objective, Source
 from tbframe.model.model import Model
+from tbframe.results.builder import Builder
 from tbframe.solve.adjoint import Adjoint, crosses_a_jump
 from tbframe.solve.inputs import Array, Inputs, Packed
-from tbframe.solve.results import Builder
 from tbframe.solve.settings import positive
 from tbframe.solve.values import Values, routed
 

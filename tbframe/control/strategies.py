@@ -18,9 +18,9 @@ from tbframe.model.checks import dims_of
 from tbframe.model.expressions import Chain, parse
 from tbframe.model.model import Model
 from tbframe.model.printing import text
+from tbframe.results.builder import Builder, described
 from tbframe.solve.engine import Progress
 from tbframe.solve.inputs import Array, Inputs
-from tbframe.solve.results import Builder, described
 from tbframe.solve.values import Values, routed
 
 MAX_CONTROLS = 10

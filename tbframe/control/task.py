@@ -14,11 +14,11 @@ from tbframe.control.problem import Problem
 from tbframe.control.scale import natural_scales
 from tbframe.control.search import FEASIBLE, Search
 from tbframe.errors import InputError, SolverError, warn
+from tbframe.results.builder import STATUS_ATTRS, Builder, described
 from tbframe.solve.adjoint import crosses_a_jump
 from tbframe.solve.engine import BAD_INPUT, NOT_FINITE, Progress, Solution, warn_of
 from tbframe.solve.inputs import Array, Inputs, Packed
 from tbframe.solve.limits import check_memory
-from tbframe.solve.results import STATUS_ATTRS, Builder, described
 
 PATH_STEPS = 500
 """A cap is held at the end of every step, and there are at least this many."""

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from tbframe.errors import InputError
-from tbframe.io.atomic import PathLike, check_writable, replacing, write_text
+from tbframe.files import PathLike, check_writable, replacing, write_text
 from tbframe.io.c_source import CSource
 from tbframe.io.fmu import write_fmu
 from tbframe.io.sbml_export import to_sbml

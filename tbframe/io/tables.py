@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from tbframe.errors import InputError, listing, suggest, warn
+from tbframe.files import PathLike
 from tbframe.io import cells, sheets
-from tbframe.io.atomic import PathLike
 from tbframe.io.cells import folded, tidy
 
 _CODES = re.compile(r"iso|code|country|kode", re.I)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from tbframe.errors import InputError, suggest
 from tbframe.plot.style import COLOURS, GREY, panels, shared_legend, styled
-from tbframe.provenance import expect, recorded, stated_model
+from tbframe.results.provenance import expect, recorded, stated_model
 
 MAX_BARS = 25
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from tbframe.plot.runs import draw
 from tbframe.plot.style import COLOURS, GREY, label, panels, shared_legend, styled
-from tbframe.provenance import expect, given_values, recorded, stated_model
+from tbframe.results.provenance import expect, given_values, recorded, stated_model
 from tbframe.solve.simulation import simulate
 
 

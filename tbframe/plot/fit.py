@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tbframe.plot.style import COLOURS, GREY, panels, shared_legend, styled, titled
-from tbframe.provenance import expect, recorded
+from tbframe.results.provenance import expect, recorded
 
 _KINDS, _WRONG = ("fit", "posterior"), "this plot takes a result of fit or sample"
 

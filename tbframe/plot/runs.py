@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from tbframe.errors import InputError, suggest
 from tbframe.plot.style import COLOURS, label, panels, shared_legend, styled
-from tbframe.provenance import recorded
+from tbframe.results.provenance import recorded
 
 
 @styled()  # type: ignore[untyped-decorator]

@@ -13,7 +13,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbframe.io.atomic import PathLike, check_writable, replacing
+from tbframe.files import PathLike, check_writable, replacing
 
 SUFFIXES = (".png", ".pdf", ".svg")
 MAX_PANELS = 24

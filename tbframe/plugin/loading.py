@@ -46,8 +46,8 @@ def load_model(
 
 
 def _from_result(path: Path) -> Model:
-    from tbframe.io.results import open_result
-    from tbframe.provenance import recorded, stated_model
+    from tbframe.results.provenance import recorded, stated_model
+    from tbframe.results.storage import open_result
 
     with open_result(path, lazy=True) as result:
         model = stated_model(result, str(path))

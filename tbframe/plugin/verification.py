@@ -22,9 +22,9 @@ from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
 from tbframe.plugin.claims import Claim
 from tbframe.plugin.registry import registry
+from tbframe.results.builder import Builder
 from tbframe.solve.inputs import Array, Inputs
 from tbframe.solve.points import Points
-from tbframe.solve.results import Builder
 
 SETS = 30
 """Seeded parameter sets at which a formula is tried, beside the paper's own."""

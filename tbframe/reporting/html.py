@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from tbframe.io.templates import filled
 from tbframe.model.printing import latex_name
-from tbframe.summary import Table, cell
+from tbframe.reporting.summaries import Table, cell
 
 _TOKEN = re.compile(r"\^[\d.]+|\d[\d.]*(?:e[+-]?\d+)?|[^\W\d]\w*|.", re.S)
 

@@ -13,9 +13,9 @@ from tbframe._version import NUMERICS, __version__
 from tbframe.errors import InputError, TbframeError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
+from tbframe.results.builder import STATUS_ATTRS, Builder, described, time_attrs
 from tbframe.solve.engine import Concerns, Progress, Solution, integrate
 from tbframe.solve.inputs import Array, Inputs
-from tbframe.solve.results import STATUS_ATTRS, Builder, described, time_attrs
 from tbframe.solve.settings import Settings
 
 SUMMARIES = ("final", "peak")

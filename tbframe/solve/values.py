@@ -10,7 +10,7 @@ import xarray as xr
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
-from tbframe.provenance import given_values
+from tbframe.results.provenance import given_values
 
 Values = Mapping[str, Any] | xr.Dataset | None
 TABLES = {"parameters": "parameters", "initial": "compartments", "controls": "controls"}

@@ -11,8 +11,8 @@ import xarray as xr
 
 from tbframe._version import RESULT_FORMAT as FORMAT
 from tbframe.errors import InputError
-from tbframe.io import netcdf
-from tbframe.io.atomic import PathLike, check_writable, replacing
+from tbframe.files import PathLike, check_writable, replacing
+from tbframe.results import netcdf
 
 SUFFIXES = (".nc", ".csv")
 MAX_CSV_ROWS = 20_000_000

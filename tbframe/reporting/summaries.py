@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from tbframe.errors import listing
-from tbframe.provenance import recorded, stated_model
+from tbframe.results.provenance import recorded, stated_model
 
 MAX_ROWS = 40
 

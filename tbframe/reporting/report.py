@@ -12,32 +12,33 @@ from typing import Any
 import xarray as xr
 
 import tbframe as tb
-from tbframe import plot, summary
+from tbframe import plot
 from tbframe.analysis.frozen import Frozen
 from tbframe.analysis.survey import survey
 from tbframe.errors import InputError, TbframeError, TbframeWarning, listing
-from tbframe.io.atomic import PathLike, check_writable, write_text
-from tbframe.io.results import as_table
+from tbframe.files import PathLike, check_writable, write_text
 from tbframe.model.model import Model
 from tbframe.model.printing import tables
-from tbframe.provenance import recorded, stated_model
+from tbframe.reporting import summaries
 from tbframe.reporting.html import Caution, Code, Equations, page
+from tbframe.results.builder import Builder, sample_of
+from tbframe.results.provenance import recorded, stated_model
+from tbframe.results.storage import as_table
 from tbframe.solve.inputs import Inputs
-from tbframe.solve.results import Builder, sample_of
 from tbframe.solve.values import TABLES
 
 # For each kind of result: its heading, its summary and its figure.
 _KINDS: dict[str, tuple[str, Any, Any]] = {
-    "simulation": ("Simulation", summary.simulation, plot.trajectories),
-    "fit": ("Fit", summary.fit, plot.fit),
-    "posterior": ("Posterior", summary.posterior, plot.fit),
-    "control": ("Optimal control", summary.control, plot.controls),
-    "strategies": ("Strategies", summary.strategies, plot.strategies),
-    "bifurcation": ("Bifurcation", summary.bifurcation, plot.bifurcation),
-    "sensitivity": ("Global sensitivity", summary.global_sensitivity, plot.sensitivity),
-    "analysis": ("R0 and equilibria", summary.analysis, plot.analysis),
-    "equilibria": ("R0 and equilibria", summary.equilibria, plot.analysis),
-    "verification": ("The paper's claims", summary.verification, None),
+    "simulation": ("Simulation", summaries.simulation, plot.trajectories),
+    "fit": ("Fit", summaries.fit, plot.fit),
+    "posterior": ("Posterior", summaries.posterior, plot.fit),
+    "control": ("Optimal control", summaries.control, plot.controls),
+    "strategies": ("Strategies", summaries.strategies, plot.strategies),
+    "bifurcation": ("Bifurcation", summaries.bifurcation, plot.bifurcation),
+    "sensitivity": ("Global sensitivity", summaries.global_sensitivity, plot.sensitivity),
+    "analysis": ("R0 and equilibria", summaries.analysis, plot.analysis),
+    "equilibria": ("R0 and equilibria", summaries.equilibria, plot.analysis),
+    "verification": ("The paper's claims", summaries.verification, None),
 }
 
 
@@ -75,7 +76,7 @@ def report(
     sections = {"Findings": [each for each in extras if not isinstance(each, xr.Dataset)]}
     sections["Model"] = [*_tried(lambda: [plot.diagram(model)]), Equations(model.to_text())]
     sections["Model"].append(Code(model.to_latex(), "As LaTeX"))
-    sections["Values"] = [*notes, *(summary.Table(t, *rows) for t, rows in tables(model).items())]
+    sections["Values"] = [*notes, *(summaries.Table(t, *rows) for t, rows in tables(model).items())]
     for result in results:
         heading = _KINDS.get(result.attrs.get("kind", ""), ("Result",))[0]
         sections.setdefault(heading, []).extend(_tried(lambda r=result: _shown(r)))  # type: ignore[misc]
@@ -139,7 +140,9 @@ def _tried(make: Callable[[], Iterable[Any]]) -> list[Any]:
 def _shown(result: xr.Dataset) -> Iterator[Any]:
     if result.attrs.get("kind") not in _KINDS:
         table = as_table(result.head(200))
-        yield from summary.limited(summary.Table("", list(table.columns), table.values.tolist()))
+        yield from summaries.limited(
+            summaries.Table("", list(table.columns), table.values.tolist())
+        )
         return
     _, words, figure = _KINDS[result.attrs["kind"]]
     if "undetermined" in result:

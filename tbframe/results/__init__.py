@@ -1,0 +1,1 @@
+"""What a result is: its kind, its provenance, its assembly and its file."""

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from tbframe.control.optimum import optimize_control
     from tbframe.control.pontryagin import optimality_system
     from tbframe.control.strategies import compare_strategies
-    from tbframe.io.exporting import export
-    from tbframe.io.tables import read_table
+    from tbframe.io.formats import export
+    from tbframe.io.tables.reader import read_table
     from tbframe.model.model import Model
     from tbframe.model.strata import stratify
     from tbframe.plugin.claims import Claim
@@ -53,7 +53,7 @@ _HOMES = {
     "disease_free_state": "analysis.reproduction",
     "effective_r": "analysis.reproduction",
     "equilibria": "analysis.stability",
-    "export": "io.exporting",
+    "export": "io.formats",
     "fit": "calibration.fitting",
     "get_include": "solve.stepper",
     "global_sensitivity": "batch.sensitivity",
@@ -69,7 +69,7 @@ _HOMES = {
     "r0": "analysis.reproduction",
     "r0_formula": "analysis.formula",
     "r0_sensitivity": "analysis.influence",
-    "read_table": "io.tables",
+    "read_table": "io.tables.reader",
     "register": "plugin.registry",
     "report": "reporting.report",
     "sample": "calibration.posterior",

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all, and the templates of the files that tbframe writes."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ import secrets
 import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from importlib import resources
 from pathlib import Path
+from string import Template
 
 from tbframe.errors import InputError, listing
 
@@ -58,3 +60,9 @@ def replacing(path: PathLike, folder: Path | None = None) -> Iterator[Path]:
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="\n")
+
+
+def fill_template(package: str, template: str, /, **values: object) -> str:
+    """A file from the package's `templates` folder, with each $name replaced."""
+    text = (resources.files(package) / "templates" / template).read_text("utf-8")
+    return Template(text).substitute(values)

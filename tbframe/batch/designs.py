@@ -91,7 +91,7 @@ def scenarios(table: Any, *, label: str | None = None) -> xr.Dataset:
     """
     import pandas as pd
 
-    from tbframe.io import tables
+    from tbframe.io.tables import reader as tables
 
     frame = tables.read_table(table) if isinstance(table, str | os.PathLike) else table
     if not isinstance(frame, pd.DataFrame) or frame.empty:

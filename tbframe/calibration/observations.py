@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tbframe.calibration.clock import MONTHS, Clock, is_calendar, years_of
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import RUN
 from tbframe.errors import InputError, listing, suggest, warn
-from tbframe.io import cells, tables
+from tbframe.io.tables import cells
+from tbframe.io.tables import reader as tables
+from tbframe.io.tables.calendar import MONTHS, Clock, is_calendar, years_of
 from tbframe.model.checks import dims_of
 from tbframe.model.model import Model
 from tbframe.solve.inputs import Array, Inputs

@@ -16,7 +16,7 @@ from tbframe.calibration.likelihood import DISPERSIONS, Likelihood
 from tbframe.calibration.observations import ROWS, Series
 from tbframe.calibration.predictor import Estimates, Predictor
 from tbframe.errors import InputError, listing, optional, suggest, warn
-from tbframe.io.cells import number
+from tbframe.io.tables.cells import number
 from tbframe.results.builder import Builder
 from tbframe.results.provenance import expect, given_values, recorded, stated_model
 from tbframe.solve.engine import Progress

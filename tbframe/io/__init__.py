@@ -1,1 +1,1 @@
-"""Result files and other formats."""
+"""Other tools' formats, with a package for each."""

@@ -31,7 +31,7 @@ def load_model(
     path = Path(os.path.expanduser(source))
     suffix = path.suffix.lower()
     if suffix in (".xml", ".sbml"):
-        from tbframe.io.sbml_import import read_sbml
+        from tbframe.io.sbml.reader import read_sbml
 
         return read_sbml(path, infected, infections)
     if infected is not None or infections is not None:

@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 from tbframe.errors import InputError
-from tbframe.io.templates import filled
+from tbframe.files import fill_template
 from tbframe.plugin.registry import list_models
 
 
@@ -34,7 +34,9 @@ def write_plugin(folder: Path) -> None:
         with tempfile.TemporaryDirectory(dir=folder.parent) as draft:
             for member, template in files.items():
                 (path := Path(draft, name, member)).parent.mkdir(parents=True, exist_ok=True)
-                path.write_text(filled(template, name=name, module=module), "utf-8")
+                path.write_text(
+                    fill_template(__package__, template, name=name, module=module), "utf-8"
+                )
             Path(draft, name).rename(folder)
     except OSError as error:
         raise InputError(f"cannot write {folder}: {error.strerror}") from None

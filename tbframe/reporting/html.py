@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tbframe.io.templates import filled
+from tbframe.files import fill_template
 from tbframe.model.printing import latex_name
 from tbframe.reporting.summaries import Table, cell
 
@@ -47,7 +47,7 @@ def page(title: str, lead: Iterable[Any], sections: dict[str, list[Any]]) -> str
             f'<h2 id="s{index}">{escape(heading)}</h2>',
             *(_part(part, heading) for part in parts),
         ]
-    return filled("report.html", title=escape(title), body="\n".join(body))
+    return fill_template(__package__, "report.html", title=escape(title), body="\n".join(body))
 
 
 def _part(part: Any, heading: str = "") -> str:

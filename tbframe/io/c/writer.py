@@ -10,8 +10,8 @@ from typing import Any
 from tbframe.compiler.c99 import definition, literal
 from tbframe.compiler.lowering import Lowered, element_labels
 from tbframe.compiler.program import Program
+from tbframe.files import fill_template
 from tbframe.io.names import Identifiers, c_string, identifier
-from tbframe.io.templates import filled
 from tbframe.model.model import Model
 
 
@@ -80,7 +80,8 @@ class CSource:
             "static const int knot_rows", (program.row_of[k] for t in tables for k in t.knots)
         )
         names = ("setup", "segment", "watch", "initial", "rhs", "observe", "jvp")
-        source = filled(
+        source = fill_template(
+            __package__,
             "model.c",
             header=f"{stem}.h",
             rows=program.rows,
@@ -92,6 +93,6 @@ class CSource:
             **sizes,
         )
         start = literal(self.model.time.start)
-        return source, filled(
-            "model.h", outputs=len(self.outputs), indices=indices, start=start, **sizes
+        return source, fill_template(
+            __package__, "model.h", outputs=len(self.outputs), indices=indices, start=start, **sizes
         )

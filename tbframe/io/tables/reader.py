@@ -15,8 +15,8 @@ import pandas as pd
 
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.files import PathLike
-from tbframe.io import cells, sheets
-from tbframe.io.cells import folded, tidy
+from tbframe.io.tables import cells, sheets
+from tbframe.io.tables.cells import folded, tidy
 
 _CODES = re.compile(r"iso|code|country|kode", re.I)
 

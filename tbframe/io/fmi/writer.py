@@ -17,9 +17,9 @@ from typing import Any
 from tbframe._version import __version__
 from tbframe.compiler.c99 import literal
 from tbframe.errors import TbframeError, optional, warn
-from tbframe.io.c_source import CSource, array
+from tbframe.files import fill_template
+from tbframe.io.c.writer import CSource, array
 from tbframe.io.names import element, identifier, xml_text
-from tbframe.io.templates import filled
 from tbframe.model.model import Model
 
 
@@ -38,7 +38,7 @@ def write_fmu(model: Model, path: Path, stem: str) -> None:
     source, header = code.files("model")
     files: dict[str, Any] = {
         "modelDescription.xml": _description(code, name, guid, computed),
-        "sources/fmu.c": filled("fmu.c", guid=guid, window=window, data=data),
+        "sources/fmu.c": fill_template(__package__, "fmu.c", guid=guid, window=window, data=data),
         "sources/model.c": source,
         "sources/model.h": header,
     }

@@ -17,9 +17,9 @@ from typing import Any
 
 from tbframe.compiler.lowering import Lowered
 from tbframe.errors import ModelError, TbframeWarning, listing, optional, suggest, warn
-from tbframe.io.mathml import NOT_FINITE, Translator, number
 from tbframe.io.names import Identifiers
-from tbframe.io.sbml_document import open_document
+from tbframe.io.sbml.document import open_document
+from tbframe.io.sbml.mathml import NOT_FINITE, Translator, number
 from tbframe.model.checks import RESERVED, RESULT_NAMES
 from tbframe.model.model import Model
 from tbframe.model.schema import at, names

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from tbframe.errors import InputError, listing, suggest, warn
-from tbframe.io.cells import folded, is_number, tidy
+from tbframe.io.tables.cells import folded, is_number, tidy
 from tbframe.model.file import decode, read_bytes
 
 MAX_BYTES = 200_000_000

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from tbframe.errors import InputError
 from tbframe.files import PathLike, check_writable, replacing, write_text
-from tbframe.io.c_source import CSource
-from tbframe.io.fmu import write_fmu
-from tbframe.io.sbml_export import to_sbml
+from tbframe.io.c.writer import CSource
+from tbframe.io.fmi.writer import write_fmu
+from tbframe.io.sbml.writer import to_sbml
 from tbframe.model.model import Model
 
 SUFFIXES = (".toml", ".xml", ".sbml", ".c", ".fmu")

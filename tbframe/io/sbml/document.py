@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from xml.parsers import expat
 
 from tbframe.errors import ModelError, listing, warn
-from tbframe.io.sbml_export import NAMESPACE
+from tbframe.io.sbml.writer import NAMESPACE
 from tbframe.model.file import decode, read_bytes
 
 MAX_BYTES, MAX_DEPTH = 100_000_000, 400

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tbframe.errors import InputError
-from tbframe.io.cells import dates, folded, number
+from tbframe.io.tables.cells import dates, folded, number
 from tbframe.model.model import Model
 from tbframe.solve.inputs import Array
 

@@ -1,0 +1,1 @@
+"""Surveillance tables in CSV, TSV and xlsx, and their calendar."""

@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from tbframe import plot
     from tbframe.analysis.continuation import bifurcation
     from tbframe.analysis.formula import r0_formula
-    from tbframe.analysis.influence import r0_sensitivity, threshold
     from tbframe.analysis.reproduction import disease_free_state, effective_r, r0
+    from tbframe.analysis.sensitivity import r0_sensitivity
     from tbframe.analysis.stability import equilibria
+    from tbframe.analysis.threshold import threshold
     from tbframe.batch.designs import grid, latin_hypercube, scenarios, sobol
     from tbframe.batch.sensitivity import global_sensitivity
-    from tbframe.batch.sweeping import sweep
+    from tbframe.batch.sweep import sweep
     from tbframe.calibration.fitting import compare_fits, fit
     from tbframe.calibration.posterior import sample
     from tbframe.control.gradient import gradient
@@ -68,7 +69,7 @@ _HOMES = {
     "optimize_control": "control.optimum",
     "r0": "analysis.reproduction",
     "r0_formula": "analysis.formula",
-    "r0_sensitivity": "analysis.influence",
+    "r0_sensitivity": "analysis.sensitivity",
     "read_table": "io.tables.reader",
     "register": "plugin.registry",
     "report": "reporting.report",
@@ -78,8 +79,8 @@ _HOMES = {
     "simulate": "solve.simulation",
     "sobol": "batch.designs",
     "stratify": "model.strata",
-    "sweep": "batch.sweeping",
-    "threshold": "analysis.influence",
+    "sweep": "batch.sweep",
+    "threshold": "analysis.threshold",
     "verify": "plugin.verification",
 }
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tbframe.analysis.influence import Dial
+from tbframe.analysis.equilibrium_search import measure
 from tbframe.analysis.reproduction import reproduction
-from tbframe.analysis.roots import measure
 from tbframe.analysis.stability import at_rest, eigenvalues, free_directions, verdict
+from tbframe.analysis.threshold import ParameterScan
 from tbframe.errors import InputError, warn
 from tbframe.model.model import Model
-from tbframe.results.builder import Builder, described
+from tbframe.results.builder import ResultBuilder, variable_attrs
+from tbframe.solve.arguments import Values
 from tbframe.solve.inputs import Array
-from tbframe.solve.values import Values
 
 SEEDS = (0.03, 0.27, 0.52, 0.74, 0.98)
 """Where along the range branches are looked for."""
@@ -40,38 +40,38 @@ def bifurcation(
     and `r0`. `threshold` is where R0 is 1, and `direction` is "forward" or "backward" there.
     """
     values = {"parameters": parameters, "initial": initial, "controls": controls, "state": None}
-    dial = Dial(model, parameter, values, time)
-    span = None if bounds is None else dial.bounds(bounds)
+    scan = ParameterScan(model, parameter, values, time)
+    span = None if bounds is None else scan.bounds(bounds)
     # With infection from outside there is no R0, but there are still equilibria to follow.
     crossings = (
-        [] if span and np.isnan(dial.r0(np.linspace(*span, 9))).all() else dial.crossings(span)
+        [] if span and np.isnan(scan.r0(np.linspace(*span, 9))).all() else scan.crossings(span)
     )
     if span is None:
         if not crossings or not crossings[0]:
-            raise InputError(f"R0 does not pass 1 as {dial.name} varies; give the bounds to draw")
+            raise InputError(f"R0 does not pass 1 as {scan.name} varies; give the bounds to draw")
         low, high = sorted((0.05 * crossings[0], 2 * crossings[0]))
-        span = max(low, dial.entry.min), min(high, dial.entry.max)
+        span = max(low, scan.entry.min), min(high, scan.entry.max)
     with np.errstate(all="ignore"):
-        tracer = _Tracer(dial, *span)
-        branches = tracer.branches()
-        direction = tracer.direction(crossings[0]) if crossings else "none"
+        continuation = _Continuation(scan, *span)
+        branches = continuation.branches()
+        direction = continuation.direction(crossings[0]) if crossings else "none"
     if not branches:
         raise InputError(f"{model.name} has no isolated equilibrium in that range to follow")
     table = np.concatenate(branches)
     x, settings, fold = table[:, :-2], table[:, -2], table[:, -1] != 0
-    slopes = dial.at(settings).jacobian(x)
-    stable = np.array([verdict(eigenvalues(j, tracer.kept)) == "stable" for j in slopes])
+    slopes = scan.at(settings).jacobian(x)
+    stable = np.array([verdict(eigenvalues(j, continuation.kept)) == "stable" for j in slopes])
 
-    stated = dial.stated
-    result = Builder(stated.inputs, "bifurcation", stated.settings | {"parameter": dial.name})
-    result.coords[dial.name] = xr.Variable("point", settings, described(model, dial.name))
+    stated = scan.stated
+    result = ResultBuilder(stated.inputs, "bifurcation", stated.settings | {"parameter": scan.name})
+    result.coords[scan.name] = xr.Variable("point", settings, variable_attrs(model, scan.name))
     stated.add_compartments(result, ("point",), x)
     for name, column in {
         "branch": np.repeat(np.arange(len(branches)), list(map(len, branches))),
         "stable": stable & ~fold,
-        "disease_free": ~x[:, dial.frozen.infected].any(axis=1),
+        "disease_free": ~x[:, scan.ode.infected].any(axis=1),
         "fold": fold,
-        "r0": dial.r0(settings),
+        "r0": scan.r0(settings),
     }.items():
         result.add(name, ("point",), column, {})
     result.add("threshold", (), np.array(crossings[0] if crossings else np.nan), {})
@@ -79,14 +79,14 @@ def bifurcation(
     return result.build()
 
 
-class _Tracer:
+class _Continuation:
     """A point z is the scaled log of each occupied compartment, then the share of the range."""
 
     LOG = 12.0
 
-    def __init__(self, dial: Dial, low: float, high: float) -> None:
-        self.dial, self.low, self.high = dial, low, high
-        spread = dial.at([self.value(share) for share in SEEDS])
+    def __init__(self, scan: ParameterScan, low: float, high: float) -> None:
+        self.scan, self.low, self.high = scan, low, high
+        spread = scan.at([self.value(share) for share in SEEDS])
         self.kept = spread.conserved(spread.start()[2])
 
     def value(self, share: float) -> float:
@@ -98,11 +98,11 @@ class _Tracer:
         traced: list[tuple[Any, Array]] = []
         found = []
         for share in SEEDS:
-            frozen = self.dial.at([self.value(share)])
-            _, states, continuum = at_rest(frozen, frozen.start()[0], None)
+            ode = self.scan.at([self.value(share)])
+            _, states, continuum = at_rest(ode, ode.start()[0], None)
             for x in states[~np.array(continuum, bool)]:
-                self.face, self.signed = (x != 0) | frozen.signed, frozen.signed
-                self.unit = np.where(frozen.signed, 0.01 * abs(frozen.start()).sum() or 1, 1e-40)[
+                self.face, self.signed = (x != 0) | ode.signed, ode.signed
+                self.unit = np.where(ode.signed, 0.01 * abs(ode.start()).sum() or 1, 1e-40)[
                     self.face
                 ]
                 z = np.append(np.arcsinh(x[self.face] / self.unit) / self.LOG, share)
@@ -132,11 +132,11 @@ class _Tracer:
 
     def _system(self, z: Array) -> tuple[Array, Array]:
         x, face = np.tile(self._state(z), (3, 1)), self.face
-        frozen = self.dial.at([self.value(z[-1] + shift) for shift in (0, 1e-6, -1e-6)])
-        misses = np.hstack([frozen.rates(x)[:, face], (x - frozen.start()) @ self.kept.T])
-        slopes = np.vstack([frozen.jacobian(x, face)[0, face], self.kept[:, face]])
+        ode = self.scan.at([self.value(z[-1] + shift) for shift in (0, 1e-6, -1e-6)])
+        misses = np.hstack([ode.rates(x)[:, face], (x - ode.start()) @ self.kept.T])
+        slopes = np.vstack([ode.jacobian(x, face)[0, face], self.kept[:, face]])
         unit = self.unit * np.cosh(self.LOG * z[:-1])
-        sizes = measure(frozen.gross(x)[:1, face], slopes[None], unit[None])[0]
+        sizes = measure(ode.gross(x)[:1, face], slopes[None], unit[None])[0]
         slopes = np.column_stack([self.LOG * slopes * unit, (misses[1] - misses[2]) / 2e-6])
         return misses[0] / sizes, slopes / sizes[:, None]
 
@@ -203,16 +203,16 @@ class _Tracer:
 
     def direction(self, value: float) -> str:
         """By the sign of the coefficient a of Castillo-Chavez and Song (2004)."""
-        frozen = self.dial.at([value])
-        x, basis = reproduction(frozen)[1], free_directions(self.kept)
-        here = frozen.jacobian(x)[0]
+        ode = self.scan.at([value])
+        x, basis = reproduction(ode)[1], free_directions(self.kept)
+        here = ode.jacobian(x)[0]
         left, strengths, right = np.linalg.svd(basis.T @ here @ basis)
         w, v = basis @ right[-1], basis @ left[:, -1]
         if len(strengths) > 1 and strengths[-2] < 1e-10 * strengths[0]:
             return "degenerate"
-        w = w * np.sign(w[frozen.infected].sum()) * 1e-6 * abs(x).sum()
+        w = w * np.sign(w[ode.infected].sum()) * 1e-6 * abs(x).sum()
         v = v * np.sign(v @ w)
-        near, far = (frozen.jacobian(x + reach * w)[0] - here for reach in (1, 2))
+        near, far = (ode.jacobian(x + reach * w)[0] - here for reach in (1, 2))
         terms = v[:, None] * (2 * near - far / 2) * w
         if not abs(terms.sum()) > 1e-6 * abs(terms).sum():
             return "degenerate"

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from tbframe.analysis.frozen import Frozen, solve_each
+from tbframe.analysis.autonomous import AutonomousSystem, solve_each
 from tbframe.errors import InputError, listing, warn
 from tbframe.solve.inputs import Array
 
@@ -31,8 +31,8 @@ TROUBLE = (
 _, BAD_INPUT, UNSETTLED, EMPTY, IMPORTED, SINGULAR, UNMARKED, NOT_FINITE = range(8)
 
 
-def require_infection(frozen: Frozen) -> None:
-    model = frozen.model
+def require_infection(ode: AutonomousSystem) -> None:
+    model = ode.model
     if not model.infected:
         raise InputError(f"{model.name} names no infected compartments. Add infected = [...].")
     if not model.new_infections and not any(flow.infection for flow in model.flows):
@@ -42,20 +42,19 @@ def require_infection(frozen: Frozen) -> None:
         raise InputError(f"{model.name} has no infection flow. Add {remedy}.")
 
 
-def relapsing(frozen: Frozen, start: Array) -> NDArray[np.bool_]:
+def relapsing(ode: AutonomousSystem, start: Array) -> NDArray[np.bool_]:
     """For each run, the infected with any from whom people fall ill with no new infection."""
     infected, level = (
-        np.tile(frozen.listed, (len(start), 1)),
+        np.tile(ode.listed, (len(start), 1)),
         abs(start).mean(axis=1, keepdims=True),
     )
-    well = np.flatnonzero(~frozen.listed)
+    well = np.flatnonzero(~ode.listed)
     while well.size:
         x = np.where(level > 0, level, 1) * ~infected
-        slopes = frozen.jacobian(x, well) * infected[..., None]
+        slopes = ode.jacobian(x, well) * infected[..., None]
         if (slopes > 0).any():
             slopes -= (
-                frozen.slopes("transmission", frozen.lowered.infections, x, well)
-                * infected[..., None]
+                ode.slopes("transmission", ode.lowered.infections, x, well) * infected[..., None]
             )
         wider = infected.copy()
         wider[:, well] |= (slopes > 0).any(axis=1)
@@ -67,19 +66,19 @@ def relapsing(frozen: Frozen, start: Array) -> NDArray[np.bool_]:
     return infected
 
 
-def homes(frozen: Frozen) -> NDArray[np.bool_]:
+def homes(ode: AutonomousSystem) -> NDArray[np.bool_]:
     """For each infected row, the susceptible rows of its stratum. It is the same for all values.
 
     Of the compartments that infection draws on, those named S-something are preferred, and then
     those that nobody recovers into.
     """
-    infected, system = frozen.infected, frozen.system
+    infected, system = ode.infected, ode.system
     values = np.random.default_rng(0).uniform(0.05, 0.3, (len(system.defaults), 1))
-    generic, x = frozen.varying(range(len(values)), values), np.where(infected, 1e-3, 1.0)[None]
-    new = generic.slopes("transmission", frozen.lowered.infections, x)[0]
+    generic, x = ode.varying(range(len(values)), values), np.where(infected, 1e-3, 1.0)[None]
+    new = generic.slopes("transmission", ode.lowered.infections, x)[0]
     other = np.nan_to_num(generic.jacobian(x)[0] - new)
     recovered = (other[:, infected] > 0).any(axis=1)
-    merit = ~infected * (1 + ~recovered + 2 * np.array([name[0] in "Ss" for name in frozen.labels]))
+    merit = ~infected * (1 + ~recovered + 2 * np.array([name[0] in "Ss" for name in ode.labels]))
     scores = merit * (new > 0)
     placed = infected & scores.any(axis=1)
     scores[~placed] = merit
@@ -89,24 +88,24 @@ def homes(frozen: Frozen) -> NDArray[np.bool_]:
     return (scores == scores.max(axis=1, keepdims=True)) & infected[:, None] & ~infected
 
 
-def cured(frozen: Frozen, start: Array) -> Array:
+def cured(ode: AutonomousSystem, start: Array) -> Array:
     """The infected made susceptible, and shared by size where they have several homes."""
-    x = start * ~frozen.infected
-    for row, home in enumerate(homes(frozen)):
+    x = start * ~ode.infected
+    for row, home in enumerate(homes(ode)):
         if home.any():
             sizes = abs(start[:, home]) + 1e-200
             x[:, home] += start[:, row, None] * (sizes / sizes.sum(axis=1, keepdims=True))
     return x
 
 
-def disease_free(frozen: Frozen, start: Array) -> tuple[Array, NDArray[np.int8]]:
+def disease_free(ode: AutonomousSystem, start: Array) -> tuple[Array, NDArray[np.int8]]:
     """Each run's state, and its index in TROUBLE."""
-    x = cured(frozen, start)
+    x = cured(ode, start)
     trouble, size = np.zeros(len(x), np.int8), abs(x).sum(axis=1)
     runs, pace = np.arange(len(x)), np.full(len(x), np.inf)
-    well = np.flatnonzero(~frozen.infected)
+    well = np.flatnonzero(~ode.infected)
     for _ in range(3 if well.size else 0):
-        x[runs], slopes, settled = settle(frozen.take(runs), x[runs], pace)
+        x[runs], slopes, settled = settle(ode.take(runs), x[runs], pace)
         finite = np.isfinite(slopes.sum(axis=(1, 2)))
         trouble[runs] = np.where(finite, np.where(settled, 0, UNSETTLED), NOT_FINITE)
         # By Gershgorin's theorem most matrices of flows need no eigenvalues.
@@ -128,12 +127,14 @@ def disease_free(frozen: Frozen, start: Array) -> tuple[Array, NDArray[np.int8]]
     return x, trouble
 
 
-def settle(frozen: Frozen, x: Array, longest: Array) -> tuple[Array, Array, NDArray[np.bool_]]:
+def settle(
+    ode: AutonomousSystem, x: Array, longest: Array
+) -> tuple[Array, Array, NDArray[np.bool_]]:
     """The states reached, their Jacobians, and which are at rest. Early steps are `longest`."""
-    well = np.flatnonzero(~frozen.infected)
-    count, unsigned = len(well), ~frozen.signed[well]
+    well = np.flatnonzero(~ode.infected)
+    count, unsigned = len(well), ~ode.signed[well]
     final, settled = np.zeros((len(x), count, count)), np.zeros(len(x), bool)
-    runs, part, here, first = np.arange(len(x)), frozen, x, abs(x).sum(axis=1)
+    runs, part, here, first = np.arange(len(x)), ode, x, abs(x).sum(axis=1)
     rates, reach = part.rates(here)[:, well], np.full(len(x), 1e5)
     for turn in range(400):
         slopes, total = part.jacobian(here, well)[:, well], abs(here).sum(axis=1)
@@ -153,7 +154,7 @@ def settle(frozen: Frozen, x: Array, longest: Array) -> tuple[Array, Array, NDAr
             )
             if not runs.size:
                 break
-            part = frozen.take(runs)
+            part = ode.take(runs)
         speed = abs(slopes).max(axis=(1, 2))
         dt = np.minimum(
             reach / np.where(speed > 0, speed, 1), longest[runs] if turn < 30 else np.inf
@@ -173,22 +174,22 @@ def settle(frozen: Frozen, x: Array, longest: Array) -> tuple[Array, Array, NDAr
     return x, final, settled
 
 
-def warn_if_immune(frozen: Frozen, x: Array) -> None:
+def warn_if_immune(ode: AutonomousSystem, x: Array) -> None:
     """Say so if people who can only have had the disease remain in a closed population."""
     sources: dict[int, list[int | None]] = {}
-    for _, source, target, _ in frozen.lowered.movements():
-        if target is not None and not frozen.infected[target]:
+    for _, source, target, _ in ode.lowered.movements():
+        if target is not None and not ode.infected[target]:
             sources.setdefault(target, []).append(source)
-    susceptible = np.flatnonzero(homes(frozen).any(axis=0))
+    susceptible = np.flatnonzero(homes(ode).any(axis=0))
     immune = [
-        frozen.labels[row]
+        ode.labels[row]
         for row, rows in sources.items()
         if row not in susceptible
-        and all(source is not None and frozen.infected[source] for source in rows)
+        and all(source is not None and ode.infected[source] for source in rows)
         and (x[:, row] > 0).any()
     ]
     if immune:
         warn(
-            f"{frozen.model.name}: the disease-free state keeps the people who start in "
+            f"{ode.model.name}: the disease-free state keeps the people who start in "
             f"{listing(immune)}. For R0 in a wholly susceptible population, give that as the state."
         )

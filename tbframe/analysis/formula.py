@@ -11,13 +11,13 @@ import numpy as np
 import sympy as sp
 from scipy.sparse.csgraph import connected_components
 
-from tbframe.analysis.frozen import Frozen
-from tbframe.analysis.reproduction import complain, prepared, reproduction
+from tbframe.analysis.autonomous import AutonomousSystem
+from tbframe.analysis.reproduction import infection_system, report_trouble, reproduction
 from tbframe.compiler.symbolic import Formulas, Line, Symbolic, latex_symbol, number, symbol
 from tbframe.errors import InputError
 from tbframe.model.model import Model
+from tbframe.solve.arguments import Values
 from tbframe.solve.inputs import Array
-from tbframe.solve.values import Values
 
 MAX_INFECTED = 12
 SECONDS = 1.5
@@ -38,28 +38,26 @@ def r0_formula(
     Controls take their values. The other values choose among disease-free states, and check the
     formula. A compartment whose disease-free value has no formula keeps its name.
     """
-    frozen = prepared(model, parameters, initial, controls, state, time)
-    frozen.single("r0_formula")
-    expected, x, trouble = reproduction(frozen, state is not None)
-    complain(frozen, trouble)
+    ode = infection_system(model, parameters, initial, controls, state, time)
+    ode.single("r0_formula")
+    expected, x, trouble = reproduction(ode, state is not None)
+    report_trouble(ode, trouble)
     declined = f"R0 of {model.name} has no formula short enough to give"
-    if frozen.infected.sum() > MAX_INFECTED:
+    if ode.infected.sum() > MAX_INFECTED:
         raise InputError(f"{declined}: it has more than {MAX_INFECTED} infected compartments")
     s = Symbolic(model)
-    values = {symbol("t"): frozen.time}
+    values = {symbol("t"): ode.time}
     for name in (*model.parameters, *model.controls):
-        values.update(zip(s.of(name), frozen.value_of(name), strict=True))
-    states = s.states[: frozen.size]
+        values.update(zip(s.of(name), ode.value_of(name), strict=True))
+    states = s.states[: ode.size]
     held = {u: number(float(values[u])) for name in model.controls for u in s.of(name)}
     rhs, new = (
-        sp.Matrix(s(nodes[: frozen.size])).subs(held)
+        sp.Matrix(s(nodes[: ode.size])).subs(held)
         for nodes in (s.lowered.system.rhs, s.lowered.infections)
     )
-    sick = np.flatnonzero(frozen.infected).tolist()
+    sick = np.flatnonzero(ode.infected).tolist()
     empty = {states[row]: 0 for row in sick}
-    point = (
-        {} if state is not None else _within(lambda: _at_rest(frozen, rhs, states, x[0], values))
-    )
+    point = {} if state is not None else _within(lambda: _at_rest(ode, rhs, states, x[0], values))
     point = empty | (point or {})
     unsolved = {name: value for name, value in zip(states, x[0], strict=True) if name not in point}
     zeros = {name: 0 for name, value in unsolved.items() if not value}
@@ -92,10 +90,10 @@ def r0_formula(
 
 
 def _at_rest(
-    frozen: Frozen, rhs: Any, states: list[Any], x: Array, values: dict[Any, float]
+    ode: AutonomousSystem, rhs: Any, states: list[Any], x: Array, values: dict[Any, float]
 ) -> dict[Any, Any]:
     """The solution for the uninfected compartments that matches the numbers."""
-    well = np.flatnonzero(~frozen.infected).tolist()
+    well = np.flatnonzero(~ode.infected).tolist()
     empty = {name: 0 for row, name in enumerate(states) if row not in well}
     numbers = {k: sp.Float(v) for k, v in (values | dict(zip(states, x, strict=True))).items()}
     # Reversed, so that what the equations leave free is the first compartment, usually S.

@@ -11,16 +11,16 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from tbframe.analysis import disease_free as free
-from tbframe.analysis.frozen import Frozen, solve_each
+from tbframe.analysis.autonomous import AutonomousSystem, solve_each
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import STATE
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
-from tbframe.results.builder import Builder
-from tbframe.solve.engine import warn_of
+from tbframe.results.builder import ResultBuilder
+from tbframe.solve.arguments import Values, named
 from tbframe.solve.inputs import Array, Inputs
+from tbframe.solve.integration import warn_of_batch
 from tbframe.solve.simulation import simulate
-from tbframe.solve.values import Values, named
 
 Codes = NDArray[np.int8]
 
@@ -43,15 +43,15 @@ def r0(
 
     In a batch, a set that has no R0 gives NaN, and one warning says why.
     """
-    frozen = prepared(model, parameters, initial, controls, state, time)
-    values, x, trouble = reproduction(frozen, given=state is not None)
-    complain(frozen, trouble)
+    ode = infection_system(model, parameters, initial, controls, state, time)
+    values, x, trouble = reproduction(ode, given=state is not None)
+    report_trouble(ode, trouble)
     if state is None:
-        free.warn_if_immune(frozen, x)
-    result = Builder(frozen.inputs, "r0", frozen.settings)
-    if not frozen.inputs.sizes:
-        result.attrs["state"] = json.dumps(dict(zip(frozen.labels, x[0].tolist(), strict=True)))
-    return result.array("r0", (), values.reshape(frozen.inputs.shape))
+        free.warn_if_immune(ode, x)
+    result = ResultBuilder(ode.inputs, "r0", ode.settings)
+    if not ode.inputs.sizes:
+        result.attrs["state"] = json.dumps(dict(zip(ode.labels, x[0].tolist(), strict=True)))
+    return result.array("r0", (), values.reshape(ode.inputs.shape))
 
 
 def disease_free_state(
@@ -63,71 +63,73 @@ def disease_free_state(
     time: float | None = None,
 ) -> xr.Dataset:
     """Where the population settles without infection, once its infected are made susceptible."""
-    frozen = prepared(model, parameters, initial, controls, None, time)
-    _, x, trouble = reproduction(frozen)
+    ode = infection_system(model, parameters, initial, controls, None, time)
+    _, x, trouble = reproduction(ode)
     trouble[np.isin(trouble, (free.SINGULAR, free.UNMARKED))] = 0
-    complain(frozen, trouble)
+    report_trouble(ode, trouble)
     x[trouble != 0] = np.nan
-    result = Builder(frozen.inputs, "disease-free state", frozen.settings)
-    frozen.add_compartments(result, (), x.reshape(*frozen.inputs.shape, -1))
+    result = ResultBuilder(ode.inputs, "disease-free state", ode.settings)
+    ode.add_compartments(result, (), x.reshape(*ode.inputs.shape, -1))
     return result.build()
 
 
-def prepared(
+def infection_system(
     model: Model, parameters: Values, initial: Values, controls: Values, state: Values, time: Any
-) -> Frozen:
+) -> AutonomousSystem:
     if state is not None:
         if initial:
             raise InputError("give either initial, from which the state is found, or state")
         Inputs(model)
         initial = dict.fromkeys(model.compartments, 0.0) | named(model, "initial", state)
-    frozen = Frozen(model, parameters, initial, controls, time)
-    free.require_infection(frozen)
-    start = frozen.start()
-    for _, part in _alike(frozen, start, np.arange(len(start))):
-        frozen.infected = frozen.infected | part.infected
-    if (added := frozen.infected & ~frozen.listed).any():
+    ode = AutonomousSystem(model, parameters, initial, controls, time)
+    free.require_infection(ode)
+    start = ode.start()
+    for _, part in _alike(ode, start, np.arange(len(start))):
+        ode.infected = ode.infected | part.infected
+    if (added := ode.infected & ~ode.listed).any():
         warn(
-            f"{model.name}: people in {listing(np.array(frozen.labels)[added])} fall ill with no "
+            f"{model.name}: people in {listing(np.array(ode.labels)[added])} fall ill with no "
             "new infection, so R0 counts them as infected. List them under 'infected'."
         )
-    if state is not None and np.nansum(start[:, frozen.infected]):
+    if state is not None and np.nansum(start[:, ode.infected]):
         raise InputError("state must be free of disease, but it has people who are infected")
-    return frozen
+    return ode
 
 
-def _alike(frozen: Frozen, start: Array, runs: Any) -> Iterator[tuple[Any, Frozen]]:
+def _alike(
+    ode: AutonomousSystem, start: Array, runs: Any
+) -> Iterator[tuple[Any, AutonomousSystem]]:
     """The runs in groups that are small enough for memory, and have the same rows infected."""
-    size = max(1, 200_000 // frozen.size**2)
+    size = max(1, 200_000 // ode.size**2)
     for first in range(0, len(runs), size):
         left = runs[first : first + size]
         with np.errstate(all="ignore"):
-            masks = free.relapsing(frozen.take(left), start[left])
+            masks = free.relapsing(ode.take(left), start[left])
         while len(left):
             same = (masks == masks[0]).all(axis=1)
-            part = frozen.take(left[same])
+            part = ode.take(left[same])
             part.infected = masks[0]
             yield left[same], part
             left, masks = left[~same], masks[~same]
 
 
 def reproduction(
-    frozen: Frozen, given: bool = False, checked: bool = True, held: Array | None = None
+    ode: AutonomousSystem, given: bool = False, checked: bool = True, held: Array | None = None
 ) -> tuple[Array, Array, Codes]:
     """Each run's R0, its disease-free state and its index in TROUBLE.
 
     The state is searched for unless it is `given` as the initial values, or `held` at this one.
     """
-    runs = frozen.packed.runs
-    values, x, trouble = np.full(runs, np.nan), frozen.start(), np.zeros(runs, np.int8)
-    trouble[((frozen.failed >= 0) & checked) | ~np.isfinite(x).all(axis=1)] = free.BAD_INPUT
+    runs = ode.packed.runs
+    values, x, trouble = np.full(runs, np.nan), ode.start(), np.zeros(runs, np.int8)
+    trouble[((ode.failed >= 0) & checked) | ~np.isfinite(x).all(axis=1)] = free.BAD_INPUT
     if held is not None:
         x[:], given = held, True
-    for some, part in _alike(frozen, x, np.flatnonzero(trouble == 0)):
+    for some, part in _alike(ode, x, np.flatnonzero(trouble == 0)):
         sick = np.flatnonzero(part.infected)
         with np.errstate(all="ignore"):
             here, codes = (x[some], trouble[some]) if given else free.disease_free(part, x[some])
-            new = part.slopes("transmission", frozen.lowered.infections, here, sick)[:, sick]
+            new = part.slopes("transmission", ode.lowered.infections, here, sick)[:, sick]
             found, faults = _radius(new, new - part.jacobian(here, sick)[:, sick])
             faults[(abs(part.rates(here)[:, sick]) > 0).any(axis=1)] = free.IMPORTED
         trouble[some] = codes = np.where(codes != 0, codes, faults)
@@ -160,18 +162,18 @@ def _radius(new: Array, moves: Array) -> tuple[Array, Codes]:
     return radius, trouble
 
 
-def complain(frozen: Frozen, trouble: Codes) -> None:
+def report_trouble(ode: AutonomousSystem, trouble: Codes) -> None:
     if not trouble.any():
         return
     first = int(np.argmax(trouble != 0))
-    cause, part = free.TROUBLE[trouble[first]], frozen.take([first])
+    cause, part = free.TROUBLE[trouble[first]], ode.take([first])
     if trouble[first] == free.BAD_INPUT:
         part.start()
         cause = part.packed.explain(0, part.failed[0]) if part.failed[0] >= 0 else cause
-    if not frozen.inputs.sizes:
-        raise InputError(f"{frozen.model.name}: {cause}")
-    concern = int(np.count_nonzero(trouble)), first, cause
-    warn_of({"undefined": concern}, frozen.model.name, frozen.inputs.sizes)
+    if not ode.inputs.sizes:
+        raise InputError(f"{ode.model.name}: {cause}")
+    diagnostic = int(np.count_nonzero(trouble)), first, cause
+    warn_of_batch({"undefined": diagnostic}, ode.model.name, ode.inputs.sizes)
 
 
 def effective_r(
@@ -187,39 +189,39 @@ def effective_r(
     It counts the infections that one case would cause if the population, and everyone's risk of
     moving, stayed as they are then. It is R0*S/N in an SIR model, and 1 at an endemic state.
     """
-    frozen = prepared(model, parameters, initial, controls, None, model.time.start)
+    ode = infection_system(model, parameters, initial, controls, None, model.time.start)
     values: dict[str, Any] = {"parameters": parameters, "initial": initial, "controls": controls}
     run = simulate(model, times=times, variables=list(model.compartments), **values)
-    runs, count, sick = frozen.packed.runs, run.sizes["time"], np.flatnonzero(frozen.infected)
+    runs, count, sick = ode.packed.runs, run.sizes["time"], np.flatnonzero(ode.infected)
     x = np.concatenate([run[n].values.reshape(runs * count, -1) for n in model.compartments], 1)
-    found, size = np.empty(len(x)), max(1, 200_000 // frozen.size**2)
+    found, size = np.empty(len(x)), max(1, 200_000 // ode.size**2)
     for first in range(0, len(x), size):
         points = np.arange(first, min(first + size, len(x)))
-        part = frozen.take(points // count)
+        part = ode.take(points // count)
         part.time = run["time"].values[points % count]
-        name = "generation_" + np.packbits(frozen.infected).tobytes().hex()
+        name = "generation_" + np.packbits(ode.infected).tobytes().hex()
         with np.errstate(all="ignore"):
-            both = part.values(name, lambda: _per_head(frozen), x[points], sick)
+            both = part.values(name, lambda: _per_head(ode), x[points], sick)
             radius, trouble = _radius(both[:, : len(sick)], both[:, len(sick) :])
         found[points] = np.where(trouble == 0, radius, np.nan)
         if (faults := trouble[np.isfinite(x[points]).all(axis=1)]).any():
             raise InputError(f"{model.name}: during the run {free.TROUBLE[faults.max()]}")
-    result = Builder(frozen.inputs, "effective r", {})
+    result = ResultBuilder(ode.inputs, "effective r", {})
     result.over_time(run["time"].values)
-    return result.array("effective_r", ("time",), found.reshape(*frozen.inputs.shape, count))
+    return result.array("effective_r", ("time",), found.reshape(*ode.inputs.shape, count))
 
 
-def _per_head(frozen: Frozen) -> list[int]:
+def _per_head(ode: AutonomousSystem) -> list[int]:
     """F v and V v away from the disease-free state, with totals and risks per head held still."""
-    lowered, g, states = frozen.lowered, frozen.system.graph, frozen.system.states
-    sick = np.flatnonzero(frozen.infected).tolist()
+    lowered, g, states = ode.lowered, ode.system.graph, ode.system.states
+    sick = np.flatnonzero(ode.infected).tolist()
     moves: list[Any] = [(flow.infection, *rest) for flow, *rest in lowered.movements()]
-    for row in sick if frozen.model.equations else ():
+    for row in sick if ode.model.equations else ():
         new = lowered.infections[row]
-        moves += [(True, None, row, new), (False, None, row, g("sub", frozen.rhs[row], new))]
+        moves += [(True, None, row, new), (False, None, row, g("sub", ode.rhs[row], new))]
     rates: list[Any] = [move[3] for move in moves]
     # A total is a weighted sum of compartments in which the uninfected take part.
-    well = {x: not infected for x, infected in zip(states, frozen.infected, strict=False)}
+    well = {x: not infected for x, infected in zip(states, ode.infected, strict=False)}
     for node in g.reachable(rates):
         parts = [arg for arg in g.args[node] if g.levels[arg] == STATE]
         linear = g.ops[node] in ("add", "sub", "neg") or (g.ops[node] == "mul" and len(parts) == 1)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tbframe.analysis.frozen import Frozen
-from tbframe.analysis.roots import Roots
+from tbframe.analysis.autonomous import AutonomousSystem
+from tbframe.analysis.equilibrium_search import EquilibriumSearch
 from tbframe.errors import InputError, warn
 from tbframe.model.model import Model
-from tbframe.results.builder import Builder
+from tbframe.results.builder import ResultBuilder
+from tbframe.solve.arguments import Values
 from tbframe.solve.inputs import Array
 from tbframe.solve.limits import whole_number
-from tbframe.solve.values import Values
 
 MAX_COMPARTMENTS = 1000
 MAX_HURWITZ = 15
@@ -42,26 +42,26 @@ def equilibria(
         starts: Starting points for each pattern of empty compartments. By default 200, and fewer
             for a large model.
     """
-    frozen = Frozen(model, parameters, initial, controls, time)
-    roots, found, continuum = at_rest(frozen, frozen.single("equilibria"), starts)
+    ode = AutonomousSystem(model, parameters, initial, controls, time)
+    roots, found, continuum = at_rest(ode, ode.single("equilibria"), starts)
     if not len(found):
         warn(f"{model.name}: no non-negative equilibrium was found; it may never come to rest")
     if any(continuum):
         warn(f"{model.name} has a continuum of equilibria, for which one point stands")
     count, size = found.shape
     spectra = np.reshape(
-        [eigenvalues(j, roots.kept) for j in frozen.jacobian(found)],
+        [eigenvalues(j, roots.kept) for j in ode.jacobian(found)],
         (count, size - len(roots.kept)),
     )
     verdicts = [verdict(values) for values in spectra]
     whole = np.sort_complex(np.pad(spectra, ((0, 0), (0, len(roots.kept)))))
     zero = abs(whole) <= ZERO * abs(whole).max(axis=1, keepdims=True)
 
-    result = Builder(frozen.inputs, "equilibria", frozen.settings)
+    result = ResultBuilder(ode.inputs, "equilibria", ode.settings)
     result.attrs["conserved_totals"] = len(roots.kept)
-    frozen.add_compartments(result, ("equilibrium",), found)
+    ode.add_compartments(result, ("equilibrium",), found)
     for name, values in {
-        "disease_free": ~found[:, frozen.infected].any(axis=1) & bool(model.infected),
+        "disease_free": ~found[:, ode.infected].any(axis=1) & bool(model.infected),
         "stable": np.array([each == "stable" for each in verdicts], bool),
         "stability": np.array(verdicts, object),
         "continuum": np.array(continuum, bool),
@@ -79,28 +79,28 @@ def equilibria(
     return result.build()
 
 
-def at_rest(frozen: Frozen, start: Array, starts: int | None) -> tuple[Roots, Array, list[bool]]:
+def at_rest(
+    ode: AutonomousSystem, start: Array, starts: int | None
+) -> tuple[EquilibriumSearch, Array, list[bool]]:
     """The search, the equilibria in order, and which stand for a continuum."""
-    if frozen.size > MAX_COMPARTMENTS:
+    if ode.size > MAX_COMPARTMENTS:
         raise InputError(
-            f"{frozen.size:,} compartments are past this search's limit of {MAX_COMPARTMENTS:,}"
+            f"{ode.size:,} compartments are past this search's limit of {MAX_COMPARTMENTS:,}"
         )
     if starts is None:
-        starts = int(np.clip(2e5 / frozen.size**2, 6, 200))
+        starts = int(np.clip(2e5 / ode.size**2, 6, 200))
     with np.errstate(all="ignore"):
-        roots = Roots(frozen, start)
+        roots = EquilibriumSearch(ode, start)
         found: list[tuple[Array, bool]] = []
         families = set()
         for x in roots.search(whole_number(starts, "starts", 2, 100_000)):
-            family = (x[frozen.infected] != 0).tobytes()
+            family = (x[ode.infected] != 0).tobytes()
             if not (continuum := roots.on_a_continuum(x)) or family not in families:
                 found.append((x, continuum))
             if continuum:
                 families.add(family)
-    found.sort(
-        key=lambda each: (each[0][frozen.infected].sum(), np.count_nonzero(each[0]), *each[0])
-    )
-    return roots, np.reshape([x for x, _ in found], (-1, frozen.size)), [c for _, c in found]
+    found.sort(key=lambda each: (each[0][ode.infected].sum(), np.count_nonzero(each[0]), *each[0]))
+    return roots, np.reshape([x for x, _ in found], (-1, ode.size)), [c for _, c in found]
 
 
 def free_directions(kept: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 
 from tbframe.errors import InputError, SolverError, optional
 from tbframe.solve.inputs import Inputs
-from tbframe.solve.plan import Plan
+from tbframe.solve.specification import SimulationSpec
 
 CONNECT_SECONDS, WORKER_SECONDS = 5, 60
 
@@ -44,7 +44,11 @@ def connected(scheduler: Any) -> Iterator[Any]:
 
 
 def run_parts(
-    client: Any, plan: Plan, inputs: Inputs, spans: Sequence[tuple[int, int]], threads: int
+    client: Any,
+    spec: SimulationSpec,
+    inputs: Inputs,
+    spans: Sequence[tuple[int, int]],
+    threads: int,
 ) -> Iterator[tuple[int, Any]]:
     """Each part as it finishes. Few are in flight, and Dask gives a dead worker's to another."""
     import distributed
@@ -54,7 +58,7 @@ def run_parts(
         while True:
             room = 2 * max(1, sum(client.nthreads().values())) - len(firsts)
             for first, last in itertools.islice(waiting, max(room, 0)):
-                future = client.submit(plan.run, inputs.part(first, last), threads, pure=False)
+                future = client.submit(spec.run, inputs.part(first, last), threads, pure=False)
                 firsts[future.key] = first
                 future.add_done_callback(finished.put)
             if not firsts:

@@ -12,10 +12,10 @@ import tbframe as tb
 from tbframe.batch import designs
 from tbframe.errors import InputError, SolverError, optional, suggest, warn
 from tbframe.model.model import Model
-from tbframe.results.builder import Builder
+from tbframe.results.builder import ResultBuilder
+from tbframe.solve.arguments import Values, route_values
 from tbframe.solve.inputs import Array, Inputs
 from tbframe.solve.limits import check_memory, whole_number
-from tbframe.solve.values import Values, routed
 
 METHODS = ("sobol", "prcc")
 
@@ -45,7 +45,7 @@ def global_sensitivity(
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}. {suggest(method, METHODS)}")
-    fixed = routed(model, parameters, initial, controls)
+    fixed = route_values(model, parameters, initial, controls)
     stated = Inputs(model, **fixed)
     if stated.sizes:
         raise InputError("global_sensitivity makes its own batch; give single values beside ranges")
@@ -58,7 +58,7 @@ def global_sensitivity(
         sampler = optional("SALib.sample.sobol", "sensitivity", "Sobol indices")
         shares = sampler.sample(problem, runs, calc_second_order=False, seed=seed + 1)
         design = designs.spread(ranges, shares)
-    varied = routed(model, design, None, None)
+    varied = route_values(model, design, None, None)
     found = _outcome(model, outcome, {key: fixed[key] | varied[key] for key in fixed} | options)
     if found.shape != (design.sizes["run"],):
         raise InputError(f"the outcome must be one number for each run, not of shape {found.shape}")
@@ -74,7 +74,7 @@ def global_sensitivity(
 
     name = outcome if isinstance(outcome, str) else getattr(outcome, "__name__", "outcome")
     settings = {"outcome": name, "method": method, "runs": runs, "seed": seed}
-    result = Builder(
+    result = ResultBuilder(
         stated, "sensitivity", settings | {"ranges": {n: str(r) for n, r in ranges.items()}}
     )
     result.label("parameter", list(ranges))

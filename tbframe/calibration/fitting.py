@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from tbframe.calibration.estimates import Estimates
 from tbframe.calibration.likelihood import Likelihood
 from tbframe.calibration.observations import ROWS, Series, joined, read_series
-from tbframe.calibration.predictor import Estimates, Predictor
-from tbframe.calibration.search import Optimum, Search
-from tbframe.calibration.uncertainty import PROFILE_POINTS, Curvature, profile
+from tbframe.calibration.optimizer import LikelihoodOptimizer, Optimum
+from tbframe.calibration.predictor import Predictor
+from tbframe.calibration.uncertainty import PROFILE_POINTS, FisherInformation, profile
 from tbframe.errors import InputError, SolverError, listing, warn
 from tbframe.model.model import Model
-from tbframe.results.builder import Builder
-from tbframe.results.provenance import expect
-from tbframe.solve.engine import Progress
+from tbframe.results.builder import ResultBuilder
+from tbframe.results.provenance import require_kind
+from tbframe.solve.arguments import Values, route_values
 from tbframe.solve.inputs import Array
+from tbframe.solve.integration import Progress
 from tbframe.solve.limits import whole_number
-from tbframe.solve.values import Values, routed
 
 
 def fit(
@@ -61,18 +62,20 @@ def fit(
         starts: That start, and seeded others.
         profiles: Whether intervals come from profile likelihood, or only from standard errors.
     """
-    values = routed(model, parameters, initial, controls)
+    values = route_values(model, parameters, initial, controls)
     if end is not None:
         model = model.replace(time=dataclasses.replace(model.time, end=end))
     series, clock = read_series(model, table, time, observe, likelihood, origin)
     estimates = Estimates(model, estimate, values)
     predictor = Predictor(estimates, series, rtol)
-    search = Search(predictor, Likelihood(series), whole_number(max_iterations, "max_iterations"))
-    count, noise = whole_number(starts, "starts", most=10_000), search.likelihood.noise
-    work = _Work(count + 2 * len(estimates.labels) * profiles, progress)
+    optimizer = LikelihoodOptimizer(
+        predictor, Likelihood(series), whole_number(max_iterations, "max_iterations")
+    )
+    count, noise = whole_number(starts, "starts", most=10_000), optimizer.likelihood.noise
+    work = _ProgressCounter(count + 2 * len(estimates.labels) * profiles, progress)
     with np.errstate(all="ignore"):
-        points = search.starts(estimates.start, count, whole_number(seed, "seed", 0))
-        fits = [work.done(search.run(point, noise)) for point in points]
+        points = optimizer.starts(estimates.start, count, whole_number(seed, "seed", 0))
+        fits = [work.done(optimizer.run(point, noise)) for point in points]
         best = min(fits, key=lambda each: each.deviance - 1e-4 * each.converged)
         if np.isinf(best.deviance):
             predictor.check(estimates.start)
@@ -80,45 +83,45 @@ def fit(
                 f"{model.name}: no start gives a finite likelihood. Check that each prediction is "
                 "finite, and positive where a count was observed."
             )
-        curvature = Curvature(search, best)
+        information = FisherInformation(optimizer, best)
         traces: list[tuple[float, list[Optimum]]] = []
         for attempt in range(5 if profiles else 0):
             sides = [(index, side) for index in range(len(best.theta)) for side in (-1, 1)]
-            traces = [work.done(profile(search, best, *side, curvature)) for side in sides]
+            traces = [work.done(profile(optimizer, best, *side, information)) for side in sides]
             lowest = min(
                 (f for _, some in traces for f in some), key=lambda f: f.deviance, default=best
             )
             if lowest.deviance >= best.deviance - 0.01 or attempt == 4:
                 best.converged &= lowest.deviance >= best.deviance - 0.01
                 break
-            best = search.run(lowest.theta, lowest.noise)
-            curvature = Curvature(search, best)
-        columns = _columns(search, best, curvature, traces)
-        residuals = -search.likelihood.residuals(best.predicted)
+            best = optimizer.run(lowest.theta, lowest.noise)
+            information = FisherInformation(optimizer, best)
+        columns = _columns(optimizer, best, information, traces)
+        residuals = -optimizer.likelihood.residuals(best.predicted)
     predictor.check(best.theta)
 
     settings = {"clock": str(clock), "calendar": clock.calendar, "origin": clock.origin}
     settings |= {"starts": len(points), "seed": seed, "profiles": profiles, "rtol": rtol}
-    result = Builder(estimates.inputs(best.theta), "fit", settings | _described(series))
-    _add_fit(result, estimates.labels, search.likelihood, best, columns)
+    result = ResultBuilder(estimates.inputs(best.theta), "fit", settings | _described(series))
+    _add_fit(result, estimates.labels, optimizer.likelihood, best, columns)
     add_observations(result, series)
-    band = curvature.band()
+    band = information.band()
     fitted = {"fitted": best.predicted, "residual": residuals}
     fitted |= {"fitted_lower": best.predicted - band, "fitted_upper": best.predicted + band}
     for name, column in fitted.items():
         result.add(name, ("observation",), column, {})
     result.label("other_parameter", estimates.labels)
-    result.add("correlation", ("parameter", "other_parameter"), curvature.correlation, {})
+    result.add("correlation", ("parameter", "other_parameter"), information.correlation, {})
     if traces:
-        _add_profiles(result, best, traces, curvature.cutoff)
+        _add_profiles(result, best, traces, information.cutoff)
     agreeing = sum(each.deviance < best.deviance + 0.01 for each in fits)
     result.add("starts_agreeing", (), np.array(agreeing), {})
-    for concern in concerns(estimates.labels, columns, best.converged):
-        warn(f"{model.name}: {concern}")
+    for caution in cautions(estimates.labels, columns, best.converged):
+        warn(f"{model.name}: {caution}")
     return result.build()
 
 
-class _Work:
+class _ProgressCounter:
     def __init__(self, total: int, progress: Progress | None) -> None:
         self.count, self.total, self.progress = 0, total, progress
 
@@ -130,24 +133,27 @@ class _Work:
 
 
 def _columns(
-    search: Search, best: Optimum, curvature: Curvature, traces: list[tuple[float, Any]]
+    optimizer: LikelihoodOptimizer,
+    best: Optimum,
+    information: FisherInformation,
+    traces: list[tuple[float, Any]],
 ) -> dict[str, Array]:
-    search.likelihood.adopt(best.noise)
+    optimizer.likelihood.adopt(best.noise)
     theta, low, high, reach = (
         best.theta,
-        search.low,
-        search.high,
-        curvature.quantile * curvature.errors,
+        optimizer.low,
+        optimizer.high,
+        information.quantile * information.errors,
     )
     lower, upper = np.maximum(theta - reach, low), np.minimum(theta + reach, high)
     if traces:
         lower, upper = np.reshape([end for end, _ in traces], (-1, 2)).T
-    tied = (abs(curvature.correlation - np.eye(len(theta))) > 0.95).any(axis=1)
+    tied = (abs(information.correlation - np.eye(len(theta))) > 0.95).any(axis=1)
     wide = (lower == low) | (upper == high) | (upper > 10 * lower)
     vague = (reach > abs(theta)) & (tied | (reach > high - low)) & wide
     return {
         "estimate": theta,
-        "standard_error": curvature.errors,
+        "standard_error": information.errors,
         "lower": lower,
         "upper": upper,
         "bound_low": low,
@@ -157,7 +163,7 @@ def _columns(
     }
 
 
-def concerns(labels: Any, columns: Any, converged: bool) -> list[str]:
+def cautions(labels: Any, columns: Any, converged: bool) -> list[str]:
     """What a reader of the estimates must be told."""
     found = ["the fit did not converge; raise max_iterations or starts, or narrow the bounds"]
     found *= not converged
@@ -178,7 +184,7 @@ def concerns(labels: Any, columns: Any, converged: bool) -> list[str]:
 
 
 def _add_fit(
-    result: Builder, labels: list[str], likelihood: Likelihood, best: Optimum, columns: Any
+    result: ResultBuilder, labels: list[str], likelihood: Likelihood, best: Optimum, columns: Any
 ) -> None:
     result.label("parameter", labels)
     for name, column in columns.items():
@@ -196,7 +202,7 @@ def _add_fit(
 
 
 def _add_profiles(
-    result: Builder, best: Optimum, traces: list[tuple[float, list[Optimum]]], cutoff: float
+    result: ResultBuilder, best: Optimum, traces: list[tuple[float, list[Optimum]]], cutoff: float
 ) -> None:
     table = np.full((2, len(best.theta), 2 * PROFILE_POINTS + 1), np.nan)
     for index in range(len(best.theta)):
@@ -212,7 +218,7 @@ def _described(series: Sequence[Series]) -> dict[str, Any]:
     return {"series": [{k: v for k, v in vars(s).items() if k not in ROWS} for s in series]}
 
 
-def add_observations(result: Builder, series: Sequence[Series]) -> None:
+def add_observations(result: ResultBuilder, series: Sequence[Series]) -> None:
     owner = np.repeat(np.arange(len(series)), [len(each.observed) for each in series])
     for name, column in {"series": owner, **{key: joined(series, key) for key in ROWS}}.items():
         result.variables[name] = xr.Variable("observation", column, fastpath=True)
@@ -224,7 +230,7 @@ def compare_fits(fits: Mapping[str, xr.Dataset]) -> xr.Dataset:
         raise InputError("compare_fits takes a mapping of names to fits")
     first = next(iter(fits.values()))
     for name, each in fits.items():
-        expect(each, "fit", "compare_fits takes results of fit")
+        require_kind(each, "fit", "compare_fits takes results of fit")
         if not np.array_equal(np.sort(each["observed"]), np.sort(first["observed"])):
             raise InputError(f"AIC compares fits of the same data, and {name!r} has other data")
         if not each["converged"]:

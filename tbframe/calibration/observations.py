@@ -17,7 +17,7 @@ from tbframe.compiler.graph import RUN
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.io.tables import cells
 from tbframe.io.tables import reader as tables
-from tbframe.io.tables.calendar import MONTHS, Clock, is_calendar, years_of
+from tbframe.io.tables.calendar import MONTHS, Calendar, is_calendar, years_of
 from tbframe.model.checks import dims_of
 from tbframe.model.model import Model
 from tbframe.solve.inputs import Array, Inputs
@@ -57,7 +57,7 @@ ROWS = ("data_time", "begin", "end", "element", "observed", "sd")
 
 def read_series(
     model: Model, table: Any, time: Any, observe: Any, likelihood: str, origin: Any
-) -> tuple[list[Series], Clock]:
+) -> tuple[list[Series], Calendar]:
     many = table if isinstance(table, list | tuple) else [table]
     frames = [tables.read_table(t) if isinstance(t, str | os.PathLike) else t for t in many]
     if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames):
@@ -72,7 +72,7 @@ def read_series(
     if len({reader.calendar for reader in readers}) > 1 and origin is None:
         raise InputError("some series have calendar times and some do not; make them alike")
     first = min(reader.times.min() for reader in readers) if readers[0].calendar else None
-    clock = Clock(model, first, origin)
+    clock = Calendar(model, first, origin)
     return [reader.series(clock) for reader in readers], clock
 
 
@@ -238,7 +238,7 @@ class _Reader:
                 f"{self._row(index)}: there are {len(same)} rows for this time. {hint}"
             )
 
-    def series(self, clock: Clock) -> Series:
+    def series(self, clock: Calendar) -> Series:
         model, spec, values = self.model, self.spec, self.values
         kind = _kind(model, self.expression, spec.get("period"))
         begin = end = clock(self.times)

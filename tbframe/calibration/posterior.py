@@ -11,18 +11,19 @@ import xarray as xr
 from scipy.special import expit, log_expit, logit
 
 from tbframe.analysis.reproduction import r0
+from tbframe.calibration.estimates import Estimates
 from tbframe.calibration.fitting import add_observations
 from tbframe.calibration.likelihood import DISPERSIONS, Likelihood
 from tbframe.calibration.observations import ROWS, Series
-from tbframe.calibration.predictor import Estimates, Predictor
+from tbframe.calibration.predictor import Predictor
 from tbframe.errors import InputError, listing, optional, suggest, warn
 from tbframe.io.tables.cells import number
-from tbframe.results.builder import Builder
-from tbframe.results.provenance import expect, given_values, recorded, stated_model
-from tbframe.solve.engine import Progress
+from tbframe.results.builder import ResultBuilder
+from tbframe.results.provenance import given_values, recorded, require_kind, stated_model
+from tbframe.solve.arguments import TABLES
 from tbframe.solve.inputs import Array
+from tbframe.solve.integration import Progress
 from tbframe.solve.limits import check_memory, thread_count, whole_number
-from tbframe.solve.values import TABLES
 
 R_HAT, EFFECTIVE_DRAWS = 1.05, 400
 """What every estimate must reach for the sample to be called converged."""
@@ -52,8 +53,8 @@ def sample(
         time: When to take R0, if the model's rates vary.
     """
     emcee = optional("emcee", "bayes", "Posterior sampling")
-    expect(fit, "fit", "sample takes a result of fit")
-    target = _Target(fit, priors or {}, thread_count(threads))
+    require_kind(fit, "fit", "sample takes a result of fit")
+    target = _LogPosterior(fit, priors or {}, thread_count(threads))
     size, count = len(target.low), len(target.estimates.labels)
     chains = 32 * -(-size // 8) if chains is None else whole_number(chains, "chains", 2 * size + 2)
     limit = whole_number(max_steps, "max_steps", 2 * whole_number(draws, "draws", 4), 10_000_000)
@@ -93,7 +94,7 @@ def sample(
 
     settings = recorded(fit, "settings") | {"priors": target.described, "steps": done, "seed": seed}
     inputs = target.estimates.inputs(theta, ("chain", "draw"))
-    result = Builder(inputs, "posterior", settings)
+    result = ResultBuilder(inputs, "posterior", settings)
     drawn = list(result.coords)
     result.label("parameter", target.estimates.labels)
     result.add("estimate", ("parameter",), theta, {})
@@ -143,7 +144,7 @@ def _tell(posterior: xr.Dataset, r_hat: Array, effective: Array, runs: int) -> N
         )
 
 
-class _Target:
+class _LogPosterior:
     """The log-posterior of the estimates and the log noise, each as a logit of its bounds."""
 
     def __init__(self, fit: xr.Dataset, priors: Mapping[str, Any], threads: int) -> None:

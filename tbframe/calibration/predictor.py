@@ -2,110 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
+from tbframe.calibration.estimates import Estimates
 from tbframe.calibration.observations import Series, joined
 from tbframe.compiler.derivatives import jumps, moves_a_switch, tangent
 from tbframe.compiler.graph import STATE
-from tbframe.compiler.lowering import element_labels
-from tbframe.errors import InputError, suggest
-from tbframe.model.expressions import normal
-from tbframe.model.model import Model
-from tbframe.solve.engine import REPORT, Solution, follow_up, solve
-from tbframe.solve.inputs import Array, Inputs
-from tbframe.solve.kernel import Compiled
+from tbframe.solve.inputs import Array
+from tbframe.solve.integration import REPORT, Solution, follow_up, solve
+from tbframe.solve.kernel import CompiledSystem
 from tbframe.solve.limits import thread_count
 from tbframe.solve.settings import Settings
-from tbframe.solve.values import TABLES, by_argument
 
-MAX_ESTIMATES = 200
 MAX_STEPS = 100_000
-
-
-class Estimates:
-    """The values to estimate, as a flat vector. `values` has all else that the caller gave."""
-
-    def __init__(self, model: Model, estimate: Any, values: dict[str, dict[str, Any]]) -> None:
-        if not isinstance(estimate, Mapping) or not estimate:
-            raise InputError("estimate maps names to their bounds, as in {'beta': (0, 5)}")
-        self.model, self.values = model, values
-        self.places: list[tuple[str, str, int]] = []
-        self.labels: list[str] = []
-        bounds = []
-        for key, span in estimate.items():
-            name = normal(str(key).partition("[")[0].strip())
-            argument = next(
-                a for a, has in by_argument(model, {name: 0}, "estimate").items() if has
-            )
-            entry, labels = getattr(model, TABLES[argument])[name], element_labels(model, name)
-            if getattr(entry, "times", ()):
-                raise InputError(f"estimate: {name} is a series; name its values as parameters")
-            if "[" in str(key) and key not in labels:
-                raise InputError(f"estimate: there is no {key!r}. {suggest(key, labels)}")
-            for element, label in enumerate(labels):
-                if key == label or "[" not in str(key):
-                    if label in self.labels:
-                        raise InputError(f"estimate: {label} is given twice")
-                    self.places.append((argument, name, element))
-                    self.labels.append(label)
-                    bounds.append(_bounds(label, span, entry.min, getattr(entry, "max", np.inf)))
-        if len(bounds) > MAX_ESTIMATES:
-            raise InputError(f"{len(bounds)} estimates are past the limit of {MAX_ESTIMATES}")
-        self.low, self.high = np.array(bounds).T
-        self._whole = self._present()
-        present = np.array([self._whole[name].flat[at] for _, name, at in self.places])
-        middle = np.clip(
-            np.nan_to_num(self.low / 2 + self.high / 2, posinf=0, neginf=0), self.low, self.high
-        )
-        self.start = np.where((self.low <= present) & (present <= self.high), present, middle)
-
-    def _present(self) -> dict[str, Array]:
-        inputs = Inputs(self.model, **self.values)
-        if inputs.sizes:
-            raise InputError("fit takes one set of values, not a batch")
-        compiled, constants, found = inputs.compiled, inputs.pack().constants, {}
-        for argument, name, _ in self.places:
-            if name in inputs.given and inputs.given[name].times is not None:
-                raise InputError(f"estimate: {name} is given as a series, so has no one value")
-            nodes = compiled.lowered.fields[name].flat()
-            if argument == "initial":
-                nodes = [compiled.system.initial[row] for row in compiled.lowered.rows[name]]
-            slots = np.full(compiled.program.rows, np.nan)
-            values = compiled.system.graph.evaluate(nodes, {"p": constants, "s": slots, "t": slots})
-            found[name] = np.reshape(values, self.model.shape(name))
-        return found
-
-    def inputs(self, theta: Array, dims: tuple[str, ...] = ()) -> Inputs:
-        """The model's values with these estimates, which may lead with a batch's dimensions."""
-        values = {argument: dict(table) for argument, table in self.values.items()}
-        lead = theta.shape[:-1]
-        arrays = {n: np.tile(a.ravel(), (*lead, 1)) for n, a in self._whole.items()}
-        for index, (_, name, element) in enumerate(self.places):
-            arrays[name][..., element] = theta[..., index]
-        for argument, name, _ in self.places:
-            whole = arrays[name].reshape(lead + self.model.shape(name))
-            values[argument][name] = (
-                xr.DataArray(whole, dims=(*dims, *self.model.dims(name))) if dims else whole
-            )
-        return Inputs(self.model, **values)
-
-
-def _bounds(label: str, span: Any, least: float, most: float) -> tuple[float, float]:
-    try:
-        low, high = map(float, span)
-    except (TypeError, ValueError):
-        raise InputError(f"estimate[{label!r}] must be two bounds, not {span!r:.60}") from None
-    if not low < high:
-        raise InputError(f"estimate[{label!r}]: the bounds ({low:g}, {high:g}) must rise")
-    if low < least or high > most:
-        raise InputError(
-            f"estimate[{label!r}]: ({low:g}, {high:g}) is outside its range [{least:g}, {most:g}]"
-        )
-    return low, high
 
 
 class _Run(NamedTuple):
@@ -149,12 +61,12 @@ class Predictor:
     def _prepared(self, runs: int, directions: tuple[tuple[int, ...], ...] = ()) -> _Run:
         """Runs of the model or, with directions, of its sensitivity equations."""
         if (runs, directions) not in self._runs:
-            target: Compiled = self.system
+            target: CompiledSystem = self.system
             kept, rows, base = self.kept, self.rows, target.system
             if directions:
                 target = target.derived(
                     ("tangent", directions),
-                    lambda: Compiled(target.lowered, tangent(base, directions)),
+                    lambda: CompiledSystem(target.lowered, tangent(base, directions)),
                 )
                 states, turn = len(base.rhs), 1 + np.arange(len(directions))[:, None]
                 outputs = kept + len(directions) * states + turn * len(base.outputs)

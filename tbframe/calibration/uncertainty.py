@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from tbframe.calibration.search import Optimum, Search
+from tbframe.calibration.optimizer import LikelihoodOptimizer, Optimum
 from tbframe.solve.inputs import Array
 
 LEVEL = 0.95
@@ -13,19 +13,19 @@ PROFILE_POINTS = 24
 """The most on each side of an estimate."""
 
 
-class Curvature:
+class FisherInformation:
     """From Fisher's information. In a direction that the data do not see, errors are infinite."""
 
-    def __init__(self, search: Search, best: Optimum) -> None:
-        likelihood, count = search.likelihood, len(best.theta)
+    def __init__(self, optimizer: LikelihoodOptimizer, best: Optimum) -> None:
+        likelihood, count = optimizer.likelihood, len(best.theta)
         likelihood.adopt(best.noise)
-        self.slopes = np.nan_to_num(search.predictor.slopes(best.theta), posinf=0, neginf=0)
+        self.slopes = np.nan_to_num(optimizer.predictor.slopes(best.theta), posinf=0, neginf=0)
         weighted = self.slopes / likelihood.deviation(best.predicted)[:, None]
         sizes = np.linalg.norm(weighted, axis=0)
         sizes[sizes == 0] = 1
         padded = np.vstack([weighted / sizes, np.zeros((count, count))])
         _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
-        seen = strengths > (1e-6 if search.predictor.exact else 1e-4)
+        seen = strengths > (1e-6 if optimizer.predictor.exact else 1e-4)
         rows, spare = len(weighted), len(weighted) - int(seen.sum())
         # Noise that is estimated from few points is too small and is itself uncertain.
         inflation, self.quantile = 1.0, float(ndtri((1 + LEVEL) / 2))
@@ -51,24 +51,28 @@ class Curvature:
 
 
 def profile(
-    search: Search, best: Optimum, index: int, side: int, curvature: Curvature
+    optimizer: LikelihoodOptimizer,
+    best: Optimum,
+    index: int,
+    side: int,
+    information: FisherInformation,
 ) -> tuple[float, list[Optimum]]:
     """One end of an estimate's interval, and the fits made on the way to it.
 
     The end is the bound if the data allow that, and NaN if it could not be found.
     """
     free = np.delete(np.arange(len(best.theta)), index)
-    centre, bound = best.theta[index], (search.low if side < 0 else search.high)[index]
-    room, goal = abs(bound - centre), np.sqrt(curvature.cutoff)
+    centre, bound = best.theta[index], (optimizer.low if side < 0 else optimizer.high)[index]
+    room, goal = abs(bound - centre), np.sqrt(information.cutoff)
     size = min(room, abs(centre) or 1.0)
-    distance = min(0.5 * curvature.quantile * curvature.errors[index], size / 2)
+    distance = min(0.5 * information.quantile * information.errors[index], size / 2)
     inner, outer, start, fits = (0.0, 0.0), None, best, list[Optimum]()
     if room == 0 or np.isinf(goal):
         return bound, fits
     for _ in range(PROFILE_POINTS):
         theta = start.theta.copy()
         theta[index] = bound if distance >= room else centre + side * distance
-        fits.append(fit := search.run(theta, start.noise, free))
+        fits.append(fit := optimizer.run(theta, start.noise, free))
         if fit.deviance < best.deviance - 0.01:
             break
         height = np.sqrt(max(fit.deviance - best.deviance, 0))

@@ -20,9 +20,9 @@ COMMANDS = {
     "control": "control",
     "fit": "fit",
     "sweep": "sweep",
-    "report": "share",
-    "export": "share",
-    "new-plugin": "share",
+    "report": "report",
+    "export": "export",
+    "new-plugin": "new_plugin",
 }
 
 

@@ -9,7 +9,7 @@ import click
 import xarray as xr
 
 import tbframe as tb
-from tbframe.analysis.survey import survey
+from tbframe.analysis.overview import overview
 from tbframe.cli import display, options
 from tbframe.errors import InputError
 from tbframe.model.printing import aligned, latex_name, latex_number
@@ -45,20 +45,20 @@ def analyze(
     if bifurcation:
         if threshold or state or latex:
             raise InputError("--bifurcation goes without --threshold, --state and --latex")
-        result = tb.bifurcation(model, **_dial(bifurcation, "--bifurcation"), **values)
+        result = tb.bifurcation(model, **_scan(bifurcation, "--bifurcation"), **values)
         display.show(result, summaries.bifurcation(result), as_json)
         return display.write(result, output, plot, lambda figures: figures.bifurcation(result))
-    result = survey(model, at, **values)
+    result = overview(model, at, **values)
     parts = list(summaries.analysis(result))
     if threshold:
-        dial = _dial(threshold, "--threshold")
+        scan = _scan(threshold, "--threshold")
         values |= {"state": at, "initial": None} if at else {}
         result["threshold"] = (
             (),
-            float(tb.threshold(model, **dial, **values)),
-            {"long_name": dial["parameter"]},
+            float(tb.threshold(model, **scan, **values)),
+            {"long_name": scan["parameter"]},
         )
-        parts.append(f"R0 = 1 at {dial['parameter']} = {float(result['threshold']):.7g}.")
+        parts.append(f"R0 = 1 at {scan['parameter']} = {float(result['threshold']):.7g}.")
     failure = recorded(result, "missing").get("r0")
     if as_json:
         extra = {"formula": result.attrs.get("formula"), "state": recorded(result, "state")}
@@ -70,7 +70,7 @@ def analyze(
         raise InputError(failure)
 
 
-def _dial(text: str, option: str) -> dict[str, Any]:
+def _scan(text: str, option: str) -> dict[str, Any]:
     name, _, span = text.partition("=")
     return {"parameter": name.strip(), "bounds": options.span(span, option) if span else None}
 

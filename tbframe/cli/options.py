@@ -16,7 +16,7 @@ from tbframe.errors import InputError, ModelError
 from tbframe.files import check_writable
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
-from tbframe.solve.values import by_argument
+from tbframe.solve.arguments import by_argument
 
 Decorator = Callable[[Any], Any]
 MAX_POINTS = 10_000_000

@@ -14,7 +14,7 @@ from tbframe.cli import display, options
 from tbframe.errors import InputError
 from tbframe.reporting import summaries
 from tbframe.results.builder import sample_of
-from tbframe.solve.values import routed
+from tbframe.solve.arguments import route_values
 
 
 @click.command()
@@ -93,7 +93,7 @@ def sweep(
         designs.append((tb.sobol if sobol else tb.latin_hypercube)(ranges, runs=count, seed=seed))
     taken = set(options.pairs(assignments, "--set"))
     for design in designs:
-        for argument, table in routed(model, design, None, None).items():
+        for argument, table in route_values(model, design, None, None).items():
             for name in sorted(taken & table.keys()):
                 raise InputError(f"{name} is given twice; set it or vary it in one way")
             values[argument] |= table

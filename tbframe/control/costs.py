@@ -13,8 +13,8 @@ from tbframe.model.expressions import parse
 from tbframe.model.model import Model
 from tbframe.model.printing import signed_terms, text
 from tbframe.solve.adjoint import MAX_STEPS, Adjoint
-from tbframe.solve.engine import Solution, integrate
 from tbframe.solve.inputs import Array, Inputs, Packed
+from tbframe.solve.integration import Solution, integrate
 from tbframe.solve.kernel import Extended
 from tbframe.solve.limits import whole_number
 from tbframe.solve.settings import Settings, end_of

@@ -14,11 +14,11 @@ from tbframe.errors import InputError, SolverError, warn
 from tbframe.model.checks import dims_of
 from tbframe.model.entries import Objective, Source
 from tbframe.model.model import Model
-from tbframe.results.builder import Builder
+from tbframe.results.builder import ResultBuilder
 from tbframe.solve.adjoint import Adjoint, crosses_a_jump
+from tbframe.solve.arguments import Values, route_values
 from tbframe.solve.inputs import Array, Inputs, Packed
 from tbframe.solve.settings import positive
-from tbframe.solve.values import Values, routed
 
 
 def gradient(
@@ -51,7 +51,7 @@ def gradient(
         for place, source in (("running", running), ("terminal", terminal)):
             if source is not None and dims_of(model, source, place):
                 raise InputError(f"{place}: a cost is one number; reduce it with sum()")
-    parameters, initial, fixed = routed(model, parameters, initial, controls).values()
+    parameters, initial, fixed = route_values(model, parameters, initial, controls).values()
     stated = Inputs(model, parameters, initial, fixed)
     if stated.sizes:
         raise InputError("gradient takes one run, not a batch")
@@ -66,7 +66,7 @@ def gradient(
     if crosses_a_jump(packed, adjoint.grid, adjoint.states):
         warn(f"{model.name}: {costs.JUMP}")
 
-    result = Builder(stated, "gradient", {"steps": len(adjoint.grid) - 1, **vars(objective)})
+    result = ResultBuilder(stated, "gradient", {"steps": len(adjoint.grid) - 1, **vars(objective)})
     result.add("objective", (), np.array(adjoint.states[-1, cost] + adjoint.outputs[0, 1, 0]))
     slopes = adjoint.inputs()
     for name in (*model.parameters, *model.compartments, *model.controls):

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from tbframe.control import costs
-from tbframe.control.task import Options, Task
+from tbframe.control.optimization import ControlOptimization, Options
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
-from tbframe.solve.engine import Progress
+from tbframe.solve.arguments import Values, route_values
 from tbframe.solve.inputs import Array, Inputs
+from tbframe.solve.integration import Progress
 from tbframe.solve.limits import whole_number
 from tbframe.solve.settings import positive
-from tbframe.solve.values import Values, routed
 
 METHODS = ("quasi-newton", "sweep")
 
@@ -53,7 +53,7 @@ def optimize_control(
         progress: Called with the work done and its total, or its limit.
     """
     objective = costs.objective_of(model)
-    parameters, initial, fixed = routed(model, parameters, initial, controls).values()
+    parameters, initial, fixed = route_values(model, parameters, initial, controls).values()
     names = active_controls(model, active, fixed)
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}. {suggest(method, METHODS)}")
@@ -73,14 +73,14 @@ def optimize_control(
         for name in names
     }
     inputs = Inputs(model, parameters, initial, fixed | idle)
-    task = Task(stated, inputs, options, _start(model, names, edges, guess))
+    optimization = ControlOptimization(stated, inputs, options, _start(model, names, edges, guess))
     if inputs.sizes:
-        outcomes = task.solve_each(progress)
+        outcomes = optimization.solve_each(progress)
     else:
-        outcomes = [task.solve(0, progress)]
+        outcomes = [optimization.solve(0, progress)]
         if outcomes[0].trouble:
             warn(f"{model.name}: the optimum was not reached: {outcomes[0].trouble}")
-    return task.result(outcomes)
+    return optimization.result(outcomes)
 
 
 def active_controls(model: Model, active: Sequence[str] | None, fixed: dict[str, Any]) -> list[str]:

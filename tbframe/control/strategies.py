@@ -18,10 +18,10 @@ from tbframe.model.checks import dims_of
 from tbframe.model.expressions import Chain, parse
 from tbframe.model.model import Model
 from tbframe.model.printing import text
-from tbframe.results.builder import Builder, described
-from tbframe.solve.engine import Progress
+from tbframe.results.builder import ResultBuilder, variable_attrs
+from tbframe.solve.arguments import Values, route_values
 from tbframe.solve.inputs import Array, Inputs
-from tbframe.solve.values import Values, routed
+from tbframe.solve.integration import Progress
 
 MAX_CONTROLS = 10
 
@@ -51,7 +51,7 @@ def compare_strategies(
         search: `method`, `tolerance` and `max_iterations`, as for `optimize_control`.
     """
     costs.objective_of(model)
-    parameters, initial, fixed = routed(model, parameters, initial, controls).values()
+    parameters, initial, fixed = route_values(model, parameters, initial, controls).values()
     stated = Inputs(model, parameters, initial, fixed)
     if stated.sizes:
         raise InputError("compare_strategies takes one set of values, not a batch")
@@ -95,7 +95,7 @@ def compare_strategies(
     icer, against, dominance = frontier(spent, suffered[0] - suffered, converged)
 
     settings = {"cost": cost, "outcome": outcome or "infections", "discount": discount}
-    result = Builder(stated, "strategies", settings | {"intervals": intervals} | search)
+    result = ResultBuilder(stated, "strategies", settings | {"intervals": intervals} | search)
     result.over_time(edges)
     result.label("strategy", labels)
     for name, values in {
@@ -117,7 +117,7 @@ def compare_strategies(
             name,
             ("strategy", "time", *model.dims(name)),
             values.reshape(*values.shape[:2], *model.shape(name)),
-            described(model, name) | {"interpolation": "step"},
+            variable_attrs(model, name) | {"interpolation": "step"},
         )
     return result.build()
 

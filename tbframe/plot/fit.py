@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tbframe.plot.style import COLOURS, GREY, panels, shared_legend, styled, titled
-from tbframe.results.provenance import expect, recorded
+from tbframe.results.provenance import recorded, require_kind
 
 _KINDS, _WRONG = ("fit", "posterior"), "this plot takes a result of fit or sample"
 
@@ -41,7 +41,7 @@ def _over_time(axes: Axes, result: xr.Dataset, rows: xr.Dataset) -> Any:
 @styled()  # type: ignore[untyped-decorator]
 def fit(result: xr.Dataset) -> Figure:
     """Each series with its fit and bands, its residuals, and each profile or marginal."""
-    expect(result, _KINDS, _WRONG)
+    require_kind(result, _KINDS, _WRONG)
     series, posterior = list(_series(result)), result.attrs["kind"] == "posterior"
     labels: Any = result["parameter"].values if posterior or "profile_value" in result else []
     figure, grid = panels(2 * len(series) + len(labels), _title(result, result.attrs["kind"]), 4.2)

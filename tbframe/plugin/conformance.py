@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 import tbframe as tb
+from tbframe.analysis.autonomous import AutonomousSystem
 from tbframe.analysis.disease_free import cured
-from tbframe.analysis.frozen import Frozen
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.lowering import Lowered
 from tbframe.errors import InputError, TbframeError, TbframeWarning, listing, suggest
@@ -66,7 +66,7 @@ class _Kit:
         return np.sort(self.random.uniform(start, start + 1 if end is None else end, POINTS))
 
     @cached_property
-    def frozen(self) -> Frozen:
+    def ode(self) -> AutonomousSystem:
         controls = {
             name: xr.DataArray(
                 self.random.uniform(max(c.min, c.default - 1), min(c.max, c.default + 1), POINTS),
@@ -74,12 +74,10 @@ class _Kit:
             )
             for name, c in self.model.controls.items()
         }
-        frozen = Frozen(self.model, None, None, controls, self.model.time.start)
-        self.x = (abs(frozen.start()).mean() or 1) * self.random.uniform(
-            0.2, 2, (POINTS, frozen.size)
-        )
-        frozen.time = self.times
-        return frozen
+        ode = AutonomousSystem(self.model, None, None, controls, self.model.time.start)
+        self.x = (abs(ode.start()).mean() or 1) * self.random.uniform(0.2, 2, (POINTS, ode.size))
+        ode.time = self.times
+        return ode
 
     def runs(self) -> Iterator[str]:
         with warnings.catch_warnings(record=True, action="always", category=TbframeWarning) as told:
@@ -88,22 +86,22 @@ class _Kit:
 
     def conservation(self) -> Iterator[str]:
         """Births and deaths are the modeller's affair, but infection only moves people."""
-        frozen, model = self.frozen, self.model
-        if not frozen.infected.any() or frozen.infected.all():
+        ode, model = self.ode, self.model
+        if not ode.infected.any() or ode.infected.all():
             return
-        growth, noise = frozen.rates(self.x).sum(axis=1), 1e-10 * frozen.gross(self.x).sum(axis=1)
-        early = copy.copy(frozen)
+        growth, noise = ode.rates(self.x).sum(axis=1), 1e-10 * ode.gross(self.x).sum(axis=1)
+        early = copy.copy(ode)
         early.time = self.times[0]
         healthy = cured(early, self.x)
-        if (growth > frozen.rates(healthy).sum(axis=1) + noise).any():
+        if (growth > ode.rates(healthy).sum(axis=1) + noise).any():
             yield "the population grows faster with infection than without: a flow creates people"
         lowered = Lowered(model, frozenset(model.parameters))
-        g, count = lowered.graph, frozen.size
+        g, count = lowered.graph, ode.size
         roots = [g.total(lowered.system.rhs[:count]), g.total(lowered.infections)]
         roots += g.magnitudes(roots[:1])
         # A death rate may share a value with infection, but does not need both kinds of people.
         x = np.tile(self.random.uniform(0.1, 0.9, (len(lowered.system.rhs), 1)), 4)
-        x[:count] *= np.where(frozen.infected[:, None], [1, 2, 1, 2], [1, 1, 2, 2])
+        x[:count] *= np.where(ode.infected[:, None], [1, 2, 1, 2], [1, 1, 2, 2])
         values = self.random.uniform(0.1, 0.9, len(lowered.system.defaults))
         leaking = []
         for name in (*model.parameters, *model.controls):
@@ -125,25 +123,23 @@ class _Kit:
             yield f"{listing(leaking)} acts on infection and also changes the total population"
 
     def draining(self) -> Iterator[str]:
-        frozen, moves = self.frozen, self.frozen.lowered.movements()
-        for row in np.flatnonzero(~frozen.signed):
-            x = self.x * (np.arange(frozen.size) != row)
+        ode, moves = self.ode, self.ode.lowered.movements()
+        for row in np.flatnonzero(~ode.signed):
+            x = self.x * (np.arange(ode.size) != row)
             leaving = [index for index, move in enumerate(moves) if move[1] == row]
-            flows = frozen.values("flows", lambda: [move[3] for move in moves], x)[:, leaving]
-            if (flows > 0).any() or (
-                frozen.rates(x)[:, row] < -1e-12 * frozen.gross(x)[:, row]
-            ).any():
-                yield f"people still leave {frozen.labels[row]} when it is empty"
+            flows = ode.values("flows", lambda: [move[3] for move in moves], x)[:, leaving]
+            if (flows > 0).any() or (ode.rates(x)[:, row] < -1e-12 * ode.gross(x)[:, row]).any():
+                yield f"people still leave {ode.labels[row]} when it is empty"
 
     def derivatives(self) -> Iterator[str]:
-        frozen = self.frozen
+        ode = self.ode
         step = 1e-6 * self.x * self.random.normal(size=self.x.shape)
-        exact = np.einsum("pij,pj->pi", frozen.jacobian(self.x), step)
-        differences = (frozen.rates(self.x + step) - frozen.rates(self.x - step)) / 2
-        wrong = ~(abs(exact - differences) <= 1e-4 * abs(exact) + 1e-12 * frozen.gross(self.x))
+        exact = np.einsum("pij,pj->pi", ode.jacobian(self.x), step)
+        differences = (ode.rates(self.x + step) - ode.rates(self.x - step)) / 2
+        wrong = ~(abs(exact - differences) <= 1e-4 * abs(exact) + 1e-12 * ode.gross(self.x))
         # One point in the sample may straddle a kink.
         if (rows := wrong.sum(axis=0) > 1).any():
-            yield f"finite differences disagree for {listing(np.array(frozen.labels)[rows])}"
+            yield f"finite differences disagree for {listing(np.array(ode.labels)[rows])}"
 
     def round_trip(self) -> Iterator[str]:
         if from_toml(self.model.to_toml(), "its own text").to_dict() != self.model.to_dict():

@@ -22,9 +22,9 @@ from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
 from tbframe.plugin.claims import Claim
 from tbframe.plugin.registry import registry
-from tbframe.results.builder import Builder
+from tbframe.results.builder import ResultBuilder
+from tbframe.solve.evaluation import CompiledFunction
 from tbframe.solve.inputs import Array, Inputs
-from tbframe.solve.points import Points
 
 SETS = 30
 """Seeded parameter sets at which a formula is tried, beside the paper's own."""
@@ -39,7 +39,7 @@ def verify(model: Model, *, claims: Sequence[Claim] | None = None) -> xr.Dataset
     `as_declared` is false for a discrepancy that the plugin does not declare, for a declared one
     that has gone, and for a check that fails to run.
     """
-    result = Builder(Inputs(model), "verification", {"sets": SETS})
+    result = ResultBuilder(Inputs(model), "verification", {"sets": SETS})
     rows = [_judge(model, c) for c in (registry().claims(model) if claims is None else claims)]
     for name in _COLUMNS:
         result.add(name, ("claim",), np.array([row[name] for row in rows], object), {})
@@ -129,12 +129,12 @@ def _trials(model: Model, claim: Claim) -> Iterator[tuple[Any, Any, str]]:
             if index == 0 and not pointwise and not _may_be_absent(claim):
                 raise
             continue
-        x = Points(packed, "initial_state", system.initial.copy)(start, blank)[:, 0]
+        x = CompiledFunction(packed, "initial_state", system.initial.copy)(start, blank)[:, 0]
         if pointwise:
             x = x.mean() * random.uniform(0.2, 2, x.shape)
         elif state is not None:
             x[0, : len(state)] = state
-        found = Points(packed, name, nodes)(start, x)[0, 0]
+        found = CompiledFunction(packed, name, nodes)(start, x)[0, 0]
         if pointwise:
             found, computed = np.array_split(found, 2)
         count += 1

@@ -13,19 +13,19 @@ import xarray as xr
 
 import tbframe as tb
 from tbframe import plot
-from tbframe.analysis.frozen import Frozen
-from tbframe.analysis.survey import survey
+from tbframe.analysis.autonomous import AutonomousSystem
+from tbframe.analysis.overview import overview
 from tbframe.errors import InputError, TbframeError, TbframeWarning, listing
 from tbframe.files import PathLike, check_writable, write_text
 from tbframe.model.model import Model
 from tbframe.model.printing import tables
 from tbframe.reporting import summaries
 from tbframe.reporting.html import Caution, Code, Equations, page
-from tbframe.results.builder import Builder, sample_of
+from tbframe.results.builder import ResultBuilder, sample_of
 from tbframe.results.provenance import recorded, stated_model
 from tbframe.results.storage import as_table
+from tbframe.solve.arguments import TABLES
 from tbframe.solve.inputs import Inputs
-from tbframe.solve.values import TABLES
 
 # For each kind of result: its heading, its summary and its figure.
 _KINDS: dict[str, tuple[str, Any, Any]] = {
@@ -146,10 +146,10 @@ def _shown(result: xr.Dataset) -> Iterator[Any]:
         return
     _, words, figure = _KINDS[result.attrs["kind"]]
     if "undetermined" in result:
-        from tbframe.calibration.fitting import concerns
+        from tbframe.calibration.fitting import cautions
 
-        for concern in concerns(result["parameter"].values, result, bool(result["converged"])):
-            yield Caution(concern[0].upper() + concern[1:])
+        for caution in cautions(result["parameter"].values, result, bool(result["converged"])):
+            yield Caution(caution[0].upper() + caution[1:])
     formula = result.attrs.get("formula")
     yield from (Equations(part) if part == formula else part for part in words(result))
     if figure:
@@ -159,10 +159,10 @@ def _shown(result: xr.Dataset) -> Iterator[Any]:
 def _analysis(model: Model, controls: dict[str, Any], time: float | None) -> Iterator[Any]:
     if time is None:
         try:
-            Frozen(model, None, None, controls, None)
+            AutonomousSystem(model, None, None, controls, None)
         except InputError:
             time = model.time.start if model.time.end is None else model.time.end
-    found = survey(model, controls=controls, time=time)
+    found = overview(model, controls=controls, time=time)
     if time is not None:
         yield f"Rates are frozen at time {time:g}."
     yield from _shown(found)
@@ -190,7 +190,7 @@ def _claims(model: Model) -> Iterator[Any]:
 
 
 def _reproduction(source: Any, model: Model, command: str | None) -> Iterator[Any]:
-    attrs = Builder(Inputs(model), "", {}).attrs if source is model else source.attrs
+    attrs = ResultBuilder(Inputs(model), "", {}).attrs if source is model else source.attrs
     yield (
         "Made with " + ", ".join(f"{k} {v}" for k, v in json.loads(attrs["versions"]).items()) + "."
     )

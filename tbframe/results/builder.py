@@ -17,9 +17,9 @@ from xarray.indexes import PandasIndex
 from tbframe._version import RESULT_FORMAT, __version__
 from tbframe.errors import InputError
 from tbframe.model.model import Model
-from tbframe.solve.engine import STATUS
-from tbframe.solve.inputs import Array, Given, Inputs
-from tbframe.solve.values import TABLES
+from tbframe.solve.arguments import TABLES
+from tbframe.solve.inputs import Array, GivenValue, Inputs
+from tbframe.solve.integration import STATUS
 
 STATUS_ATTRS = {
     "long_name": "0 is success",
@@ -35,7 +35,7 @@ def _versions() -> str:
     return json.dumps({"tbframe": __version__, "python": platform.python_version(), **found})
 
 
-def described(model: Model, name: str) -> dict[str, Any]:
+def variable_attrs(model: Model, name: str) -> dict[str, Any]:
     """A variable's attributes. `unit` is not `units`, which xarray would read as a timedelta."""
     for table in (model.compartments, model.outputs, model.parameters, model.controls):
         if entry := table.get(name):
@@ -48,7 +48,7 @@ def time_attrs(model: Model) -> dict[str, Any]:
     return {"unit": model.time.unit} if model.time.unit else {}
 
 
-class Builder:
+class ResultBuilder:
     """Collects the variables of a result over a batch, with its provenance."""
 
     def __init__(self, inputs: Inputs, kind: str, settings: Mapping[str, Any]) -> None:
@@ -70,7 +70,7 @@ class Builder:
             some = (given for given in inputs.given.values() if given.argument == argument)
             self.attrs[argument] = json.dumps({given.name: self._record(given) for given in some})
 
-    def _record(self, given: Given) -> Any:
+    def _record(self, given: GivenValue) -> Any:
         """A value as JSON. One that varies over the batch becomes a coordinate, named here."""
         model, entry = self.model, {}
         if given.times is not None:
@@ -80,7 +80,7 @@ class Builder:
         name = given.name if given.argument == "parameters" else f"{given.argument}_{given.name}"
         knots = (f"{given.name}_knot",) if entry else ()
         dims = (*given.dims, *knots, *model.dims(given.name))
-        coord = xr.Variable(dims, given.data.copy(), described(model, given.name))
+        coord = xr.Variable(dims, given.data.copy(), variable_attrs(model, given.name))
         if not (name in self.coords and self.coords[name].equals(coord)):
             while any(
                 name in used
@@ -101,7 +101,7 @@ class Builder:
         self, name: str, dims: tuple[str, ...], data: Any, attrs: dict[str, Any] | None = None
     ) -> None:
         """A variable over the batch's dimensions and then these."""
-        attrs = described(self.model, name) if attrs is None else attrs
+        attrs = variable_attrs(self.model, name) if attrs is None else attrs
         if name in self.variables or name in self.inputs.sizes:
             raise InputError(f"the result needs the name {name!r} for itself; rename yours")
         self.variables[name] = xr.Variable((*self.inputs.sizes, *dims), data, attrs, fastpath=True)

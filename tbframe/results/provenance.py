@@ -41,7 +41,7 @@ def given_values(result: xr.Dataset | xr.DataArray, argument: str) -> dict[str, 
     return values
 
 
-def expect(result: object, kinds: str | tuple[str, ...], message: str) -> None:
+def require_kind(result: object, kinds: str | tuple[str, ...], message: str) -> None:
     """Refuse what is not a result of this kind."""
     kind = result.attrs.get("kind") if isinstance(result, xr.Dataset) else None
     if kind not in ([kinds] if isinstance(kinds, str) else kinds):

@@ -9,9 +9,9 @@ from tbframe.compiler.derivatives import jumps, reverse
 from tbframe.compiler.graph import STATE
 from tbframe.compiler.program import Function
 from tbframe.errors import InputError
+from tbframe.solve.evaluation import CompiledFunction
 from tbframe.solve.inputs import Array, Packed
 from tbframe.solve.limits import check_memory
-from tbframe.solve.points import Points
 
 MAX_STEPS, MAX_SEGMENTS = 2_000_000, 1_000_000
 
@@ -97,7 +97,7 @@ class Adjoint:
 
 def crosses_a_jump(packed: Packed, times: Array, states: Array) -> bool:
     """Whether a condition on the state changes along a run, which derivatives would not see."""
-    tests = Points(packed, "jumps", lambda: jumps(packed.compiled.system, STATE))
+    tests = CompiledFunction(packed, "jumps", lambda: jumps(packed.compiled.system, STATE))
     if not tests.nodes:
         return False
     # The first time is left out, where a guard such as I > 0 may not yet hold.

@@ -18,15 +18,15 @@ from tbframe.errors import InputError, listing, suggest
 from tbframe.model.entries import sources
 from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
-from tbframe.solve.kernel import Compiled, Kernel, compiled
+from tbframe.solve.arguments import TABLES, Values, route_values
+from tbframe.solve.kernel import CompiledSystem, Kernel, compiled
 from tbframe.solve.limits import MAX_RUNS, check_memory
-from tbframe.solve.values import TABLES, Values, routed
 
 Array = NDArray[np.float64]
 
 
 @dataclass
-class Given:
+class GivenValue:
     """One value from the caller.
 
     Its axes are `dims` (those of the batch that it varies over), then the knots of a series if it
@@ -91,10 +91,10 @@ class Inputs:
         controls: Values = None,
     ) -> None:
         self.model = model
-        self.given: dict[str, Given] = {}
+        self.given: dict[str, GivenValue] = {}
         self.sizes: dict[str, int] = {}
         self.coords: dict[str, xr.Variable] = {}
-        for argument, values in routed(model, parameters, initial, controls).items():
+        for argument, values in route_values(model, parameters, initial, controls).items():
             for name, value in values.items():
                 self.given[name] = self._read(argument, name, value)
         self.runs = math.prod(self.sizes.values())
@@ -110,9 +110,9 @@ class Inputs:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.sizes.values())
 
-    def _read(self, argument: str, name: str, value: Any) -> Given:
+    def _read(self, argument: str, name: str, value: Any) -> GivenValue:
         place, shape = f"{argument}[{name!r}]", self.model.shape(name)
-        given = Given(
+        given = GivenValue(
             argument, name, None, interpolation="step" if argument == "controls" else "linear"
         )
         if isinstance(value, float) and not shape:  # The usual case, without NumPy's overheads.
@@ -153,20 +153,20 @@ class Inputs:
                 self._refuse(given, place)
         return given
 
-    def bounds(self, given: Given) -> tuple[float, float]:
+    def bounds(self, given: GivenValue) -> tuple[float, float]:
         entry = getattr(self.model, TABLES[given.argument])[given.name]
         return entry.min, getattr(entry, "max", math.inf)
 
-    def in_range(self, given: Given) -> NDArray[np.bool_]:
+    def in_range(self, given: GivenValue) -> NDArray[np.bool_]:
         low, high = self.bounds(given)
         return np.isfinite(given.data) & (given.data >= low) & (given.data <= high)
 
-    def _refuse(self, given: Given, place: str) -> None:
+    def _refuse(self, given: GivenValue, place: str) -> None:
         raise InputError(
             out_of_range(place, given.data[~self.in_range(given)][0], *self.bounds(given))
         )
 
-    def _read_labelled(self, given: Given, value: xr.DataArray, place: str) -> None:
+    def _read_labelled(self, given: GivenValue, value: xr.DataArray, place: str) -> None:
         model, own = self.model, self.model.dims(given.name)
         if value.dtype.kind not in "biuf":
             raise InputError(f"{place}: expected numbers, not values of type {value.dtype}")
@@ -188,7 +188,7 @@ class Inputs:
         given.data = value.variable.set_dims(sizes).data.astype(float, copy=False)
         self._join(given, value, place)
 
-    def _join(self, given: Given, value: xr.DataArray, place: str) -> None:
+    def _join(self, given: GivenValue, value: xr.DataArray, place: str) -> None:
         """Add a value's dimensions to the batch. Labels must agree: nothing is dropped to align."""
         model = self.model
         for dim in given.dims:
@@ -212,7 +212,7 @@ class Inputs:
                         "align them first, for instance with xarray.align"
                     )
 
-    def columns(self, given: Given) -> Array:
+    def columns(self, given: GivenValue) -> Array:
         """A value as (its own entries, runs)."""
         data, count = np.asarray(given.data), len(given.dims)
         batch = [given.dims.index(dim) for dim in self.sizes if dim in given.dims]
@@ -245,7 +245,7 @@ class Inputs:
     def lazy(self) -> bool:
         return any(hasattr(given.data, "dask") for given in self.given.values())
 
-    def pack(self, target: Compiled | None = None) -> Packed:
+    def pack(self, target: CompiledSystem | None = None) -> Packed:
         """The arrays for the model's own system, or for one derived from it."""
         target = target or self.compiled
         constants, first = [target.template.copy()], target.program.rows
@@ -295,7 +295,7 @@ class Inputs:
 class Packed:
     """The inputs of a `tb_job`. `rows` says where each given value is among the constants."""
 
-    compiled: Compiled
+    compiled: CompiledSystem
     runs: int
     constants: Array
     rows: dict[str, range]

@@ -70,7 +70,7 @@ class Kernel:
         return self
 
 
-class Compiled:
+class CompiledSystem:
     """A model's system, or one derived from it, with its program and its kernels."""
 
     def __init__(self, lowered: Lowered, system: System | None = None) -> None:
@@ -113,11 +113,11 @@ class Compiled:
         ]
 
 
-class Extended(Compiled):
+class Extended(CompiledSystem):
     """`totals` and `outputs` hold each expression's rows among the states and then the outputs."""
 
     def __init__(
-        self, base: Compiled, totals: tuple[Source, ...], outputs: tuple[Source, ...]
+        self, base: CompiledSystem, totals: tuple[Source, ...], outputs: tuple[Source, ...]
     ) -> None:
         lowered = base.lowered
         parts = [lowered.lower(source).flat() for source in (*totals, *outputs)]
@@ -138,11 +138,11 @@ def compiled(
     model: Model,
     given: frozenset[str] = frozenset(),
     scheduled: frozenset[tuple[str, str]] = frozenset(),
-) -> Compiled:
+) -> CompiledSystem:
     with LOCK:  # Or two threads would each compile it.
         return _compiled(model, given, scheduled)
 
 
 @lru_cache(maxsize=64)
-def _compiled(model: Model, given: Any, scheduled: Any) -> Compiled:
-    return Compiled(Lowered(model, given, scheduled))
+def _compiled(model: Model, given: Any, scheduled: Any) -> CompiledSystem:
+    return CompiledSystem(Lowered(model, given, scheduled))

@@ -10,12 +10,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tbframe.model.model import Model
-from tbframe.solve.engine import Concerns, Progress, warn_of
+from tbframe.solve.arguments import Values
 from tbframe.solve.inputs import Inputs
+from tbframe.solve.integration import Diagnostics, Progress, warn_of_batch
 from tbframe.solve.limits import check_memory
-from tbframe.solve.plan import Plan, chosen_summaries, chosen_variables, merge
 from tbframe.solve.settings import Settings, output_times
-from tbframe.solve.values import Values
+from tbframe.solve.specification import SimulationSpec, chosen_summaries, chosen_variables, merge
 
 
 def simulate(
@@ -59,24 +59,24 @@ def simulate(
     inputs = Inputs(model, parameters, initial, controls)
     settings = Settings.read(method, dt, rtol, atol, max_steps)
     grid = output_times(model, times, settings)
-    plan = Plan(
+    spec = SimulationSpec(
         model, settings, grid, chosen_variables(model, variables), chosen_summaries(summaries)
     )
     if inputs.lazy:
-        from tbframe.solve.lazy import lazy_arrays
+        from tbframe.solve.dask_arrays import lazy_arrays
 
-        arrays = lazy_arrays(plan, inputs, threads or 1)
-    elif plan.summaries and inputs.runs > plan.part_size():
-        arrays = _in_parts(plan, inputs, threads, progress)
+        arrays = lazy_arrays(spec, inputs, threads or 1)
+    elif spec.summaries and inputs.runs > spec.part_size():
+        arrays = _in_parts(spec, inputs, threads, progress)
     else:
-        solution = plan.solve(inputs, threads, progress)
+        solution = spec.solve(inputs, threads, progress)
         if inputs.sizes:
-            warn_of(solution.concerns(), model.name, inputs.sizes)
+            warn_of_batch(solution.diagnostics(), model.name, inputs.sizes)
         else:
             solution.check_single()
-        arrays = plan.arrays(solution)
-    result, shape = plan.builder(inputs), inputs.shape
-    for variable, data in zip(plan.variables(), arrays, strict=True):
+        arrays = spec.arrays(solution)
+    result, shape = spec.builder(inputs), inputs.shape
+    for variable, data in zip(spec.variables(), arrays, strict=True):
         result.add(
             variable.name, variable.dims, data.reshape(shape + variable.shape), variable.attrs
         )
@@ -84,18 +84,18 @@ def simulate(
 
 
 def _in_parts(
-    plan: Plan, inputs: Inputs, threads: int | None, progress: Progress | None
+    spec: SimulationSpec, inputs: Inputs, threads: int | None, progress: Progress | None
 ) -> list[Any]:
-    runs, size, concerns = inputs.runs, plan.part_size(), Concerns()
-    check_memory(runs * plan.bytes_kept(), "the result")
-    arrays = [np.empty((runs, *variable.shape), variable.dtype) for variable in plan.variables()]
+    runs, size, diagnostics = inputs.runs, spec.part_size(), Diagnostics()
+    check_memory(runs * spec.bytes_kept(), "the result")
+    arrays = [np.empty((runs, *variable.shape), variable.dtype) for variable in spec.variables()]
     for first in range(0, runs, size):
         last = min(first + size, runs)
-        parts, found = plan.run(inputs.part(first, last), threads)
+        parts, found = spec.run(inputs.part(first, last), threads)
         for array, part in zip(arrays, parts, strict=True):
             array[first:last] = part
-        merge(concerns, found, first)
+        merge(diagnostics, found, first)
         if progress:
             progress(last, runs)
-    warn_of(concerns, plan.model.name, inputs.sizes)
+    warn_of_batch(diagnostics, spec.model.name, inputs.sizes)
     return arrays

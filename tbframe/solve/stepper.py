@@ -18,12 +18,12 @@ from tbframe import _core
 from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, SolverError, suggest, warn
 from tbframe.model.model import Model
-from tbframe.solve.engine import BAD_INPUT, REPORT, Solution, follow_up, solve
+from tbframe.solve.arguments import Values
+from tbframe.solve.evaluation import CompiledFunction
 from tbframe.solve.inputs import Array, Inputs, labelled, out_of_range
+from tbframe.solve.integration import BAD_INPUT, REPORT, Solution, follow_up, solve
 from tbframe.solve.limits import check_memory
-from tbframe.solve.points import Points
 from tbframe.solve.settings import Settings
-from tbframe.solve.values import Values
 
 
 def get_include() -> str:
@@ -245,7 +245,7 @@ class Stepper:
         self._run: _core.SingleRun | None = None
 
     def _judge(self, solution: Solution) -> None:
-        for kind, (_, run, message) in solution.concerns().items():
+        for kind, (_, run, message) in solution.diagnostics().items():
             index = ", ".join(
                 f"{d}={i}"
                 for d, i in zip(self.sizes, np.unravel_index(run, self._shape), strict=True)
@@ -312,7 +312,9 @@ class Stepper:
     def _evaluate(self, name: str) -> Any:
         packed = self._solution.packed
         nodes = packed.compiled.lowered.fields[name].flat
-        found = Points(packed, f"value_{name.encode().hex()}", nodes)(self._time, self._x)[:, 0]
+        found = CompiledFunction(packed, f"value_{name.encode().hex()}", nodes)(
+            self._time, self._x
+        )[:, 0]
         found.flags.writeable = False
         return self._shaped(name, found)
 

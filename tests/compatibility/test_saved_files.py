@@ -96,7 +96,7 @@ def test_parts_from_other_numerics_are_computed_again(tmp_path, monkeypatch):
         with np.load(path) as part:
             arrays = dict(part)
         np.savez(path, **arrays | {"arr_0": arrays["arr_0"] * 1.001})
-    monkeypatch.setattr("tbframe.batch.store.NUMERICS", -1)
+    monkeypatch.setattr("tbframe.batch.checkpoints.NUMERICS", -1)
     arguments = SWEEP | {"output": tmp_path / "sweep.nc"}
     with pytest.warns(tb.TbframeWarning, match="2 saved parts"), pytest.raises(KeyboardInterrupt):
         tb.sweep(MODEL, **arguments, progress=stop_halfway)

@@ -42,7 +42,7 @@ def is_calendar(model: Model, name: str, values: Array) -> bool:
     return folded(name) in _YEAR_WORDS or not (start <= values.min() <= (end or start))
 
 
-class Clock:
+class Calendar:
     """Maps decimal years on to model time or, without a calendar, leaves times as they are."""
 
     def __init__(self, model: Model, first: float | None, origin: Any) -> None:

@@ -1,4 +1,4 @@
-"""Minimises a `Problem`: an augmented Lagrangian around a quasi-Newton method or the sweep.
+"""Minimises a `DiscreteProblem`: an augmented Lagrangian around a quasi-Newton method or the sweep.
 
 Progress is measured by the *gap*: the most that the cost could fall, to first order, if every
 control moved to its better bound. It is zero exactly at a stationary plan, bounds the distance to
@@ -11,16 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbframe.control.problem import Problem
-from tbframe.solve.engine import Progress
+from tbframe.control.discretization import DiscreteProblem
 from tbframe.solve.inputs import Array
+from tbframe.solve.integration import Progress
 
 FEASIBLE = 1e-6
 """The violation allowed, relative to a constraint's bound."""
 
 
 @dataclass
-class Point:
+class Iterate:
     plan: Array
     cost: float
     excess: Array
@@ -28,10 +28,10 @@ class Point:
     slope: Array
 
 
-class Search:
+class AugmentedLagrangian:
     def __init__(
         self,
-        problem: Problem,
+        problem: DiscreteProblem,
         method: str,
         tolerance: float,
         budget: int,
@@ -55,16 +55,16 @@ class Search:
         `reference` is the cost with no intervention, and `natural` each control's own scale.
         """
         problem, self.reference, self.natural = self.problem, reference, natural
-        if not problem.limits:
+        if not problem.inequalities:
             self.best = self._point(plan)
             self._descend(self.tolerance)
             self.optimality = self.gap(self.best, local=True) / self.size(self.best)
         else:
             excess = problem.values(plan)[1]
             sizes = [
-                abs(limit.bound) or abs(part).max() or 1.0
-                for limit, part in zip(
-                    problem.limits, np.split(excess, np.cumsum(problem.counts)), strict=False
+                abs(inequality.bound) or abs(part).max() or 1.0
+                for inequality, part in zip(
+                    problem.inequalities, np.split(excess, np.cumsum(problem.counts)), strict=False
                 )
             ]
             self.units = np.repeat(sizes, problem.counts)
@@ -120,7 +120,7 @@ class Search:
             before, goal = violation, max(0.3 * goal, 0.3 * self.tolerance)
         if violation > FEASIBLE:
             at = np.argmax(point.excess / self.units)
-            worst = problem.limits[np.searchsorted(np.cumsum(problem.counts), at, "right")]
+            worst = problem.inequalities[np.searchsorted(np.cumsum(problem.counts), at, "right")]
             self.trouble = (
                 f"constraint {worst.number + 1} ({worst.kind}) appears infeasible: the nearest "
                 f"plan found misses its bound of {worst.bound:g} by {violation:.2%}"
@@ -167,7 +167,7 @@ class Search:
     def _spent(self) -> bool:
         return self.problem.evaluations > self.budget
 
-    def _point(self, plan: Array) -> Point:
+    def _point(self, plan: Array) -> Iterate:
         self.problem.evaluations += 1
         with np.errstate(all="ignore"):
             cost, excess = self.problem.values(plan)
@@ -181,9 +181,9 @@ class Search:
                 merit = np.inf
         if self.progress:
             self.progress(self.problem.evaluations, self.budget)
-        return Point(plan, cost, excess, merit, slope)
+        return Iterate(plan, cost, excess, merit, slope)
 
-    def size(self, point: Point) -> float:
+    def size(self, point: Iterate) -> float:
         """What the gap is a share of."""
         return max(abs(point.cost), self.floor)
 
@@ -196,13 +196,13 @@ class Search:
                 reach[part] = min(span, size if local and size else max(size, reach[part.start]))
         return reach
 
-    def gap(self, point: Point, local: bool = False) -> float:
+    def gap(self, point: Iterate, local: bool = False) -> float:
         room = np.where(point.slope > 0, point.plan - self.low, self.high - point.plan)
         return float(abs(point.slope) @ np.minimum(room, self.reach(point.plan, local)))
 
     def _done(self, goal: float) -> bool:
         # Where intervening changes little of the cost, the plan must be found to that little.
-        gain = abs(self.reference - self.best.cost) if not self.problem.limits else np.inf
+        gain = abs(self.reference - self.best.cost) if not self.problem.inequalities else np.inf
         size = abs(self.best.cost)
         if self._spent() or self.best.merit == np.inf or self._escaped():
             return True
@@ -210,7 +210,7 @@ class Search:
 
     def _quasi_newton(self, goal: float) -> None:
         """Limited-memory BFGS in the controls that no bound holds, projected on to the bounds."""
-        memory, fresh = _Memory(len(self.low)), True
+        memory, fresh = _LimitedMemory(len(self.low)), True
         while not self._done(goal):
             here = self.best
             if not memory.count:
@@ -266,7 +266,7 @@ class Search:
         return False
 
 
-class _Memory:
+class _LimitedMemory:
     """Recent steps and the changes in slope that they made, which imply a Hessian.
 
     SciPy's L-BFGS-B spends longer on a step than a gradient takes, and cannot back away from a

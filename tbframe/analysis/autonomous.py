@@ -16,17 +16,17 @@ from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
-from tbframe.results.builder import Builder
+from tbframe.results.builder import ResultBuilder
+from tbframe.solve.arguments import Values
+from tbframe.solve.evaluation import CompiledFunction
 from tbframe.solve.inputs import Array, Inputs, Packed
-from tbframe.solve.points import Points
-from tbframe.solve.values import Values
 
 MAX_COMPARTMENTS = 4000
 TINY = 1e-100
 """Stands for an empty compartment in a derivative, to see the live side of max(0, I)."""
 
 
-class Frozen:
+class AutonomousSystem:
     """Point i of an array `x` belongs to run i of the batch, or to the only run."""
 
     def __init__(
@@ -77,12 +77,12 @@ class Frozen:
     def labels(self) -> list[str]:
         return [x for name in self.model.compartments for x in element_labels(self.model, name)]
 
-    def take(self, runs: Any) -> Frozen:
+    def take(self, runs: Any) -> AutonomousSystem:
         part = copy.copy(self)
         part.packed = self.packed.take(runs)
         return part
 
-    def varying(self, rows: Sequence[int], values: Array) -> Frozen:
+    def varying(self, rows: Sequence[int], values: Array) -> AutonomousSystem:
         """A batch from the only run, in which these inputs take values over (rows, runs)."""
         batch = copy.copy(self)
         batch.packed = self.packed.single(0)
@@ -96,7 +96,7 @@ class Frozen:
         states = len(self.system.rhs)
         if states > self.size:
             x = np.pad(x, ((0, 0), (0, states - self.size)))
-        function = Points(self.packed, name, nodes)
+        function = CompiledFunction(self.packed, name, nodes)
         if columns is None:
             found = function(self.time, x)[:, 0]
         else:
@@ -158,7 +158,7 @@ class Frozen:
         _, strengths, rows = np.linalg.svd(rates / scale, full_matrices=False)
         return np.linalg.qr((rows[strengths <= 1e-14 * np.sqrt(rates.size)] / scale).T)[0].T
 
-    def add_compartments(self, result: Builder, dims: tuple[str, ...], x: Array) -> None:
+    def add_compartments(self, result: ResultBuilder, dims: tuple[str, ...], x: Array) -> None:
         for name in self.model.compartments:
             values = x[..., self.lowered.rows[name]]
             shape = (*x.shape[:-1], *self.model.shape(name))

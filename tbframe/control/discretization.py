@@ -12,13 +12,13 @@ from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import SEGMENT
 from tbframe.model.entries import Objective
 from tbframe.solve.adjoint import Adjoint
+from tbframe.solve.evaluation import CompiledFunction
 from tbframe.solve.inputs import Array, Packed
 from tbframe.solve.kernel import Extended
-from tbframe.solve.points import Points
 
 
 @dataclass(frozen=True)
-class Limit:
+class Inequality:
     """One side of one element of a constraint: sign*(value - bound) <= 0, wherever it applies."""
 
     number: int
@@ -28,10 +28,10 @@ class Limit:
     bound: float
 
 
-def limits_of(compiled: Extended, objective: Objective) -> list[Limit]:
+def inequalities_of(compiled: Extended, objective: Objective) -> list[Inequality]:
     budgets, others = iter(compiled.totals[1:]), iter(compiled.outputs[1:])
     return [
-        Limit(number, constraint.kind, row, sign, bound)
+        Inequality(number, constraint.kind, row, sign, bound)
         for number, constraint in enumerate(objective.constraints)
         for row in next(budgets if constraint.kind == "integral" else others)
         for sign, bound in ((1.0, constraint.max), (-1.0, constraint.min))
@@ -39,7 +39,7 @@ def limits_of(compiled: Extended, objective: Objective) -> list[Limit]:
     ]
 
 
-class Problem:
+class DiscreteProblem:
     """A plan is a flat array: each active control in turn, over (intervals, its elements)."""
 
     def __init__(
@@ -48,8 +48,8 @@ class Problem:
         compiled = packed.compiled
         assert isinstance(compiled, Extended)
         self.packed, self.active, self.edges = packed, active, edges
-        self.limits = limits_of(compiled, objective)
-        watching = any(limit.kind == "path" for limit in self.limits)
+        self.inequalities = inequalities_of(compiled, objective)
+        watching = any(inequality.kind == "path" for inequality in self.inequalities)
         self.adjoint = adjoint = Adjoint(packed, edges[-1], dt, everything=False, watching=watching)
         self.rows = [packed.rows[name] for name in active]
         entries = [compiled.model.controls[name] for name in active]
@@ -67,19 +67,19 @@ class Problem:
             np.zeros(len(compiled.system.rhs)),
             np.zeros_like(adjoint.outputs),
         )
-        self._places = [self._place(limit) for limit in self.limits]
+        self._places = [self._place(inequality) for inequality in self.inequalities]
         self.counts = [
             adjoint.states[-1][p].size if s else adjoint.outputs[p].size for s, p in self._places
         ]
         """How many inequalities each limit stands for."""
 
-    def _place(self, limit: Limit) -> tuple[bool, Any]:
+    def _place(self, inequality: Inequality) -> tuple[bool, Any]:
         """Whether a limit is on the last state or on the outputs, and its index there."""
         system = self.packed.compiled.system
-        g, column = system.graph, limit.row - len(system.rhs)
-        if limit.kind == "integral":
-            return True, slice(limit.row, limit.row + 1)
-        if limit.kind == "final":
+        g, column = system.graph, inequality.row - len(system.rhs)
+        if inequality.kind == "integral":
+            return True, slice(inequality.row, inequality.row + 1)
+        if inequality.kind == "final":
             return False, (slice(-1, None), slice(1, 2), column)
         # What reads a control jumps between steps, so it is held on both sides.
         reads = any(g.levels[node] == SEGMENT for node in g.reachable([system.outputs[column]]))
@@ -97,9 +97,9 @@ class Problem:
             adjoint.assign(rows.start, plan[part])
         adjoint.forward()
         excess = [
-            limit.sign
-            * ((adjoint.states[-1] if state else adjoint.outputs)[place].ravel() - limit.bound)
-            for limit, (state, place) in zip(self.limits, self._places, strict=True)
+            inequality.sign
+            * ((adjoint.states[-1] if state else adjoint.outputs)[place].ravel() - inequality.bound)
+            for inequality, (state, place) in zip(self.inequalities, self._places, strict=True)
         ]
         cost = float(adjoint.states[-1, self._cost]) + float(adjoint.outputs[-1, 1, 0])
         return cost, np.concatenate(excess or [[]])
@@ -109,11 +109,11 @@ class Problem:
         self._final[:], self._weights[:] = 0, 0
         self._final[self._cost] = self._weights[-1, 1, 0] = 1
         first = 0
-        for limit, (state, place), count in zip(
-            self.limits, self._places, self.counts, strict=True
+        for inequality, (state, place), count in zip(
+            self.inequalities, self._places, self.counts, strict=True
         ):
             view = (self._final if state else self._weights)[place]
-            view += limit.sign * multipliers[first : first + count].reshape(view.shape)
+            view += inequality.sign * multipliers[first : first + count].reshape(view.shape)
             first += count
         self.adjoint.backward(self._final, self._weights)
         return self.adjoint.knots[self._knots]
@@ -130,7 +130,7 @@ class Problem:
 
         self.adopt(plan)
         at = np.searchsorted(adjoint.grid, self.edges[:-1])
-        function = Points(
+        function = CompiledFunction(
             self.packed, "curvature_" + "_".join(self.active).encode().hex(), second_derivatives
         )
         bends = function(adjoint.grid[at], adjoint.states[at]).reshape(len(at), -1, len(system.rhs))

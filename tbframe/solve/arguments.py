@@ -17,7 +17,7 @@ TABLES = {"parameters": "parameters", "initial": "compartments", "controls": "co
 ESTIMATES = ("fit", "posterior")
 
 
-def routed(
+def route_values(
     model: Model, parameters: Values, initial: Values, controls: Values
 ) -> dict[str, dict[str, Any]]:
     """Values by argument. A fit, a posterior or a design as `parameters` may fill all three."""

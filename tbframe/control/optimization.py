@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from tbframe.control import costs
-from tbframe.control.problem import Problem
-from tbframe.control.scale import natural_scales
-from tbframe.control.search import FEASIBLE, Search
+from tbframe.control.discretization import DiscreteProblem
+from tbframe.control.optimizer import FEASIBLE, AugmentedLagrangian
+from tbframe.control.scaling import natural_scales
 from tbframe.errors import InputError, SolverError, warn
-from tbframe.results.builder import STATUS_ATTRS, Builder, described
+from tbframe.results.builder import STATUS_ATTRS, ResultBuilder, variable_attrs
 from tbframe.solve.adjoint import crosses_a_jump
-from tbframe.solve.engine import BAD_INPUT, NOT_FINITE, Progress, Solution, warn_of
 from tbframe.solve.inputs import Array, Inputs, Packed
+from tbframe.solve.integration import BAD_INPUT, NOT_FINITE, Progress, Solution, warn_of_batch
 from tbframe.solve.limits import check_memory
 
 PATH_STEPS = 500
@@ -36,13 +36,13 @@ class Options:
 
 
 @dataclass
-class Outcome:
+class ControlSolution:
     values: dict[str, Any]
     trouble: str = ""
     status: int = 0
 
 
-class Task:
+class ControlOptimization:
     def __init__(self, stated: Inputs, inputs: Inputs, options: Options, start: Array) -> None:
         """`inputs` are the `stated` values with a plan of no intervention."""
         self.stated, self.steady = stated, stated.pack()
@@ -63,24 +63,26 @@ class Task:
                 "a control sets the time of a switch, as in t < u; make it a rate instead"
             )
 
-    def solve_each(self, progress: Progress | None) -> list[Outcome]:
+    def solve_each(self, progress: Progress | None) -> list[ControlSolution]:
         outcomes = []
         for run in range(self.inputs.runs):
             try:
                 outcomes.append(self.solve(run, None))
             except (InputError, SolverError) as error:
                 status = BAD_INPUT if isinstance(error, InputError) else NOT_FINITE
-                outcomes.append(Outcome({"converged": False, "iterations": 0}, str(error), status))
+                outcomes.append(
+                    ControlSolution({"converged": False, "iterations": 0}, str(error), status)
+                )
             if progress:
                 progress(run + 1, self.inputs.runs)
-        concerns = {}
+        diagnostics = {}
         for kind, failed in (("failed", True), ("unconverged", False)):
             if hit := [i for i, o in enumerate(outcomes) if o.trouble and bool(o.status) == failed]:
-                concerns[kind] = len(hit), hit[0], outcomes[hit[0]].trouble
-        warn_of(concerns, self.model.name, self.inputs.sizes)
+                diagnostics[kind] = len(hit), hit[0], outcomes[hit[0]].trouble
+        warn_of_batch(diagnostics, self.model.name, self.inputs.sizes)
         return outcomes
 
-    def solve(self, run: int, progress: Progress | None) -> Outcome:
+    def solve(self, run: int, progress: Progress | None) -> ControlSolution:
         packed, reporting = self.packed.single(run), self.reporting.single(run)
         try:
             baseline = self._report(reporting)[0]
@@ -123,18 +125,18 @@ class Task:
             "iterations": problem.evaluations,
             "converged": not trouble,
         }
-        return Outcome(values, trouble)
+        return ControlSolution(values, trouble)
 
     def _optimise(
         self, packed: Packed, reference: float, progress: Progress | None
-    ) -> tuple[Problem, Search, Solution]:
+    ) -> tuple[DiscreteProblem, AugmentedLagrangian, Solution]:
         """Search on ever finer grids, until RK4 agrees with an error-controlled run of the plan."""
         o, edges = self.options, self.options.edges
         span, dt = edges[-1] - edges[0], edges[1] - edges[0]
         capped = any(constraint.kind == "path" for constraint in self.objective.constraints)
         if capped:
             dt /= math.ceil(PATH_STEPS / (len(edges) - 1))
-        problem = Problem(packed, self.objective, o.active, edges, dt)
+        problem = DiscreteProblem(packed, self.objective, o.active, edges, dt)
         idle = np.concatenate([packed.constants[rows.start : rows.stop] for rows in problem.rows])
         self.natural = np.repeat(self.scales, [len(rows) for rows in problem.rows])
         plan, check = self._runnable(problem, idle)
@@ -165,10 +167,10 @@ class Task:
             if searched and error > 0.01:
                 plan, check = self._runnable(problem, idle)
             spent, searched, dt = problem.evaluations, None, costs.finer(dt, error, span)
-            problem = Problem(packed, self.objective, o.active, edges, dt)
+            problem = DiscreteProblem(packed, self.objective, o.active, edges, dt)
             problem.evaluations = spent
 
-    def _runnable(self, problem: Problem, idle: Array) -> tuple[Array, Solution]:
+    def _runnable(self, problem: DiscreteProblem, idle: Array) -> tuple[Array, Solution]:
         """The first of a few starting plans whose run and cost are finite."""
         failure: Exception = SolverError("the cost is not finite; check the objective's expression")
         # The middle of the range, since the default is often a bound at which a gradient vanishes.
@@ -190,15 +192,15 @@ class Task:
 
     def _search(
         self,
-        problem: Problem,
+        problem: DiscreteProblem,
         plan: Array,
         idle: Array,
         reference: float,
         progress: Progress | None,
-    ) -> Search:
-        def descend(start: Array) -> Search:
+    ) -> AugmentedLagrangian:
+        def descend(start: Array) -> AugmentedLagrangian:
             o = self.options
-            found = Search(problem, o.method, o.tolerance, o.max_iterations, progress)
+            found = AugmentedLagrangian(problem, o.method, o.tolerance, o.max_iterations, progress)
             found.run(start, reference, self.natural)
             return found
 
@@ -226,17 +228,25 @@ class Task:
         return search
 
     def _constraints(
-        self, problem: Problem, search: Search, check: Solution, caps: slice = slice(None)
+        self,
+        problem: DiscreteProblem,
+        search: AugmentedLagrangian,
+        check: Solution,
+        caps: slice = slice(None),
     ) -> tuple[float, Array]:
         """The checking run's worst relative violation, and each constraint's tightest value."""
         count = len(self.objective.constraints)
         worst, values = np.full(count, -np.inf), np.full(count, np.nan)
         units = search.units[np.cumsum(problem.counts, dtype=int) - 1]
-        for limit, unit in zip(problem.limits, units, strict=True):
-            path = check.values[limit.row, 0, caps if limit.kind == "path" else slice(-1, None)]
-            value = limit.sign * np.nanmax(limit.sign * path)
-            if (excess := limit.sign * (value - limit.bound) / unit) > worst[limit.number]:
-                worst[limit.number], values[limit.number] = excess, value
+        for inequality, unit in zip(problem.inequalities, units, strict=True):
+            path = check.values[
+                inequality.row, 0, caps if inequality.kind == "path" else slice(-1, None)
+            ]
+            value = inequality.sign * np.nanmax(inequality.sign * path)
+            if (excess := inequality.sign * (value - inequality.bound) / unit) > worst[
+                inequality.number
+            ]:
+                worst[inequality.number], values[inequality.number] = excess, value
         return float(worst.max(initial=0)), values
 
     def _report(self, packed: Packed) -> tuple[dict[str, Any], Solution]:
@@ -252,12 +262,12 @@ class Task:
         values["terminal_cost"] = parts[len(self.terms[0]) :].sum()
         return values | {"objective_part": parts, "objective": parts.sum()}, solution
 
-    def result(self, outcomes: list[Outcome]) -> xr.Dataset:
+    def result(self, outcomes: list[ControlSolution]) -> xr.Dataset:
         model, o, stated = self.model, self.options, self.stated
         settings = {k: v for k, v in vars(o).items() if k != "edges"} | {
             "intervals": len(o.edges) - 1
         }
-        result = Builder(stated, "control", settings)
+        result = ResultBuilder(stated, "control", settings)
         result.over_time(o.edges)
 
         def add(
@@ -275,7 +285,7 @@ class Task:
             ("baseline_", self.names[len(model.controls) :]),
         ):
             for name in names:
-                attrs = described(model, name) if prefix != "costate_" else {}
+                attrs = variable_attrs(model, name) if prefix != "costate_" else {}
                 attrs |= {"interpolation": "step"} if name in model.controls else {}
                 add(
                     prefix + name,

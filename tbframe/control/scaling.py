@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbframe.solve.engine import integrate
 from tbframe.solve.inputs import Array, Packed
+from tbframe.solve.integration import integrate
 from tbframe.solve.settings import Settings
 
 _ROUGH = Settings(rtol=1e-4, max_steps=5000)

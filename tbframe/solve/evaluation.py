@@ -15,7 +15,7 @@ from tbframe.solve.limits import check_memory
 _NO_DIRECTION = np.zeros((1, 0))
 
 
-class Points:
+class CompiledFunction:
     """Nodes of a packed system as a function of (t, x), and of directions `v` if they read them.
 
     `name` stands for the nodes in the kernel's cache. Point i belongs to run i, or to the only run.

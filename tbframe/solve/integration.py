@@ -46,7 +46,7 @@ _FATES = {
     "unconverged": "did not converge",
 }
 
-Concerns = dict[str, tuple[int, int, str]]
+Diagnostics = dict[str, tuple[int, int, str]]
 Progress = Callable[[int, int], None]
 """Called with the work done so far and the total."""
 
@@ -101,7 +101,7 @@ class Solution:
             message += f" {cause}Try a smaller dt, or the default method."
         return message
 
-    def concerns(self) -> Concerns:
+    def diagnostics(self) -> Diagnostics:
         """For each kind of trouble: how many runs had it, the first, and what befell that one."""
         status, flags = self.report["status"], self.report["flags"]
         if not (np.count_nonzero(status) or np.count_nonzero(flags)):
@@ -131,7 +131,7 @@ class Solution:
 
     def check_single(self) -> None:
         """Raise if the only run failed, and warn of anything doubtful in it."""
-        for kind, (_, run, message) in self.concerns().items():
+        for kind, (_, run, message) in self.diagnostics().items():
             message = f"{self.packed.compiled.model.name}: {message}"
             if kind == "failed":
                 raise (InputError if self.report["status"][run] == BAD_INPUT else SolverError)(
@@ -140,10 +140,10 @@ class Solution:
             warn(message)
 
 
-def warn_of(concerns: Concerns, name: str, sizes: dict[str, int]) -> None:
+def warn_of_batch(diagnostics: Diagnostics, name: str, sizes: dict[str, int]) -> None:
     """One warning for each kind of trouble in a batch."""
     runs = int(np.prod(list(sizes.values())))
-    for kind, (count, first, message) in concerns.items():
+    for kind, (count, first, message) in diagnostics.items():
         index = np.unravel_index(first, tuple(sizes.values()))
         where = ", ".join(f"{dim}={i}" for dim, i in zip(sizes, index, strict=True))
         fate = _FATES.get(kind, "need care")
@@ -178,7 +178,9 @@ def solve(solution: Solution, threads: int, progress: Progress | None = None) ->
     if runs == 1:
         job.integrate(0, 1)
     else:
-        _share(job, runs, 1 if solution.settings.solver.needs_python else threads, progress)
+        _run_on_threads(
+            job, runs, 1 if solution.settings.solver.needs_python else threads, progress
+        )
     follow_up(solution)
 
 
@@ -210,7 +212,7 @@ def _resolve_troughs(whole: Solution, runs: Any) -> None:
         whole.final[runs[good]] = final[good]
 
 
-def _share(job: _core.Job, runs: int, threads: int, progress: Progress | None) -> None:
+def _run_on_threads(job: _core.Job, runs: int, threads: int, progress: Progress | None) -> None:
     """Threads take chunks of runs in turn. This one works too, and is the one that sees Ctrl-C."""
     size = 16 * min(128, max(1, runs // (64 * threads)))
     firsts = iter(range(0, runs, size))

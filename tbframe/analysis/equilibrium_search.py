@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tbframe.analysis import disease_free as free
-from tbframe.analysis.frozen import Frozen, solve_each
+from tbframe.analysis.autonomous import AutonomousSystem, solve_each
 from tbframe.errors import warn
 from tbframe.solve.inputs import Array
 
@@ -22,18 +22,18 @@ MAX_FACES = 128
 Face = NDArray[np.bool_]
 
 
-class Roots:
-    def __init__(self, frozen: Frozen, start: Array) -> None:
-        self.frozen, self.start = frozen, start
-        self.kept = frozen.conserved(start)
+class EquilibriumSearch:
+    def __init__(self, ode: AutonomousSystem, start: Array) -> None:
+        self.ode, self.start = ode, start
+        self.kept = ode.conserved(start)
         self.totals = self.kept @ start
         self.scale = abs(start).sum() or 1.0
         self.random = np.random.default_rng(0)
 
     def search(self, starts: int) -> list[Array]:
-        frozen, scales, likely = self.frozen, [self.scale], []
-        if frozen.infected.any():
-            x, trouble = free.disease_free(frozen, self.start[None])
+        ode, scales, likely = self.ode, [self.scale], []
+        if ode.infected.any():
+            x, trouble = free.disease_free(ode, self.start[None])
             if not trouble[0]:
                 likely.append(x)
                 scales.append(abs(x).sum() or 1.0)
@@ -43,16 +43,16 @@ class Roots:
             if face.any():
                 x = np.vstack([self.newton(x, face, logarithmic=True), self._attractor(face)])
             likely.append(x)
-        if frozen.signed.any() or frozen.size <= 50:
+        if ode.signed.any() or ode.size <= 50:
             x = self._starts(starts // 2, scales)
-            x[:, frozen.signed] *= self.random.choice([-1, 1], x[:, frozen.signed].shape)
-            likely.append(self.newton(x, np.ones(frozen.size, bool), logarithmic=False))
+            x[:, ode.signed] *= self.random.choice([-1, 1], x[:, ode.signed].shape)
+            likely.append(self.newton(x, np.ones(ode.size, bool), logarithmic=False))
         found: list[Array] = []
         for x in _distinct(np.concatenate(likely)):
             root = self.polish(x)
-            if root is not None and (root >= np.array(frozen.system.floors).clip(max=0)).all():
+            if root is not None and (root >= np.array(ode.system.floors).clip(max=0)).all():
                 found.append(root)
-        return _distinct(np.reshape(found, (-1, frozen.size)))
+        return _distinct(np.reshape(found, (-1, ode.size)))
 
     def _holds_totals(self, face: Face) -> bool:
         nearest = self.kept[:, face] @ np.linalg.lstsq(self.kept[:, face], self.totals, 1e-9)[0]
@@ -60,15 +60,15 @@ class Roots:
 
     def _faces(self) -> list[Face]:
         """Faces from which nobody moves into an empty compartment, smallest first."""
-        frozen, size = self.frozen, self.frozen.size
+        ode, size = self.ode, self.ode.size
         sample = self.scale / size * self.random.uniform(0.5, 1.5, size)
 
         # Not quite empty, so that a prevalence such as I/N is 0 and not NaN.
-        trace = sample * np.where(frozen.infected, 1e-120, 1e-60)
+        trace = sample * np.where(ode.infected, 1e-120, 1e-60)
 
         def closed(faces: Face) -> Face:
             while (
-                filling := ~faces & (frozen.rates(np.where(faces, sample, trace)) > 1e-40 * sample)
+                filling := ~faces & (ode.rates(np.where(faces, sample, trace)) > 1e-40 * sample)
             ).any():
                 faces = faces | filling
             return faces
@@ -77,14 +77,12 @@ class Roots:
             """Without the compartments that nothing feeds and that can only empty."""
             while True:
                 x = np.where(face, sample * np.array([[1], [1e-9]]), trace)
-                fed = (frozen.jacobian(x[:1])[0] * face * ~np.eye(size, dtype=bool) > 0).any(axis=1)
-                if not (
-                    fading := face & ~fed & ~frozen.signed & (frozen.rates(x) < 0).all(axis=0)
-                ).any():
+                fed = (ode.jacobian(x[:1])[0] * face * ~np.eye(size, dtype=bool) > 0).any(axis=1)
+                if not (fading := face & ~fed & ~ode.signed & (ode.rates(x) < 0).all(axis=0)).any():
                     return face
                 face = face & ~fading
 
-        queue = list(closed(frozen.signed[None]))
+        queue = list(closed(ode.signed[None]))
         faces, tried = {queue[0].tobytes(): queue[0]}, set()
         while queue and len(faces) <= MAX_FACES:
             face = queue.pop(0)
@@ -99,16 +97,16 @@ class Roots:
         if len(faces) > MAX_FACES:
             ordered[MAX_FACES - 1 :] = [np.ones(size, bool)]
             warn(
-                f"{frozen.model.name}: compartments can be empty in over {MAX_FACES} patterns, "
+                f"{ode.model.name}: compartments can be empty in over {MAX_FACES} patterns, "
                 "and only that many are searched, so equilibria may be missing"
             )
         return ordered
 
     def _starts(self, count: int, scales: list[float]) -> Array:
         """Populations near the known sizes or far from them, with anything from few to all ill."""
-        frozen, draw = self.frozen, self.random.uniform
-        x = 10 ** draw(-1.5, 0, (count, frozen.size))
-        x[:, frozen.infected] *= 10 ** (-9 * draw(0, 1, (count, 1)) ** 2)
+        ode, draw = self.ode, self.random.uniform
+        x = 10 ** draw(-1.5, 0, (count, ode.size))
+        x[:, ode.infected] *= 10 ** (-9 * draw(0, 1, (count, 1)) ** 2)
         x[::4] *= 10 ** draw(-4, 0, x[::4].shape)
         sizes = self.random.choice(scales, count) * 10 ** (5 * draw(-1, 1, count) ** 5)
         return x * (sizes / x.sum(axis=1))[:, None]
@@ -119,18 +117,18 @@ class Roots:
         for _ in range(30 if len(self.kept) else 0):
             weights = np.linalg.lstsq(self.kept * x @ self.kept.T, self.totals - self.kept @ x)[0]
             x = x * np.exp(np.clip(weights @ self.kept, -2, 2))
-        within = copy.copy(self.frozen)
+        within = copy.copy(self.ode)
         within.infected = ~face
         found, _, settled = free.settle(within, x[None], np.array([np.inf]))
         return found[settled]
 
     def system(self, x: Array, face: Face, unit: Array) -> tuple[Array, Array]:
         """The equations and their slopes for changes of one unit, each of its own size."""
-        rates, slopes = self.frozen.rates(x)[:, face], self.frozen.jacobian(x, face)[:, face]
+        rates, slopes = self.ode.rates(x)[:, face], self.ode.jacobian(x, face)[:, face]
         kept = np.broadcast_to(self.kept[:, face], (len(x), len(self.kept), face.sum()))
         slopes = np.concatenate([slopes, kept], axis=1)
         misses = np.concatenate([rates, x @ self.kept.T - self.totals], axis=1)
-        sizes = measure(self.frozen.gross(x)[:, face], slopes, unit)
+        sizes = measure(self.ode.gross(x)[:, face], slopes, unit)
         return misses / sizes, slopes * unit[:, None] / sizes[..., None]
 
     def newton(self, x: Array, face: Face, logarithmic: bool) -> Array:

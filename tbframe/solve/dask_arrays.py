@@ -11,10 +11,10 @@ import numpy as np
 
 from tbframe.errors import warn
 from tbframe.solve.inputs import Inputs
-from tbframe.solve.plan import Plan
+from tbframe.solve.specification import SimulationSpec
 
 
-def lazy_arrays(plan: Plan, inputs: Inputs, threads: int) -> list[Any]:
+def lazy_arrays(spec: SimulationSpec, inputs: Inputs, threads: int) -> list[Any]:
     """One for each of the plan's variables. A block is solved once for them all."""
     varied = {name: given for name, given in inputs.given.items() if given.dims}
     constant = inputs.arguments(
@@ -25,10 +25,10 @@ def lazy_arrays(plan: Plan, inputs: Inputs, threads: int) -> list[Any]:
         own = [f"{name} {axis}" for axis in range(len(given.dims), given.data.ndim)]
         whole = dict.fromkeys(range(len(given.dims), given.data.ndim), -1)
         pairs += [da.asarray(given.data).rechunk(whole), (*given.dims, *own)]
-    widths = [math.prod(variable.shape) for variable in plan.variables()]
+    widths = [math.prod(variable.shape) for variable in spec.variables()]
     places = [(given.argument, name, given.dims) for name, given in varied.items()]
     table = da.blockwise(
-        partial(_block, plan, constant, places, tuple(inputs.sizes), threads),
+        partial(_block, spec, constant, places, tuple(inputs.sizes), threads),
         (*inputs.sizes, "kept columns"),
         *pairs,
         new_axes={"kept columns": sum(widths)},
@@ -39,12 +39,17 @@ def lazy_arrays(plan: Plan, inputs: Inputs, threads: int) -> list[Any]:
     ends = np.cumsum(widths)
     return [
         table[..., end - width : end].astype(variable.dtype)
-        for variable, width, end in zip(plan.variables(), widths, ends, strict=True)
+        for variable, width, end in zip(spec.variables(), widths, ends, strict=True)
     ]
 
 
 def _block(
-    plan: Plan, constant: Any, places: list[Any], order: tuple[str, ...], threads: int, *blocks: Any
+    spec: SimulationSpec,
+    constant: Any,
+    places: list[Any],
+    order: tuple[str, ...],
+    threads: int,
+    *blocks: Any,
 ) -> Any:
     values = {argument: dict(table) for argument, table in constant.items()}
     sizes = {
@@ -54,15 +59,15 @@ def _block(
     }
     shape = tuple(sizes[dim] for dim in order)
     if not (runs := math.prod(shape)):
-        return np.empty((*shape, sum(math.prod(v.shape) for v in plan.variables())))
+        return np.empty((*shape, sum(math.prod(v.shape) for v in spec.variables())))
     index = dict(zip(order, np.unravel_index(np.arange(runs), shape), strict=True))
     for (argument, name, dims), block in zip(places, blocks, strict=True):
         like = constant[argument][name]
         data = block[tuple(index[dim] for dim in dims)]
         values[argument][name] = type(like)(data, like.coords, like.dims, attrs=like.attrs)
-    arrays, concerns = plan.run(values, threads)
-    for count, _, message in concerns.values():
+    arrays, diagnostics = spec.run(values, threads)
+    for count, _, message in diagnostics.values():
         warn(
-            f"{plan.model.name}: {count:,} of a block's {runs:,} runs need care. In one, {message}"
+            f"{spec.model.name}: {count:,} of a block's {runs:,} runs need care. In one, {message}"
         )
     return np.concatenate([array.reshape(runs, -1) for array in arrays], axis=1).reshape(*shape, -1)

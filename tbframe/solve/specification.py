@@ -13,9 +13,9 @@ from tbframe._version import NUMERICS, __version__
 from tbframe.errors import InputError, TbframeError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
-from tbframe.results.builder import STATUS_ATTRS, Builder, described, time_attrs
-from tbframe.solve.engine import Concerns, Progress, Solution, integrate
+from tbframe.results.builder import STATUS_ATTRS, ResultBuilder, time_attrs, variable_attrs
 from tbframe.solve.inputs import Array, Inputs
+from tbframe.solve.integration import Diagnostics, Progress, Solution, integrate
 from tbframe.solve.settings import Settings
 
 SUMMARIES = ("final", "peak")
@@ -33,7 +33,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SimulationSpec:
     """All that a worker needs beside the values. The model travels as its definition."""
 
     model: Model
@@ -46,7 +46,7 @@ class Plan:
     def variables(self) -> Iterator[Variable]:
         model = self.model
         for name in self.names:
-            dims, shape, attrs = model.dims(name), model.shape(name), described(model, name)
+            dims, shape, attrs = model.dims(name), model.shape(name), variable_attrs(model, name)
             if not self.summaries:
                 yield Variable(name, ("time", *dims), (len(self.times), *shape), attrs)
             for summary in self.summaries:
@@ -88,7 +88,7 @@ class Plan:
                     found += [peak.T, np.where(np.isnan(peak), np.nan, self.times[at]).T]
         return [*found, solution.report["status"].astype(np.int8)]
 
-    def run(self, values: dict[str, Any], threads: int | None = 1) -> tuple[list[Any], Concerns]:
+    def run(self, values: dict[str, Any], threads: int | None = 1) -> tuple[list[Any], Diagnostics]:
         """One part, from `Inputs.part`."""
         if self.version != _VERSION:
             raise TbframeError(f"a worker has tbframe {_VERSION}, and the client {self.version}")
@@ -96,13 +96,13 @@ class Plan:
         shaped = zip(self.arrays(solution), self.variables(), strict=True)
         return [
             np.ascontiguousarray(a).reshape(-1, *v.shape) for a, v in shaped
-        ], solution.concerns()
+        ], solution.diagnostics()
 
-    def builder(self, inputs: Inputs) -> Builder:
+    def builder(self, inputs: Inputs) -> ResultBuilder:
         settings = self.settings.arguments()
         if self.summaries:
             settings |= {"summaries": self.summaries, "times": self.times.tolist()}
-        result = Builder(inputs, "simulation", settings)
+        result = ResultBuilder(inputs, "simulation", settings)
         if not self.summaries:
             result.over_time(self.times)
         return result
@@ -116,7 +116,7 @@ def chosen_summaries(summaries: Any) -> tuple[str, ...]:
     return wanted
 
 
-def merge(total: Concerns, part: Concerns, first: int) -> None:
+def merge(total: Diagnostics, part: Diagnostics, first: int) -> None:
     """Add the concerns of a part that begins at this run."""
     for kind, (count, run, message) in part.items():
         before = total.get(kind, (0, first + run, message))

@@ -21,13 +21,13 @@ from tbframe._version import NUMERICS, __version__
 from tbframe.errors import InputError, warn
 from tbframe.files import replacing, write_text
 from tbframe.results import netcdf
-from tbframe.solve.engine import Concerns
-from tbframe.solve.plan import Variable
+from tbframe.solve.integration import Diagnostics
+from tbframe.solve.specification import Variable
 
 _MANIFEST = "sweep.json"
 
 
-class Store:
+class Checkpoints:
     """Every file is written and then renamed, so a kill leaves each part whole or absent."""
 
     def __init__(self, output: Path) -> None:
@@ -86,17 +86,17 @@ class Store:
     def _path(self, first: int) -> Path:
         return self.folder / f"{first:011d}.npz"
 
-    def put(self, first: int, arrays: list[Any], concerns: Concerns) -> None:
+    def put(self, first: int, arrays: list[Any], diagnostics: Diagnostics) -> None:
         with replacing(self._path(first)) as draft, draft.open("wb") as file:
-            np.savez(file, *arrays, concerns=json.dumps(concerns))
+            np.savez(file, *arrays, concerns=json.dumps(diagnostics))
 
-    def get(self, first: int) -> tuple[list[Any], Concerns] | None:
+    def get(self, first: int) -> tuple[list[Any], Diagnostics] | None:
         """A part, or None if it is missing or fails its checksum."""
         try:
             with self._path(first).open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 arrays = [saved[f"arr_{index}"] for index in range(len(saved) - 1)]
-                concerns = json.loads(saved["concerns"].item())
-                return arrays, {kind: tuple(concern) for kind, concern in concerns.items()}
+                diagnostics = json.loads(saved["concerns"].item())
+                return arrays, {kind: tuple(diagnostic) for kind, diagnostic in diagnostics.items()}
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 

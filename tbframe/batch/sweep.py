@@ -13,17 +13,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tbframe.batch import cluster
-from tbframe.batch.store import Store
+from tbframe.batch.checkpoints import Checkpoints
 from tbframe.errors import InputError
 from tbframe.files import PathLike, check_writable
 from tbframe.model.model import Model
 from tbframe.results.storage import open_result
-from tbframe.solve.engine import Concerns, Progress, warn_of
+from tbframe.solve.arguments import Values
 from tbframe.solve.inputs import Inputs
+from tbframe.solve.integration import Diagnostics, Progress, warn_of_batch
 from tbframe.solve.limits import check_memory, thread_count, whole_number
-from tbframe.solve.plan import Plan, chosen_summaries, chosen_variables, merge
 from tbframe.solve.settings import Settings, output_times
-from tbframe.solve.values import Values
+from tbframe.solve.specification import SimulationSpec, chosen_summaries, chosen_variables, merge
 
 
 def sweep(
@@ -51,7 +51,7 @@ def sweep(
         scheduler: The address of a Dask scheduler, or a `Client`. By default, local threads.
         solver: `method`, `dt`, `rtol`, `atol` and `max_steps`.
     """
-    store = Store(check_writable(output, (".nc",)))
+    checkpoints = Checkpoints(check_writable(output, (".nc",)))
     inputs, settings = Inputs(model, parameters, initial, controls), Settings.read(**solver)
     if not inputs.sizes:
         raise InputError("a sweep needs a batch: give a design, or values as a DataArray")
@@ -59,52 +59,52 @@ def sweep(
         check_memory(16 * given.data.size, "the design")
         given.data = np.asarray(given.data)
     grid, names = output_times(model, times, settings), chosen_variables(model, variables)
-    plan = Plan(model, settings, grid, names, chosen_summaries(summaries))
-    size = plan.part_size() if chunk is None else whole_number(chunk, "chunk")
+    spec = SimulationSpec(model, settings, grid, names, chosen_summaries(summaries))
+    size = spec.part_size() if chunk is None else whole_number(chunk, "chunk")
     if scheduler is not None and chunk is None:
         size = min(size, max(1024, inputs.runs // 64))
-    frame, concerns, done = _frame(plan, inputs), Concerns(), 0
+    frame, diagnostics, done = _frame(spec, inputs), Diagnostics(), 0
     cores = thread_count(threads if scheduler is None else threads or 1)
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
-        stack.enter_context(store.opened(_identity(plan, inputs, frame), size))
-        store.check_room(2 * inputs.runs * plan.bytes_kept() + frame.nbytes)
+        stack.enter_context(checkpoints.opened(_identity(spec, inputs, frame), size))
+        checkpoints.check_room(2 * inputs.runs * spec.bytes_kept() + frame.nbytes)
         spans = []
-        for first in range(0, inputs.runs, store.size):
-            last = min(first + store.size, inputs.runs)
-            if part := store.get(first):
-                merge(concerns, part[1], first)
+        for first in range(0, inputs.runs, checkpoints.size):
+            last = min(first + checkpoints.size, inputs.runs)
+            if part := checkpoints.get(first):
+                merge(diagnostics, part[1], first)
                 done += last - first
             else:
                 spans.append((first, last))
-        parts: Iterator[Any] = ((a, plan.run(inputs.part(a, b), cores)) for a, b in spans)
+        parts: Iterator[Any] = ((a, spec.run(inputs.part(a, b), cores)) for a, b in spans)
         if client is not None:
-            parts = cluster.run_parts(client, plan, inputs, spans, cores)
+            parts = cluster.run_parts(client, spec, inputs, spans, cores)
         if progress:
             progress(done, inputs.runs)
         for first, (arrays, found) in parts:
-            store.put(first, arrays, found)
-            merge(concerns, found, first)
+            checkpoints.put(first, arrays, found)
+            merge(diagnostics, found, first)
             done += len(arrays[-1])
             if progress:
                 progress(done, inputs.runs)
-        store.assemble(frame, list(plan.variables()), inputs.sizes)
-        store.remove()
-    warn_of(concerns, model.name, inputs.sizes)
-    return open_result(store.output, lazy=True)
+        checkpoints.assemble(frame, list(spec.variables()), inputs.sizes)
+        checkpoints.remove()
+    warn_of_batch(diagnostics, model.name, inputs.sizes)
+    return open_result(checkpoints.output, lazy=True)
 
 
-def _frame(plan: Plan, inputs: Inputs) -> xr.Dataset:
+def _frame(spec: SimulationSpec, inputs: Inputs) -> xr.Dataset:
     """The result without its variables."""
-    result = plan.builder(inputs)
-    for v in plan.variables():
+    result = spec.builder(inputs)
+    for v in spec.variables():
         result.add(v.name, v.dims, np.broadcast_to(0.0, inputs.shape + v.shape), {})
     whole = result.build()
     return xr.Dataset(coords=whole.coords, attrs=whole.attrs)
 
 
-def _identity(plan: Plan, inputs: Inputs, frame: xr.Dataset) -> dict[str, str]:
+def _identity(spec: SimulationSpec, inputs: Inputs, frame: xr.Dataset) -> dict[str, str]:
     """A digest of each thing that decides the numbers."""
 
     def digest(*parts: Any) -> str:
@@ -116,7 +116,7 @@ def _identity(plan: Plan, inputs: Inputs, frame: xr.Dataset) -> dict[str, str]:
 
     varied = sorted(inputs.given.items())
     return {
-        "model": digest(plan.model.to_toml()),
+        "model": digest(spec.model.to_toml()),
         "design": digest(
             list(inputs.sizes.items()),
             *(
@@ -126,6 +126,6 @@ def _identity(plan: Plan, inputs: Inputs, frame: xr.Dataset) -> dict[str, str]:
             ),
         ),
         "choice of times, variables or solver": digest(
-            frame.attrs["settings"], plan.times, plan.names
+            frame.attrs["settings"], spec.times, spec.names
         ),
     }

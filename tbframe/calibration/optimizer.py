@@ -36,7 +36,7 @@ class Optimum:
     converged: bool
 
 
-class Search:
+class LikelihoodOptimizer:
     def __init__(self, predictor: Predictor, likelihood: Likelihood, max_iterations: int) -> None:
         self.predictor, self.likelihood, self.budget = predictor, likelihood, max_iterations
         self.low, self.high = predictor.low, predictor.high

@@ -12,7 +12,7 @@ from tbframe.errors import InputError
 from tbframe.model.model import Model
 
 
-def survey(model: Model, state: Any = None, **values: Any) -> xr.Dataset:
+def overview(model: Model, state: Any = None, **values: Any) -> xr.Dataset:
     """The equilibria with `r0` and `sensitivity`, or as much of that as the model has.
 
     Attributes hold R0's `state` and `formula`, and under `missing` why any part is absent.

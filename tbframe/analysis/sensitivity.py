@@ -1,0 +1,66 @@
+"""`r0_sensitivity`: the normalised sensitivity index of R0 for each parameter."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from tbframe.analysis.reproduction import infection_system, report_trouble, reproduction
+from tbframe.compiler.lowering import element_labels
+from tbframe.errors import InputError, listing, warn
+from tbframe.model.model import Model
+from tbframe.results.builder import ResultBuilder
+from tbframe.solve.arguments import Values
+
+MAX_INDICES = 2000
+
+
+def r0_sensitivity(
+    model: Model,
+    *,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+    state: Values = None,
+    time: float | None = None,
+) -> xr.DataArray:
+    """The normalised index (p/R0) dR0/dp of each parameter and control that the rates read.
+
+    What is computed from a parameter follows it, and so does the disease-free state. But where
+    a change would leave no such state, as one in births that just equal deaths, the state is held.
+    """
+    ode = infection_system(model, parameters, initial, controls, state, time)
+    ode.single("r0_sensitivity")
+    middle, x, trouble = reproduction(ode, state is not None)
+    report_trouble(ode, trouble)
+    if not middle[0]:
+        raise InputError(f"R0 of {model.name} is zero here, so it has no normalised indices")
+    system, inputs = ode.system, ode.lowered.inputs
+    knots = [knot for table in system.tables for knot in table.knots]
+    read = set(system.graph.reachable([*ode.rhs, *system.initial, *knots]))
+    names = [
+        name
+        for name in (*model.parameters, *model.controls)
+        if name in inputs and any(system.graph.load("p", row) in read for row in inputs[name])
+    ]
+    rows = [row for name in names for row in inputs[name]]
+    if len(rows) > MAX_INDICES:
+        raise InputError(f"{len(rows):,} values are past the limit of {MAX_INDICES:,} indices")
+    found = np.empty(0)
+    if rows:
+        steps = np.diag(1e-5 * np.concatenate([ode.value_of(name) for name in names]))
+        moved = ode.packed.constants[rows, None] + np.hstack([steps, -steps])
+        batch = ode.varying(rows, moved)
+        ends = reproduction(batch, state is not None, checked=False)[0]
+        if (lost := np.tile(np.isnan(ends).reshape(2, -1).any(axis=0), 2)).any():
+            ends[lost] = reproduction(batch.take(lost), checked=False, held=x)[0]
+        found = np.round(np.subtract(*ends.reshape(2, -1)) / (2e-5 * middle), 9) + 0.0
+    labels = [label for name in names for label in element_labels(model, name)]
+    if np.isnan(found).any():
+        warn(
+            f"{model.name}: R0 is undefined after the least change in "
+            f"{listing(np.array(labels)[np.isnan(found)])}, so those indices are NaN"
+        )
+    result = ResultBuilder(ode.inputs, "r0 sensitivity", ode.settings)
+    result.label("parameter", labels)
+    return result.array("sensitivity", ("parameter",), found)

@@ -1,0 +1,113 @@
+"""`threshold`: the value of one parameter at which R0 is 1."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tbframe.analysis.autonomous import AutonomousSystem, adjustable
+from tbframe.analysis.reproduction import infection_system, report_trouble, reproduction
+from tbframe.errors import InputError, listing, warn
+from tbframe.model.model import Model
+from tbframe.results.builder import ResultBuilder
+from tbframe.solve.arguments import Values, route_values
+from tbframe.solve.inputs import Array
+
+
+class ParameterScan:
+    """A model in which one parameter or control can be turned. All its elements turn together."""
+
+    def __init__(self, model: Model, name: str, values: dict[str, Any], time: Any) -> None:
+        self.given = values["state"] is not None
+        self.stated = AutonomousSystem(
+            model, values["parameters"], values["initial"], values["controls"], time
+        )
+        self.stated.single("a search over one parameter")
+        self.name, argument, self.entry = adjustable(model, name)
+        self.now = float(self.stated.value_of(self.name).mean())
+        values = values | route_values(
+            model, values["parameters"], values["initial"], values["controls"]
+        )
+        values[argument][self.name] = self.now
+        if self.given:
+            values["initial"] = None
+        self.ode = infection_system(model, **values, time=time)
+
+    def at(self, values: Any) -> AutonomousSystem:
+        rows = self.ode.lowered.inputs[self.name]
+        return self.ode.varying(rows, np.tile(np.asarray(values, float), (len(rows), 1)))
+
+    def r0(self, values: Any) -> Array:
+        return reproduction(self.at(values), self.given)[0]
+
+    def bounds(self, bounds: Any) -> tuple[float, float]:
+        try:
+            low, high = map(float, bounds)
+        except (TypeError, ValueError):
+            raise InputError(f"bounds must be two numbers, not {bounds!r:.60}") from None
+        if not self.entry.min <= low < high <= self.entry.max or not np.isfinite(high - low):
+            raise InputError(
+                f"bounds ({low:g}, {high:g}) must be finite, rising, and within the range of "
+                f"{self.name}, [{self.entry.min:g}, {self.entry.max:g}]"
+            )
+        return low, high
+
+    def crossings(self, bounds: tuple[float, float] | None) -> list[float]:
+        """The values at which R0 passes 1, the nearest to the present one first."""
+        from scipy.optimize import brentq
+
+        size, fine = abs(self.now) or 1.0, 8 if self.ode.size < 50 else 1
+        low, high = bounds or (self.entry.min, self.entry.max)
+        if low == -np.inf and self.now >= 0:
+            low = 0.0
+        wide = size * np.logspace(-12, 12, 48 * fine + 1)
+        grid = np.concatenate([wide, -wide, [0, low, high]])
+        if np.isfinite(high - low):
+            grid = np.append(grid, np.linspace(low, high, 25 * fine))
+        grid = np.unique(grid[(low <= grid) & (grid <= high) & np.isfinite(grid)])
+        excess = self.r0(grid) - 1
+        if np.isnan(excess).all():
+            report_trouble(self.ode, reproduction(self.ode, self.given)[2])
+        self.seen = grid[[0, -1]], np.nanmin(excess + 1), np.nanmax(excess + 1)
+        found = grid[excess == 0].tolist()
+        for at in np.flatnonzero(excess[:-1] * excess[1:] < 0):
+            try:
+                root = brentq(lambda p: self.r0([p])[0] - 1, *grid[at : at + 2], xtol=1e-300)
+            except (RuntimeError, ValueError):
+                continue
+            if abs(self.r0([root])[0] - 1) < 1e-7:  # Not a jump across 1.
+                found.append(root)
+        found.sort(key=lambda value: abs(value - self.now))
+        return [v for i, v in enumerate(found) if not np.isclose(v, found[:i], 1e-9, 0).any()]
+
+
+def threshold(
+    model: Model,
+    *,
+    parameter: str,
+    bounds: tuple[float, float] | None = None,
+    parameters: Values = None,
+    initial: Values = None,
+    controls: Values = None,
+    state: Values = None,
+    time: float | None = None,
+) -> xr.DataArray:
+    """The value of a parameter or control at which R0 is 1, within `bounds` or its own range."""
+    values = {"parameters": parameters, "initial": initial, "controls": controls, "state": state}
+    scan = ParameterScan(model, parameter, values, time)
+    found = scan.crossings(None if bounds is None else scan.bounds(bounds))
+    if not found:
+        (low, high), least, most = scan.seen
+        raise InputError(
+            f"R0 of {model.name} does not pass 1 as {scan.name} goes from {low:.4g} to {high:.4g}: "
+            f"it lies between {least:.4g} and {most:.4g}"
+        )
+    if found[1:]:
+        others = listing(f"{value:.6g}" for value in found[1:])
+        warn(f"{model.name}: R0 is also 1 at {scan.name} = {others}; choose with bounds")
+    result = ResultBuilder(
+        scan.stated.inputs, "threshold", scan.stated.settings | {"parameter": scan.name}
+    )
+    return result.array("threshold", (), np.array(found[0]))

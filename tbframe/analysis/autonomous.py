@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from tbframe.compiler.graph import SEGMENT, TIME
-from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
+from tbframe.model.tables import element_labels
 from tbframe.results.builder import ResultBuilder
 from tbframe.solve.arguments import Values
 from tbframe.solve.evaluation import CompiledFunction

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from tbframe.analysis.reproduction import infection_system, report_trouble, reproduction
-from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
+from tbframe.model.tables import element_labels
 from tbframe.results.builder import ResultBuilder
 from tbframe.solve.arguments import Values
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
+from tbframe.model.tables import element_labels
 from tbframe.solve.arguments import TABLES, by_argument
 from tbframe.solve.inputs import Array, Inputs
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from tbframe.model.dimensions import Dims, joined, mixed_axis, shape
 from tbframe.model.entries import Compartment, Control, Flow, Parameter, Source, Value, sources
 from tbframe.model.expressions import Call, Chain, Expr, Name, Number, names_in, parse
 from tbframe.model.model import Model
+from tbframe.model.tables import element_labels
 
 _OPS = {"^": "pow", "<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
 _MIRRORED = {">": "lt", ">=": "le"}
@@ -34,12 +34,6 @@ class Field:
 
     def flat(self) -> list[int]:
         return self.nodes.ravel().tolist()
-
-
-def element_labels(model: Model, name: str) -> list[str]:
-    """ "S" alone, or "S[0-4]", "S[5-14]" and so on in the order of the flat arrays."""
-    labels = [model.dimensions[dim.rstrip("'")] for dim in model.dims(name)]
-    return [f"{name}[{', '.join(row)}]" if row else name for row in itertools.product(*labels)]
 
 
 class Lowered:

@@ -12,10 +12,11 @@ from typing import Any
 import sympy as sp
 from sympy.printing.str import StrPrinter
 
-from tbframe.compiler.lowering import Lowered, element_labels
+from tbframe.compiler.lowering import Lowered
 from tbframe.errors import InputError
 from tbframe.model.model import Model
 from tbframe.model.printing import aligned, latex_name
+from tbframe.model.tables import element_labels
 
 MAX_STATES = 60
 MAX_OPERATIONS = 20_000

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import graphlib
 from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING
 
 from tbframe.errors import ModelError, suggest
 from tbframe.model import schema
@@ -12,9 +11,7 @@ from tbframe.model.dimensions import Dims, Shapes, axes, joined
 from tbframe.model.entries import Compartment, Flow, Parameter, Source, Value, sources
 from tbframe.model.expressions import Name, names_in, parse
 from tbframe.model.schema import MAX_DIMS, at
-
-if TYPE_CHECKING:
-    from tbframe.model.model import Model
+from tbframe.model.tables import ModelTables
 
 MAX_STATES = 20_000
 RESERVED = frozenset({"t", "time", "status", "objective"})
@@ -27,7 +24,7 @@ RESULT_NAMES = frozenset(
 )
 
 
-def check(model: Model) -> tuple[tuple[str, ...], dict[str, Dims]]:
+def check(model: ModelTables) -> tuple[tuple[str, ...], dict[str, Dims]]:
     """Raise a `ModelError`, or return the names in order of dependency and the axes of each."""
     _check_structure(model)
     places = _places(model)
@@ -62,7 +59,7 @@ def check(model: Model) -> tuple[tuple[str, ...], dict[str, Dims]]:
     return order, shapes.of
 
 
-def dims_of(model: Model, source: object, place: str) -> Dims:
+def dims_of(model: ModelTables, source: object, place: str) -> Dims:
     """Check an expression that a caller gives in the model's names, and return its dimensions."""
     with at(place):
         tree = parse(schema.source(source))
@@ -74,7 +71,7 @@ def dims_of(model: Model, source: object, place: str) -> Dims:
         return shapes.infer(tree)
 
 
-def named_formulas(model: Model) -> dict[str, tuple[Source, ...]]:
+def named_formulas(model: ModelTables) -> dict[str, tuple[Source, ...]]:
     """What each computed name is computed from. A cumulative output is a state, so is not here."""
     named = {name: tuple(sources(p.values or p.value)) for name, p in model.parameters.items()}
     named |= {name: (source,) for name, source in model.definitions.items()}
@@ -90,7 +87,7 @@ def repeats(name: str, source: Source | None) -> bool:
     return source is not None and parse(source) == Name(name)
 
 
-def _check_structure(model: Model) -> None:
+def _check_structure(model: ModelTables) -> None:
     if not model.compartments:
         raise ModelError("compartments: a model needs at least one")
     if model.flows and (model.equations or model.new_infections):
@@ -116,7 +113,7 @@ def _check_structure(model: Model) -> None:
             raise ModelError(f"equations: {name} has none; write {name} = 0 if it is constant")
 
 
-def _places(model: Model) -> dict[str, str]:
+def _places(model: ModelTables) -> dict[str, str]:
     """Where each name is declared."""
     declared = [
         (name, f"{table}.{name}")
@@ -136,7 +133,7 @@ def _places(model: Model) -> dict[str, str]:
     return places
 
 
-def _dynamic(model: Model) -> Iterator[tuple[str, Source]]:
+def _dynamic(model: ModelTables) -> Iterator[tuple[str, Source]]:
     """The expressions that may read anything, each with its place."""
     for table in ("definitions", "equations", "new_infections"):
         yield from ((f"{table}.{name}", source) for name, source in getattr(model, table).items())
@@ -145,7 +142,7 @@ def _dynamic(model: Model) -> Iterator[tuple[str, Source]]:
     yield from _costs(model)
 
 
-def _costs(model: Model) -> Iterator[tuple[str, Source]]:
+def _costs(model: ModelTables) -> Iterator[tuple[str, Source]]:
     if model.objective:
         for part in ("running", "terminal"):
             if (source := getattr(model.objective, part)) is not None:
@@ -154,7 +151,7 @@ def _costs(model: Model) -> Iterator[tuple[str, Source]]:
             yield f"objective.constraints[{number}]", constraint.expression
 
 
-def _check_references(model: Model, places: dict[str, str]) -> None:
+def _check_references(model: ModelTables, places: dict[str, str]) -> None:
     known = dict.fromkeys([*(name for name in places if name not in model.dimensions), "t"])
 
     def reads(place: str, value: Value | None, allowed: Collection[str]) -> None:
@@ -188,7 +185,7 @@ def _ordered(formulas: dict[str, tuple[Source, ...]], places: dict[str, str]) ->
         raise ModelError(f"{places[cycle[0]]}: circular definition: {' -> '.join(cycle)}") from None
 
 
-def _declared(shapes: Shapes, model: Model, name: str) -> Dims:
+def _declared(shapes: Shapes, model: ModelTables, name: str) -> Dims:
     entry = model.compartments.get(name) or model.parameters.get(name) or model.controls[name]
     shapes.known(entry.dims)
     most = 2 if name in model.parameters else 1
@@ -210,12 +207,12 @@ def _check_value(shapes: Shapes, entry: Compartment | Parameter) -> None:
                 shapes.fits(shapes.infer(parse(source)), wanted, "the entry")
 
 
-def flow_dims(model: Model, flow: Flow) -> Dims:
+def flow_dims(model: ModelTables, flow: Flow) -> Dims:
     ends = [model.compartments[end].dims for end in (flow.from_, flow.to) if end]
     return joined(model.dimensions, *ends)
 
 
-def _check_flow(shapes: Shapes, model: Model, flow: Flow) -> None:
+def _check_flow(shapes: Shapes, model: ModelTables, flow: Flow) -> None:
     dims = flow_dims(model, flow)
     shapes.known([*flow.pool, *([flow.along] if flow.along else [])])
     source, target = (set(shapes.of[end] if end else dims) for end in (flow.from_, flow.to))
@@ -233,7 +230,7 @@ def _check_flow(shapes: Shapes, model: Model, flow: Flow) -> None:
         raise ModelError(f"the rate must say how many move for each label of {min(missing)}")
 
 
-def _check_shapes(shapes: Shapes, model: Model) -> None:
+def _check_shapes(shapes: Shapes, model: ModelTables) -> None:
     for table in ("compartments", "parameters"):
         for name, entry in getattr(model, table).items():
             with at(f"{table}.{name}"):

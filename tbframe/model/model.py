@@ -12,7 +12,6 @@ import tomli_w
 
 from tbframe.errors import ModelError, suggest
 from tbframe.model import checks, printing, schema
-from tbframe.model.dimensions import Dims, shape
 from tbframe.model.entries import (
     Compartment,
     Control,
@@ -23,6 +22,7 @@ from tbframe.model.entries import (
     Source,
     Time,
 )
+from tbframe.model.tables import ModelTables
 
 FORMAT = 1
 _TABLES: dict[str, Any] = {
@@ -38,30 +38,12 @@ _TABLES: dict[str, Any] = {
 KEYS = ("name", "description", "citation", "infected", "time", *_TABLES, "flows", "objective")
 
 
-class Model:
+class Model(ModelTables):
     """A compartmental model. The arguments are the tables of the model file, key for key.
 
     A model is checked when it is made and cannot be changed afterwards. `replace` and
     `with_values` make new ones.
     """
-
-    name: str
-    description: str
-    citation: str
-    infected: tuple[str, ...]
-    time: Time
-    dimensions: Mapping[str, tuple[str, ...]]
-    compartments: Mapping[str, Compartment]
-    parameters: Mapping[str, Parameter]
-    controls: Mapping[str, Control]
-    definitions: Mapping[str, Source]
-    equations: Mapping[str, Source]
-    new_infections: Mapping[str, Source]
-    outputs: Mapping[str, Output]
-    flows: tuple[Flow, ...]
-    objective: Objective | None
-    _order: tuple[str, ...]
-    _axes: Mapping[str, Dims]
 
     def __init__(
         self,
@@ -111,19 +93,6 @@ class Model:
 
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        """What is integrated: the compartments, then the cumulative outputs."""
-        totals = (name for name, output in self.outputs.items() if output.cumulative is not None)
-        return (*self.compartments, *totals)
-
-    def dims(self, name: str) -> Dims:
-        """The dimensions of anything named in the model. A matrix's columns end in a prime."""
-        return self._axes[name]
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        return shape(self.dimensions, dims) if (dims := self._axes[name]) else ()
 
     def replace(self, **tables: Any) -> Model:
         """A new model in which whole tables, or top-level keys, are replaced."""

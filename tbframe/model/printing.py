@@ -7,13 +7,11 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tbframe.model.entries import Compartment, Flow, Parameter, Source, Value
 from tbframe.model.expressions import COMPARISONS, Call, Chain, Expr, Name, Number, names_in, parse
-
-if TYPE_CHECKING:
-    from tbframe.model.model import Model
+from tbframe.model.tables import ModelTables
 
 _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 _GREEK = re.compile(
@@ -133,7 +131,7 @@ def _term(flow: Flow, arriving: bool) -> Expr:
     return tree
 
 
-def right_hand_side(model: Model, name: str) -> Expr:
+def right_hand_side(model: ModelTables, name: str) -> Expr:
     """A state's derivative, for display."""
     if name in model.outputs:
         return parse(model.outputs[name].expression)
@@ -154,7 +152,7 @@ def right_hand_side(model: Model, name: str) -> Expr:
 
 
 def _lines(
-    model: Model, rate: Callable[[str], str], show: Callable[[Expr], str]
+    model: ModelTables, rate: Callable[[str], str], show: Callable[[Expr], str]
 ) -> Iterator[tuple[str, str]]:
     sides = {name: right_hand_side(model, name) for name in model.states}
     named: dict[str, Source] = dict(model.definitions)
@@ -167,7 +165,7 @@ def _lines(
     yield from ((show(Name(name)), show(parse(source))) for name, source in named.items())
 
 
-def as_text(model: Model) -> str:
+def as_text(model: ModelTables) -> str:
     return "\n".join(f"{a} = {b}" for a, b in _lines(model, lambda name: f"d{name}/dt", text))
 
 
@@ -176,11 +174,11 @@ def aligned(lines: Iterable[tuple[str, str]]) -> str:
     return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"
 
 
-def as_latex(model: Model) -> str:
+def as_latex(model: ModelTables) -> str:
     return aligned(_lines(model, lambda name: rf"\frac{{d{latex_name(name)}}}{{dt}}", latex))
 
 
-def apparent_flows(model: Model) -> list[Flow]:
+def apparent_flows(model: ModelTables) -> list[Flow]:
     """The flows or, for equations, what their terms suggest: one lost here and gained there."""
     if model.flows:
         return list(model.flows)
@@ -231,7 +229,7 @@ def _row(name: str, entry: Compartment | Parameter, note: str = "") -> tuple[str
     )
 
 
-def tables(model: Model) -> dict[str, tuple[tuple[str, ...], list[tuple[Any, ...]]]]:
+def tables(model: ModelTables) -> dict[str, tuple[tuple[str, ...], list[tuple[Any, ...]]]]:
     """What a reader needs beside the equations: a header and rows under each title."""
     header = ("name", "value", "unit", "description", "source")
     aim, costs = model.objective, []

@@ -13,11 +13,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tbframe import _core
-from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, listing, suggest
 from tbframe.model.entries import sources
 from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
+from tbframe.model.tables import state_labels
 from tbframe.solve.arguments import TABLES, Values, route_values
 from tbframe.solve.kernel import CompiledSystem, Kernel, compiled
 from tbframe.solve.limits import MAX_RUNS, check_memory
@@ -343,7 +343,7 @@ class Packed:
             )
         if check < 0:
             model = self.compiled.model
-            labels = [label for name in model.states for label in element_labels(model, name)]
+            labels = state_labels(model)
             return f"the initial value of {labels[(-1 - check) % len(labels)]} is out of range"
         failed = system.checks[check]
         (value,) = system.graph.evaluate([failed.node], {"p": self.constants_of(run)})

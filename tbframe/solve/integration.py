@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tbframe import _core
-from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, SolverError, warn
+from tbframe.model.tables import state_labels
 from tbframe.solve.inputs import Array, Packed
 from tbframe.solve.limits import check_memory, thread_count
 from tbframe.solve.settings import Settings
@@ -107,7 +107,7 @@ class Solution:
         if not (np.count_nonzero(status) or np.count_nonzero(flags)):
             return {}
         model = self.packed.compiled.model
-        labels = [label for name in model.states for label in element_labels(model, name)]
+        labels = state_labels(model)
         found = {}
         if status.any():
             first = int(np.argmax(status != OK))

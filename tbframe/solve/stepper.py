@@ -15,9 +15,9 @@ import numpy as np
 import xarray as xr
 
 from tbframe import _core
-from tbframe.compiler.lowering import element_labels
 from tbframe.errors import InputError, SolverError, suggest, warn
 from tbframe.model.model import Model
+from tbframe.model.tables import state_labels
 from tbframe.solve.arguments import Values
 from tbframe.solve.evaluation import CompiledFunction
 from tbframe.solve.inputs import Array, Inputs, labelled, out_of_range
@@ -134,7 +134,7 @@ class Stepper:
 
     @cached_property
     def labels(self) -> list[str]:
-        return [label for name in self.model.states for label in element_labels(self.model, name)]
+        return state_labels(self.model)
 
     @property
     def state(self) -> _View:

@@ -8,11 +8,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from tbframe.compiler.c99 import definition, literal
-from tbframe.compiler.lowering import Lowered, element_labels
+from tbframe.compiler.lowering import Lowered
 from tbframe.compiler.program import Program
 from tbframe.files import fill_template
 from tbframe.io.names import Identifiers, c_string, identifier
 from tbframe.model.model import Model
+from tbframe.model.tables import element_labels
 
 
 def array(declaration: str, items: Iterable[Any]) -> str:

@@ -6,9 +6,10 @@ import math
 from typing import Any
 from xml.etree import ElementTree as ET
 
-from tbframe.compiler.lowering import Lowered, element_labels
+from tbframe.compiler.lowering import Lowered
 from tbframe.io.names import Identifiers, element, identifier, xml_text
 from tbframe.model.model import Model
+from tbframe.model.tables import element_labels
 
 NAMESPACE = "urn:tbframe:1"
 TIME = "http://www.sbml.org/sbml/symbols/time"

@@ -1,0 +1,61 @@
+"""What a model holds. The checks and the printers read this, and `Model` builds on them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+
+from tbframe.model.dimensions import Dims, shape
+from tbframe.model.entries import (
+    Compartment,
+    Control,
+    Flow,
+    Objective,
+    Output,
+    Parameter,
+    Source,
+    Time,
+)
+
+
+class ModelTables:
+    name: str
+    description: str
+    citation: str
+    infected: tuple[str, ...]
+    time: Time
+    dimensions: Mapping[str, tuple[str, ...]]
+    compartments: Mapping[str, Compartment]
+    parameters: Mapping[str, Parameter]
+    controls: Mapping[str, Control]
+    definitions: Mapping[str, Source]
+    equations: Mapping[str, Source]
+    new_infections: Mapping[str, Source]
+    outputs: Mapping[str, Output]
+    flows: tuple[Flow, ...]
+    objective: Objective | None
+    _order: tuple[str, ...]
+    _axes: Mapping[str, Dims]
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """What is integrated: the compartments, then the cumulative outputs."""
+        totals = (name for name, output in self.outputs.items() if output.cumulative is not None)
+        return (*self.compartments, *totals)
+
+    def dims(self, name: str) -> Dims:
+        """The dimensions of anything named in the model. A matrix's columns end in a prime."""
+        return self._axes[name]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return shape(self.dimensions, dims) if (dims := self._axes[name]) else ()
+
+
+def element_labels(model: ModelTables, name: str) -> list[str]:
+    """ "S" alone, or "S[0-4]", "S[5-14]" and so on in the order of the flat arrays."""
+    labels = [model.dimensions[dim.rstrip("'")] for dim in model.dims(name)]
+    return [f"{name}[{', '.join(row)}]" if row else name for row in itertools.product(*labels)]
+
+
+def state_labels(model: ModelTables) -> list[str]:
+    return [label for name in model.states for label in element_labels(model, name)]

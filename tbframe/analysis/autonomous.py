@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from tbframe.compiler.derivatives import along_states
 from tbframe.compiler.graph import SEGMENT, TIME
 from tbframe.errors import InputError, suggest
 from tbframe.model.expressions import normal
@@ -34,7 +35,7 @@ class AutonomousSystem:
     ) -> None:
         self.model, self.inputs = model, Inputs(model, parameters, initial, controls)
         self.packed: Packed = self.inputs.pack()
-        self.lowered, self.system = self.inputs.compiled.lowered, self.inputs.compiled.system
+        self.system = self.inputs.compiled.system
         self.size = len(self.system.floors)
         if self.size > MAX_COMPARTMENTS:
             raise InputError(
@@ -43,7 +44,7 @@ class AutonomousSystem:
             )
         self.rhs = self.system.rhs[: self.size]
         self.infected = np.zeros(self.size, bool)
-        self.infected[[row for name in model.infected for row in self.lowered.rows[name]]] = True
+        self.infected[[row for name in model.infected for row in self.system.rows[name]]] = True
         self.listed = self.infected
         """Those that the model calls infected. R0 may have to count more in `infected`."""
         self.signed = np.array(self.system.floors) < 0
@@ -116,9 +117,7 @@ class AutonomousSystem:
     def slopes(
         self, name: str, nodes: Sequence[int], x: Array, columns: Any = slice(None)
     ) -> Array:
-        return self.values(
-            name, lambda: self.inputs.compiled.program.along_states(nodes), x, columns
-        )
+        return self.values(name, lambda: along_states(self.system, nodes), x, columns)
 
     def jacobian(self, x: Array, columns: Any = slice(None)) -> Array:
         return self.slopes("jacobian", self.rhs, x, columns)
@@ -140,7 +139,7 @@ class AutonomousSystem:
     def value_of(self, name: str) -> Array:
         """The elements of a parameter or control in the only run."""
         key, blank = f"value_{name.encode().hex()}", np.zeros((1, self.size))
-        return self.values(key, self.lowered.fields[name].flat, blank)[0]
+        return self.values(key, lambda: self.system.nodes(name), blank)[0]
 
     def conserved(self, around: Array) -> Array:
         """Orthonormal rows w such that w . x never changes, in all runs."""
@@ -160,7 +159,7 @@ class AutonomousSystem:
 
     def add_compartments(self, result: ResultBuilder, dims: tuple[str, ...], x: Array) -> None:
         for name in self.model.compartments:
-            values = x[..., self.lowered.rows[name]]
+            values = x[..., self.system.rows[name]]
             shape = (*x.shape[:-1], *self.model.shape(name))
             result.add(name, (*dims, *self.model.dims(name)), values.reshape(shape))
 

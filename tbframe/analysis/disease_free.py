@@ -54,7 +54,7 @@ def relapsing(ode: AutonomousSystem, start: Array) -> NDArray[np.bool_]:
         slopes = ode.jacobian(x, well) * infected[..., None]
         if (slopes > 0).any():
             slopes -= (
-                ode.slopes("transmission", ode.lowered.infections, x, well) * infected[..., None]
+                ode.slopes("transmission", ode.system.infections, x, well) * infected[..., None]
             )
         wider = infected.copy()
         wider[:, well] |= (slopes > 0).any(axis=1)
@@ -75,7 +75,7 @@ def homes(ode: AutonomousSystem) -> NDArray[np.bool_]:
     infected, system = ode.infected, ode.system
     values = np.random.default_rng(0).uniform(0.05, 0.3, (len(system.defaults), 1))
     generic, x = ode.varying(range(len(values)), values), np.where(infected, 1e-3, 1.0)[None]
-    new = generic.slopes("transmission", ode.lowered.infections, x)[0]
+    new = generic.slopes("transmission", ode.system.infections, x)[0]
     other = np.nan_to_num(generic.jacobian(x)[0] - new)
     recovered = (other[:, infected] > 0).any(axis=1)
     merit = ~infected * (1 + ~recovered + 2 * np.array([name[0] in "Ss" for name in ode.labels]))
@@ -177,7 +177,7 @@ def settle(
 def warn_if_immune(ode: AutonomousSystem, x: Array) -> None:
     """Say so if people who can only have had the disease remain in a closed population."""
     sources: dict[int, list[int | None]] = {}
-    for _, source, target, _ in ode.lowered.movements():
+    for _, source, target, _ in ode.system.movements():
         if target is not None and not ode.infected[target]:
             sources.setdefault(target, []).append(source)
     susceptible = np.flatnonzero(homes(ode).any(axis=0))

@@ -52,8 +52,7 @@ def r0_formula(
     states = s.states[: ode.size]
     held = {u: number(float(values[u])) for name in model.controls for u in s.of(name)}
     rhs, new = (
-        sp.Matrix(s(nodes[: ode.size])).subs(held)
-        for nodes in (s.lowered.system.rhs, s.lowered.infections)
+        sp.Matrix(s(nodes[: ode.size])).subs(held) for nodes in (s.system.rhs, s.system.infections)
     )
     sick = np.flatnonzero(ode.infected).tolist()
     empty = {states[row]: 0 for row in sick}

@@ -129,7 +129,7 @@ def reproduction(
         sick = np.flatnonzero(part.infected)
         with np.errstate(all="ignore"):
             here, codes = (x[some], trouble[some]) if given else free.disease_free(part, x[some])
-            new = part.slopes("transmission", ode.lowered.infections, here, sick)[:, sick]
+            new = part.slopes("transmission", ode.system.infections, here, sick)[:, sick]
             found, faults = _radius(new, new - part.jacobian(here, sick)[:, sick])
             faults[(abs(part.rates(here)[:, sick]) > 0).any(axis=1)] = free.IMPORTED
         trouble[some] = codes = np.where(codes != 0, codes, faults)
@@ -213,11 +213,11 @@ def effective_r(
 
 def _per_head(ode: AutonomousSystem) -> list[int]:
     """F v and V v away from the disease-free state, with totals and risks per head held still."""
-    lowered, g, states = ode.lowered, ode.system.graph, ode.system.states
+    system, g, states = ode.system, ode.system.graph, ode.system.states
     sick = np.flatnonzero(ode.infected).tolist()
-    moves: list[Any] = [(flow.infection, *rest) for flow, *rest in lowered.movements()]
+    moves: list[Any] = [(flow.infection, *rest) for flow, *rest in system.movements()]
     for row in sick if ode.model.equations else ():
-        new = lowered.infections[row]
+        new = system.infections[row]
         moves += [(True, None, row, new), (False, None, row, g("sub", ode.rhs[row], new))]
     rates: list[Any] = [move[3] for move in moves]
     # A total is a weighted sum of compartments in which the uninfected take part.

@@ -35,7 +35,7 @@ def r0_sensitivity(
     report_trouble(ode, trouble)
     if not middle[0]:
         raise InputError(f"R0 of {model.name} is zero here, so it has no normalised indices")
-    system, inputs = ode.system, ode.lowered.inputs
+    system, inputs = ode.system, ode.system.inputs
     knots = [knot for table in system.tables for knot in table.knots]
     read = set(system.graph.reachable([*ode.rhs, *system.initial, *knots]))
     names = [

@@ -36,7 +36,7 @@ class ParameterScan:
         self.ode = infection_system(model, **values, time=time)
 
     def at(self, values: Any) -> AutonomousSystem:
-        rows = self.ode.lowered.inputs[self.name]
+        rows = self.ode.system.inputs[self.name]
         return self.ode.varying(rows, np.tile(np.asarray(values, float), (len(rows), 1)))
 
     def r0(self, values: Any) -> Array:

@@ -63,9 +63,9 @@ class Estimates:
         for argument, name, _ in self.places:
             if name in inputs.given and inputs.given[name].times is not None:
                 raise InputError(f"estimate: {name} is given as a series, so has no one value")
-            nodes = compiled.lowered.fields[name].flat()
+            nodes = compiled.system.nodes(name)
             if argument == "initial":
-                nodes = [compiled.system.initial[row] for row in compiled.lowered.rows[name]]
+                nodes = [compiled.system.initial[row] for row in compiled.system.rows[name]]
             slots = np.full(compiled.program.rows, np.nan)
             values = compiled.system.graph.evaluate(nodes, {"p": constants, "s": slots, "t": slots})
             found[name] = np.reshape(values, self.model.shape(name))

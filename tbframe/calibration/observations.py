@@ -285,7 +285,7 @@ def _kind(model: Model, expression: str, period: Any) -> str:
     def totals() -> tuple[bool, bool]:
         """Whether it reads a cumulative output, and whether it is a fixed multiple of such."""
         g, states = compiled.system.graph, compiled.system.states
-        roots = compiled.lowered.lower(expression).flat()
+        roots = compiled.system.nodes(expression)
         read = set(g.reachable(roots)) & set(states[len(compiled.system.floors) :])
         rest = [*g.substitute(roots, dict.fromkeys(read, g.zero))]
         rest += [slope for total in read for slope in forward(g, roots, {total: g.one})]

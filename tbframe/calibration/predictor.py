@@ -38,14 +38,14 @@ class Predictor:
         rates = tuple(s.expression for s in series if s.kind == "integral")
         others = tuple(s.expression for s in series if s.kind != "integral")
         self.system = system = inputs.compiled.extended(rates, others)
-        totals, outputs = iter(system.totals), iter(system.outputs)
+        totals, outputs = iter(system.system.added_integrals), iter(system.system.added_outputs)
         rows = [next(totals if s.kind == "integral" else outputs).start + s.element for s in series]
         self.kept, self._row = np.unique(np.concatenate(rows), return_inverse=True)
         both = np.concatenate([joined(series, "end"), joined(series, "begin")])
         self.times, where = np.unique(both, return_inverse=True)
         self._end, self._begin = where.reshape(2, -1)
         self._counted = np.flatnonzero(self._end != self._begin)
-        self.rows = [system.lowered.inputs[name][at] for _, name, at in estimates.places]
+        self.rows = [system.system.inputs[name][at] for _, name, at in estimates.places]
         self._singly = tuple((row,) for row in self.rows)
         self._runs: dict[Any, _Run] = {}
         self._least = 1e-3 * np.where(estimates.start != 0, abs(estimates.start), 1.0)
@@ -66,7 +66,7 @@ class Predictor:
             if directions:
                 target = target.derived(
                     ("tangent", directions),
-                    lambda: CompiledSystem(target.lowered, tangent(base, directions)),
+                    lambda: CompiledSystem(target.model, tangent(base, directions)),
                 )
                 states, turn = len(base.rhs), 1 + np.arange(len(directions))[:, None]
                 outputs = kept + len(directions) * states + turn * len(base.outputs)

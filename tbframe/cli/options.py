@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from tbframe.compiler.lowering import Lowered
+from tbframe.compiler.lowering import lower_model
 from tbframe.errors import InputError, ModelError
 from tbframe.files import check_writable
 from tbframe.model.expressions import normal
@@ -96,7 +96,7 @@ def number(text: str, place: str) -> float:
     except ModelError:
         hint = " Write decimals with a point." if "," in text else ""
         raise InputError(f"{place}: {text!r} is not a number.{hint}") from None
-    return Lowered(constant).system.defaults[0]
+    return lower_model(constant).defaults[0]
 
 
 def pairs(assignments: Iterable[str], option: str) -> dict[str, str]:

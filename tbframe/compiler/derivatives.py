@@ -117,6 +117,12 @@ def dependents(g: Graph, nodes: Iterable[int], leaves: Iterable[int]) -> set[int
     return found
 
 
+def along_states(system: System, roots: Sequence[int]) -> list[int]:
+    """The change in the roots when the states change by the array `v`."""
+    g = system.graph
+    return forward(g, roots, {x: g.load("v", row) for row, x in enumerate(system.states)})
+
+
 def with_their_series(system: System, leaves: list[int]) -> list[int]:
     """The leaves, and the slots of each series whose values depend on one."""
     g, found = system.graph, list(leaves)

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from tbframe.compiler.derivatives import forward, reverse
+from tbframe.compiler.derivatives import along_states, reverse
 from tbframe.compiler.graph import RUN, SEGMENT, TIME, Graph
 from tbframe.compiler.switches import Switches
 from tbframe.compiler.system import SLOTS_PER_TABLE, System
@@ -90,7 +90,7 @@ class Program:
             case "observe":
                 return self.returning(system.outputs, PLAIN)
             case "jvp":
-                return self.returning(self.along_states(self.rhs))
+                return self.returning(along_states(system, self.rhs))
             case "stage":
                 stores = []
                 for row, rate in enumerate(self.rhs):
@@ -99,11 +99,6 @@ class Program:
                         stores.append(((to, row), g("add", g.load(start, row), step)))
                 return self._build(STAGE, stores)
         raise KeyError(name)
-
-    def along_states(self, roots: Sequence[int]) -> list[int]:
-        """The change in the roots when the states change by `v`."""
-        g = self.graph
-        return forward(g, roots, {x: g.load("v", i) for i, x in enumerate(self.system.states)})
 
     def pullback(self, roots: Sequence[int], leaves: list[int]) -> Function | None:
         """The gradient of v . roots for the states and these leaves, for ext/adjoint.pyx."""

@@ -12,7 +12,7 @@ from typing import Any
 import sympy as sp
 from sympy.printing.str import StrPrinter
 
-from tbframe.compiler.lowering import Lowered
+from tbframe.compiler.lowering import lower_model
 from tbframe.errors import InputError
 from tbframe.model.model import Model
 from tbframe.model.printing import aligned, latex_name
@@ -64,16 +64,16 @@ class Symbolic:
             raise InputError(
                 f"{model.name} has {count:,} states, past the limit of {MAX_STATES} for formulas"
             )
-        self.lowered = Lowered(model, frozenset([*model.parameters, *model.compartments]))
-        g = self.graph = self.lowered.graph
+        self.system = lower_model(model, frozenset([*model.parameters, *model.compartments]))
+        g = self.graph = self.system.graph
         self.known: dict[int, Any] = {g.load("t", 0): symbol("t")}
         for name in (*model.parameters, *model.controls, *model.states):
-            self.known.update(zip(self.lowered.fields[name].flat(), self.of(name), strict=True))
-        self.states = [self.known[node] for node in self.lowered.system.states]
+            self.known.update(zip(self.system.nodes(name), self.of(name), strict=True))
+        self.states = [self.known[node] for node in self.system.states]
         self.initial = [
-            symbol(f"{state}_0") for state in self.states[: len(self.lowered.infections)]
+            symbol(f"{state}_0") for state in self.states[: len(self.system.infections)]
         ]
-        self.known.update(zip(self.lowered.system.initial, self.initial, strict=False))
+        self.known.update(zip(self.system.initial, self.initial, strict=False))
 
     def of(self, name: str) -> list[Any]:
         return [symbol(label) for label in element_labels(self.model, name)]
@@ -98,7 +98,7 @@ class Symbolic:
         return {
             value: name
             for key in self.model.definitions
-            for name, value in zip(self.of(key), self(self.lowered.fields[key].flat()), strict=True)
+            for name, value in zip(self.of(key), self(self.system.nodes(key)), strict=True)
             if value.is_Add
         }
 

@@ -1,11 +1,19 @@
-"""A model as flat lists of graph nodes: what every emitter and derivative starts from."""
+"""A model as graph nodes, with its flows and dimensions. Emitters and derivatives start here."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from tbframe.compiler.fields import Field, Scope
 from tbframe.compiler.graph import Graph
+from tbframe.model.entries import Flow, Source
 
 # Row 0 of the slots is the time at which the current segment began. Each table then has four:
 # the values at the knots on either side, and the times of those knots.
@@ -33,6 +41,25 @@ class Check:
     high: float
 
 
+@dataclass(frozen=True)
+class FlowField:
+    """A flow over its dimensions. The rows that it leaves and enters are shaped like its rates."""
+
+    flow: Flow
+    rates: Field
+    sources: NDArray[np.int64] | None
+    targets: NDArray[np.int64] | None
+
+
+class Movement(NamedTuple):
+    """One element of a flow: the rows that it leaves and enters, if any, and its rate's node."""
+
+    flow: Flow
+    source: int | None
+    target: int | None
+    rate: int
+
+
 @dataclass(eq=False)
 class System:
     """dx/dt = rhs(p, t, x), from x = initial(p), reporting outputs(p, t, x).
@@ -41,6 +68,7 @@ class System:
     """
 
     graph: Graph
+    scope: Scope
     defaults: list[float] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
@@ -48,10 +76,57 @@ class System:
     initial: list[int] = field(default_factory=list)
     rhs: list[int] = field(default_factory=list)
     outputs: list[int] = field(default_factory=list)
+    flows: list[FlowField] = field(default_factory=list)
+    infections: list[int] = field(default_factory=list)
+    """The rate of new infections into each compartment."""
+    inputs: dict[str, range] = field(default_factory=dict)
+    """Each name's rows of p. That of a computed value is an offset, so it has a derivative."""
+    rows: dict[str, range] = field(default_factory=dict)
+    """Each variable's rows among the states followed by the outputs."""
+    added_integrals: Sequence[range] = ()
+    added_outputs: Sequence[range] = ()
+    """The same for each expression that was given to `extended`."""
+
+    @property
+    def dimensions(self) -> Mapping[str, tuple[str, ...]]:
+        return self.scope.dimensions
 
     @property
     def states(self) -> list[int]:
         return [self.graph.load("x", row) for row in range(len(self.rhs))]
+
+    def nodes(self, source: Source) -> list[int]:
+        """The elements of a name, or of any expression in the model's names, in row-major order."""
+        return self.scope.lower(source).flat()
+
+    def movements(self) -> list[Movement]:
+        """Every element of every flow, but for those whose rate is always zero."""
+        found = []
+        for each in self.flows:
+            rates = each.rates.flat()
+            sources, targets = (
+                [None] * len(rates) if rows is None else rows.ravel().tolist()
+                for rows in (each.sources, each.targets)
+            )
+            moves = map(Movement, itertools.repeat(each.flow), sources, targets, rates)
+            found += [move for move in moves if move.rate != self.graph.zero]
+        return found
+
+    def extended(self, integrals: Sequence[Source], outputs: Sequence[Source]) -> System:
+        """The system with these expressions integrated too, and with just these as its outputs."""
+        parts, count = [self.nodes(source) for source in (*integrals, *outputs)], len(integrals)
+        edges = itertools.accumulate(map(len, parts), initial=len(self.rhs))
+        rows = list(itertools.starmap(range, itertools.pairwise(edges)))
+        rates = [node for part in parts[:count] for node in part]
+        return replace(
+            self,
+            rhs=self.rhs + rates,
+            initial=self.initial + [self.graph.zero] * len(rates),
+            outputs=[node for part in parts[count:] for node in part],
+            rows={name: own for name, own in self.rows.items() if own.stop <= len(self.rhs)},
+            added_integrals=rows[:count],
+            added_outputs=rows[count:],
+        )
 
     def add_input(self, default: float) -> int:
         self.defaults.append(default)

@@ -15,7 +15,7 @@ from tbframe.model.printing import signed_terms, text
 from tbframe.solve.adjoint import MAX_STEPS, Adjoint
 from tbframe.solve.inputs import Array, Inputs, Packed
 from tbframe.solve.integration import Solution, integrate
-from tbframe.solve.kernel import Extended
+from tbframe.solve.kernel import CompiledSystem
 from tbframe.solve.limits import whole_number
 from tbframe.solve.settings import Settings, end_of
 
@@ -51,7 +51,7 @@ def terms_of(source: Source | None) -> tuple[str, ...]:
     return tuple(text(term, 1) if added else f"-{text(term, 2)}" for added, term in terms)
 
 
-def with_costs(inputs: Inputs, objective: Objective) -> Extended:
+def with_costs(inputs: Inputs, objective: Objective) -> CompiledSystem:
     """Totals: the running cost, then the budgets. Outputs: the terminal cost, then the rest."""
     budgets = [c.expression for c in objective.constraints if c.kind == "integral"]
     others = [c.expression for c in objective.constraints if c.kind != "integral"]
@@ -81,8 +81,7 @@ def exact_run(packed: Packed, times: Array) -> Solution:
 def discrepancy(adjoint: Adjoint, exact: Solution) -> float:
     """The error of RK4 in the costs and constraints, relative to the largest size of each."""
     compiled = adjoint.compiled
-    assert isinstance(compiled, Extended)
-    first = compiled.totals[0].start
+    first = compiled.system.added_integrals[0].start
     with np.errstate(all="ignore"):
         found = np.append(adjoint.states[-1], adjoint.outputs[-1, 1])[first:]
         values = exact.values[first:, 0]

@@ -14,7 +14,7 @@ from tbframe.model.entries import Objective
 from tbframe.solve.adjoint import Adjoint
 from tbframe.solve.evaluation import CompiledFunction
 from tbframe.solve.inputs import Array, Packed
-from tbframe.solve.kernel import Extended
+from tbframe.solve.kernel import CompiledSystem
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,11 @@ class Inequality:
     bound: float
 
 
-def inequalities_of(compiled: Extended, objective: Objective) -> list[Inequality]:
-    budgets, others = iter(compiled.totals[1:]), iter(compiled.outputs[1:])
+def inequalities_of(compiled: CompiledSystem, objective: Objective) -> list[Inequality]:
+    budgets, others = (
+        iter(compiled.system.added_integrals[1:]),
+        iter(compiled.system.added_outputs[1:]),
+    )
     return [
         Inequality(number, constraint.kind, row, sign, bound)
         for number, constraint in enumerate(objective.constraints)
@@ -46,7 +49,6 @@ class DiscreteProblem:
         self, packed: Packed, objective: Objective, active: Sequence[str], edges: Array, dt: float
     ) -> None:
         compiled = packed.compiled
-        assert isinstance(compiled, Extended)
         self.packed, self.active, self.edges = packed, active, edges
         self.inequalities = inequalities_of(compiled, objective)
         watching = any(inequality.kind == "path" for inequality in self.inequalities)
@@ -62,7 +64,7 @@ class DiscreteProblem:
         self.evaluations = 0
 
         self._knots = np.concatenate([adjoint.knots_of(name).ravel() for name in active])
-        self._cost = compiled.totals[0].start
+        self._cost = compiled.system.added_integrals[0].start
         self._final, self._weights = (
             np.zeros(len(compiled.system.rhs)),
             np.zeros_like(adjoint.outputs),

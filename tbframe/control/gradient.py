@@ -70,8 +70,8 @@ def gradient(
     result.add("objective", (), np.array(adjoint.states[-1, cost] + adjoint.outputs[0, 1, 0]))
     slopes = adjoint.inputs()
     for name in (*model.parameters, *model.compartments, *model.controls):
-        if name in compiled.lowered.inputs:
-            rows = compiled.lowered.inputs[name]
+        if name in compiled.system.inputs:
+            rows = compiled.system.inputs[name]
             dims, values = (), np.array([_slope(packed, row, slopes, edges) for row in rows])
         else:
             dims = ("time" if name in model.controls else f"{name}_knot",)  # type: ignore[assignment]

@@ -105,7 +105,7 @@ class ControlOptimization:
         problem.slope(search.multipliers)
         costates = adjoint.costates[np.searchsorted(adjoint.grid, self.options.edges)]
         for name in self.model.compartments:
-            values[f"costate_{name}"] = costates[:, packed.compiled.lowered.rows[name]]
+            values[f"costate_{name}"] = costates[:, packed.compiled.system.rows[name]]
         values |= {f"baseline_{name}": value for name, value in baseline.items()}
         values["violation"], values["constraint_value"] = self._constraints(problem, search, check)
         trouble = search.trouble
@@ -252,7 +252,10 @@ class ControlOptimization:
     def _report(self, packed: Packed) -> tuple[dict[str, Any], Solution]:
         solution = costs.exact_run(packed, self.options.edges)
         compiled: Any = packed.compiled
-        rows, paths = compiled.totals + compiled.outputs, solution.values[:, 0]
+        rows, paths = (
+            compiled.system.added_integrals + compiled.system.added_outputs,
+            solution.values[:, 0],
+        )
         count = sum(map(len, self.terms))
         parts = np.array([paths[row.start, -1] for row in rows[:count]])
         values = {

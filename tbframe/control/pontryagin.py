@@ -21,10 +21,10 @@ def optimality_system(model: Model) -> Formulas:
     The co-state of S is `costate_S`. Constraint n has the multiplier `multiplier_n`.
     """
     aim, s = objective_of(model), Symbolic(model)
-    lower = s.lowered.lower
-    running, terminal = (s(lower(part or 0.0).flat())[0] for part in (aim.running, aim.terminal))
+    nodes = s.system.nodes
+    running, terminal = (s(nodes(part or 0.0))[0] for part in (aim.running, aim.terminal))
     for index, constraint in enumerate(aim.constraints, 1):
-        parts = s(lower(constraint.expression).flat())
+        parts = s(nodes(constraint.expression))
         for element, part in enumerate(parts, 1):
             term = symbol(f"multiplier_{index}" + f"_{element}" * (len(parts) > 1)) * part
             if constraint.kind == "final":
@@ -33,7 +33,7 @@ def optimality_system(model: Model) -> Formulas:
                 running += term
 
     costates = {state: symbol(f"costate_{state}") for state in s.states}
-    count, rates = len(s.initial), s(s.lowered.system.rhs)
+    count, rates = len(s.initial), s(s.system.rhs)
     hamiltonian = running + _dynamics(s, list(costates.values()), rates)
     # A running total needs a co-state only if something reads it.
     states, totals = s.states[:count], dict(zip(s.states[count:], rates[count:], strict=True))
@@ -62,7 +62,7 @@ def _dynamics(s: Symbolic, costates: list[Any], rates: list[Any]) -> Any:
     if not s.model.flows:
         return sp.Add(*(costates[row] * rates[row] for row in range(len(s.initial))))
     worth: dict[Any, Any] = defaultdict(int)
-    moves = s.lowered.movements()
+    moves = s.system.movements()
     for (_, source, target, _), rate in zip(moves, s([m[3] for m in moves]), strict=True):
         gain, loss = (0 if row is None else costates[row] for row in (target, source))
         constant, varying = rate.as_independent(*s.states, as_Add=False)

@@ -27,7 +27,7 @@ def natural_scales(steady: Packed, names: Sequence[str], edges: Array) -> list[f
     def slight(name: str, level: float) -> bool:
         entry, moved = model.controls[name], steady.single(0)
         upward = entry.max - entry.default >= entry.default - entry.min
-        moved.constants[steady.compiled.lowered.inputs[name]] += level if upward else -level
+        moved.constants[steady.compiled.system.inputs[name]] += level if upward else -level
         change = abs(integrate(moved, _ROUGH, times, rows).values[:, 0] - base)
         return bool(((change <= allowed) | np.isnan(base)).all())
 

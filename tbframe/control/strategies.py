@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tbframe.compiler.lowering import Lowered
+from tbframe.compiler.lowering import lower_model
+from tbframe.compiler.system import System
 from tbframe.control import costs
 from tbframe.control.optimum import active_controls, optimize_control
 from tbframe.errors import InputError, warn
@@ -87,7 +88,9 @@ def compare_strategies(
         inputs = Inputs(model, parameters, initial, fixed | plan)
         system = inputs.compiled.extended(totals, tuple(model.controls))
         paths.append(
-            costs.exact_run(inputs.pack(system), edges).values[system.totals[0].start :, 0]
+            costs.exact_run(inputs.pack(system), edges).values[
+                system.system.added_integrals[0].start :, 0
+            ]
         )
     spent, suffered = np.array(paths)[:, :2, -1].T
     objective, converged = map(np.array, zip(*figures, strict=True))
@@ -110,8 +113,8 @@ def compare_strategies(
         "converged": converged,
     }.items():
         result.add(name, ("strategy",), values, {})
-    for name, rows in zip(model.controls, system.outputs, strict=True):
-        first = rows.start - system.totals[0].start
+    for name, rows in zip(model.controls, system.system.added_outputs, strict=True):
+        first = rows.start - system.system.added_integrals[0].start
         values = np.array(paths)[:, first : first + len(rows)].swapaxes(1, 2)
         result.add(
             name,
@@ -180,19 +183,17 @@ def _infections(model: Model) -> str:
     return " + ".join(f"sum(({rate}) + 0*{name})" for rate, name in terms)
 
 
-def _opened(lowered: Lowered, source: Any, controls: set[int]) -> Iterator[str]:
+def _opened(system: System, source: Any, controls: set[int]) -> Iterator[str]:
     """A cost's terms, with a weight or a discount multiplied into the bracket that it scales."""
-    g = lowered.graph
-    moving = controls | set(lowered.system.states)
+    g = system.graph
+    moving = controls | set(system.states)
     for term in costs.terms_of(source):
         tree = parse(term)
         factors = tree.terms if isinstance(tree, Chain) and not tree.is_sum else ()
-        live = [f for f in factors if moving & set(g.reachable(lowered.lower(text(f[1])).flat()))]
+        live = [f for f in factors if moving & set(g.reachable(system.nodes(text(f[1]))))]
         if len(live) == 1 and live[0][0] == "*" and getattr(live[0][1], "is_sum", False):
             weight = "".join(f"{f[0]}{text(f[1], 3)}" for f in factors if f is not live[0])
-            yield from (
-                f"({part}){weight}" for part in _opened(lowered, text(live[0][1]), controls)
-            )
+            yield from (f"({part}){weight}" for part in _opened(system, text(live[0][1]), controls))
         else:
             yield term
 
@@ -202,13 +203,13 @@ def _spending(model: Model) -> str:
 
     Failing those, the budget.
     """
-    aim, lowered = costs.objective_of(model), Lowered(model)
-    g = lowered.graph
-    nodes = {n: c for name, c in model.controls.items() for n in lowered.fields[name].flat()}
+    aim, system = costs.objective_of(model), lower_model(model)
+    g = system.graph
+    nodes = {n: c for name, c in model.controls.items() for n in system.nodes(name)}
     idle = dict.fromkeys(nodes, g.zero), {n: g.const(c.default) for n, c in nodes.items()}
     effort, unclear = list[str](), list[str]()
-    for term in _opened(lowered, aim.running, set(nodes)):
-        root = lowered.lower(term).flat()
+    for term in _opened(system, aim.running, set(nodes)):
+        root = system.nodes(term)
         if not nodes.keys().isdisjoint(g.reachable(root)):
             vanishes = any(g.substitute(root, values) == [g.zero] for values in idle)
             (effort if vanishes else unclear).append(term)

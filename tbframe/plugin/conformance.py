@@ -14,7 +14,7 @@ import tbframe as tb
 from tbframe.analysis.autonomous import AutonomousSystem
 from tbframe.analysis.disease_free import cured
 from tbframe.compiler.derivatives import forward
-from tbframe.compiler.lowering import Lowered
+from tbframe.compiler.lowering import lower_model
 from tbframe.errors import InputError, TbframeError, TbframeWarning, listing, suggest
 from tbframe.model.file import from_toml
 from tbframe.model.model import Model
@@ -95,17 +95,17 @@ class _Kit:
         healthy = cured(early, self.x)
         if (growth > ode.rates(healthy).sum(axis=1) + noise).any():
             yield "the population grows faster with infection than without: a flow creates people"
-        lowered = Lowered(model, frozenset(model.parameters))
-        g, count = lowered.graph, ode.size
-        roots = [g.total(lowered.system.rhs[:count]), g.total(lowered.infections)]
+        system = lower_model(model, frozenset(model.parameters))
+        g, count = system.graph, ode.size
+        roots = [g.total(system.rhs[:count]), g.total(system.infections)]
         roots += g.magnitudes(roots[:1])
         # A death rate may share a value with infection, but does not need both kinds of people.
-        x = np.tile(self.random.uniform(0.1, 0.9, (len(lowered.system.rhs), 1)), 4)
+        x = np.tile(self.random.uniform(0.1, 0.9, (len(system.rhs), 1)), 4)
         x[:count] *= np.where(ode.infected[:, None], [1, 2, 1, 2], [1, 1, 2, 2])
-        values = self.random.uniform(0.1, 0.9, len(lowered.system.defaults))
+        values = self.random.uniform(0.1, 0.9, len(system.defaults))
         leaking = []
         for name in (*model.parameters, *model.controls):
-            seeds = dict.fromkeys(lowered.fields[name].flat(), g.one)
+            seeds = dict.fromkeys(system.nodes(name), g.one)
             nodes = [*forward(g, roots[:2], seeds), roots[2]]
             total, new, size = (
                 each + np.zeros(4)
@@ -115,7 +115,7 @@ class _Kit:
             if model.equations:  # Among so many people, constant births do not count.
                 crowd = {"p": values, "t": self.times[-1:], "x": 1e9 * x[:, :1]}
                 *slopes, size = np.hstack(
-                    g.evaluate([*forward(g, lowered.system.rhs[:count], seeds), roots[2]], crowd)
+                    g.evaluate([*forward(g, system.rhs[:count], seeds), roots[2]], crowd)
                 )
                 if min(slopes) < -1e-6 * abs(np.array(slopes)).max() and sum(slopes) > 1e-12 * size:
                     yield f"{name} adds more people to one compartment than it takes from another"
@@ -123,7 +123,7 @@ class _Kit:
             yield f"{listing(leaking)} acts on infection and also changes the total population"
 
     def draining(self) -> Iterator[str]:
-        ode, moves = self.ode, self.ode.lowered.movements()
+        ode, moves = self.ode, self.ode.system.movements()
         for row in np.flatnonzero(~ode.signed):
             x = self.x * (np.arange(ode.size) != row)
             leaving = [index for index, move in enumerate(moves) if move[1] == row]

@@ -14,7 +14,7 @@ import xarray as xr
 
 import tbframe as tb
 from tbframe.compiler.derivatives import reverse
-from tbframe.compiler.lowering import Lowered
+from tbframe.compiler.system import System
 from tbframe.control.costs import objective_of
 from tbframe.errors import InputError, ModelError, TbframeError, TbframeWarning
 from tbframe.model.checks import dims_of
@@ -109,8 +109,8 @@ def _trials(model: Model, claim: Claim) -> Iterator[tuple[Any, Any, str]]:
     name = f"claim_{abs(hash((*parts, str(claim.computed))))}"
 
     def nodes() -> list[int]:
-        printed = [node for part in parts for node in compiled.lowered.lower(part).flat()]
-        return printed + (_derived(compiled.lowered, **pointwise.groupdict()) if pointwise else [])
+        printed = [node for part in parts for node in compiled.system.nodes(part)]
+        return printed + (_derived(wider, system, **pointwise.groupdict()) if pointwise else [])
 
     for index, values in enumerate(_parameter_sets(model, claim)):
         controls = {}
@@ -150,11 +150,11 @@ def _may_be_absent(claim: Claim) -> bool:
 
 def _parameter_sets(model: Model, claim: Claim) -> Iterator[dict[str, Any]]:
     """Each independent parameter within a factor of e of its value, and within its range."""
-    lowered, random = Inputs(model).compiled.lowered, np.random.default_rng(1)
+    system, random = Inputs(model).compiled.system, np.random.default_rng(1)
     names = [
         name
         for name, entry in model.parameters.items()
-        if name in lowered.inputs and name not in claim.parameters
+        if name in system.inputs and name not in claim.parameters
         if not (isinstance(entry.value, str) and any(names_in(parse(entry.value))))
     ]
     yield {}
@@ -163,7 +163,7 @@ def _parameter_sets(model: Model, claim: Claim) -> Iterator[dict[str, Any]]:
         for name in names:
             entry, own = (
                 model.parameters[name],
-                np.take(lowered.system.defaults, lowered.inputs[name]),
+                np.take(system.defaults, system.inputs[name]),
             )
             # A zero would hide any slip in its terms.
             moved = np.where(own == 0, 0.05, own) * np.exp(random.uniform(-1, 1, own.shape))
@@ -200,14 +200,14 @@ def _point(model: Model, kind: str, values: str) -> xr.Dataset:
     return found.isel(equilibrium=-1)
 
 
-def _derived(lowered: Lowered, state: str | None, control: str | None) -> list[int]:
+def _derived(model: Model, system: System, state: str | None, control: str | None) -> list[int]:
     """A co-state's rate, or the control at which a quadratic Hamiltonian is stationary."""
-    model, g = lowered.model, lowered.graph
+    g = system.graph
     if state not in model.compartments and control not in model.controls:
         raise ModelError(f"{state or control!r} is no compartment or control of {model.name}")
-    costates = [n for name in model.compartments for n in lowered.fields[f"costate_{name}"].flat()]
-    roots = [*lowered.lower(objective_of(model).running or 0.0).flat(), *lowered.system.rhs]
-    leaves = lowered.fields[state or control or ""].flat()
+    costates = [n for name in model.compartments for n in system.nodes(f"costate_{name}")]
+    roots = [*system.nodes(objective_of(model).running or 0.0), *system.rhs]
+    leaves = system.nodes(state or control or "")
     slopes = reverse(g, roots[: 1 + len(costates)], [g.one, *costates], leaves)
     if state:
         return [g("neg", slope) for slope in slopes]

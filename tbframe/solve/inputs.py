@@ -252,7 +252,7 @@ class Inputs:
         rows: dict[str, Any] = {}
         for name, given in self.given.items():
             if given.times is None:
-                rows[name] = target.lowered.inputs[name]
+                rows[name] = target.system.inputs[name]
             else:
                 size = len(given.times) * math.prod(self.model.shape(name))
                 rows[name] = range(first, first + size)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
@@ -14,7 +12,7 @@ from tbframe import _core
 from tbframe._core.solvers.dop853 import tableau
 from tbframe.compiler.fusion import fused_step
 from tbframe.compiler.llvm import LOCK, Native
-from tbframe.compiler.lowering import Lowered
+from tbframe.compiler.lowering import lower_model
 from tbframe.compiler.program import Function, Program
 from tbframe.compiler.system import System
 from tbframe.model.entries import Source
@@ -73,9 +71,8 @@ class Kernel:
 class CompiledSystem:
     """A model's system, or one derived from it, with its program and its kernels."""
 
-    def __init__(self, lowered: Lowered, system: System | None = None) -> None:
-        self.lowered, self.model = lowered, lowered.model
-        self.system = system or lowered.system
+    def __init__(self, model: Model, system: System) -> None:
+        self.model, self.system = model, system
         with LOCK:
             self.program = Program(self.system)
         self.template = np.array(self.program.template)
@@ -90,9 +87,13 @@ class CompiledSystem:
             self._kernels.setdefault(lanes, Kernel(self.program, lanes))
         return self._kernels[lanes]
 
-    def extended(self, totals: tuple[Source, ...], outputs: tuple[Source, ...]) -> Extended:
-        """The model with these expressions integrated too, and with just these as its outputs."""
-        return self.derived(("extended", totals, outputs), lambda: Extended(self, totals, outputs))
+    def extended(
+        self, integrals: tuple[Source, ...], outputs: tuple[Source, ...]
+    ) -> CompiledSystem:
+        return self.derived(
+            ("extended", integrals, outputs),
+            lambda: CompiledSystem(self.model, self.system.extended(integrals, outputs)),
+        )
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
         """Something made from the graph, kept for the next call."""
@@ -113,27 +114,6 @@ class CompiledSystem:
         ]
 
 
-class Extended(CompiledSystem):
-    """`totals` and `outputs` hold each expression's rows among the states and then the outputs."""
-
-    def __init__(
-        self, base: CompiledSystem, totals: tuple[Source, ...], outputs: tuple[Source, ...]
-    ) -> None:
-        lowered = base.lowered
-        parts = [lowered.lower(source).flat() for source in (*totals, *outputs)]
-        edges = itertools.accumulate(map(len, parts), initial=len(base.system.rhs))
-        rows = list(itertools.starmap(range, itertools.pairwise(edges)))
-        self.totals, self.outputs = rows[: len(totals)], rows[len(totals) :]
-        rates = [node for part in parts[: len(totals)] for node in part]
-        system = replace(
-            base.system,
-            rhs=base.system.rhs + rates,
-            initial=base.system.initial + [lowered.graph.zero] * len(rates),
-            outputs=[node for part in parts[len(totals) :] for node in part],
-        )
-        super().__init__(lowered, system)
-
-
 def compiled(
     model: Model,
     given: frozenset[str] = frozenset(),
@@ -145,4 +125,4 @@ def compiled(
 
 @lru_cache(maxsize=64)
 def _compiled(model: Model, given: Any, scheduled: Any) -> CompiledSystem:
-    return CompiledSystem(Lowered(model, given, scheduled))
+    return CompiledSystem(model, lower_model(model, given, scheduled))

@@ -65,7 +65,7 @@ class SimulationSpec:
     def solve(
         self, inputs: Inputs, threads: int | None, progress: Progress | None = None
     ) -> Solution:
-        rows = inputs.compiled.lowered.rows
+        rows = inputs.compiled.system.rows
         kept = np.array([row for name in self.names for row in rows[name]], np.intc)
         return integrate(
             inputs.pack(), self.settings, self.times, kept, threads=threads, progress=progress
@@ -75,7 +75,7 @@ class SimulationSpec:
         """One for each of `variables`, over the runs and then its own elements."""
         found, first = [], 0
         for name in self.names:
-            last = first + len(solution.packed.compiled.lowered.rows[name])
+            last = first + len(solution.packed.compiled.system.rows[name])
             paths, first = solution.values[first:last], last
             if not self.summaries:
                 found.append(paths.transpose(1, 2, 0))

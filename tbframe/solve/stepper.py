@@ -104,7 +104,7 @@ class Stepper:
         self.sizes = dict(inputs.sizes)
         """The dimensions of the batch."""
         self._coords = {d: inputs.coords[d].values for d in self.sizes if d in inputs.coords}
-        self._rows = inputs.compiled.lowered.rows
+        self._rows = inputs.compiled.system.rows
         size = len(inputs.compiled.system.rhs)
         check_memory(16 * inputs.runs * size, "the stepper")
         self._x = np.zeros((inputs.runs, size))
@@ -203,7 +203,7 @@ class Stepper:
         if self._settings.solver.needs_python:
             solution.settings = replace(self._settings, method="auto")
         job = solution.job()
-        inputs = solution.packed.compiled.lowered.inputs
+        inputs = solution.packed.compiled.system.inputs
         names = (name for name in (*self.model.parameters, *self.model.controls) if name in inputs)
         return Native(*job.lend(), {name: inputs[name] for name in names}, job)
 
@@ -220,7 +220,7 @@ class Stepper:
         self._x = snapshot.array.reshape(-1, snapshot.array.shape[-1]).copy()
         self._flat = self._x.reshape(-1)
         self._adopt(snapshot.values)
-        self._rows = self._inputs.compiled.lowered.rows
+        self._rows = self._inputs.compiled.system.rows
 
     def __repr__(self) -> str:
         return f"<tbframe.Stepper {self.model.name!r} at {self._time:g}>"
@@ -311,7 +311,7 @@ class Stepper:
 
     def _evaluate(self, name: str) -> Any:
         packed = self._solution.packed
-        nodes = packed.compiled.lowered.fields[name].flat
+        nodes = packed.compiled.system.scope.fields[name].flat
         found = CompiledFunction(packed, f"value_{name.encode().hex()}", nodes)(
             self._time, self._x
         )[:, 0]

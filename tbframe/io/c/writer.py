@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from tbframe.compiler.c99 import definition, literal
-from tbframe.compiler.lowering import Lowered
+from tbframe.compiler.lowering import lower_model
 from tbframe.compiler.program import Program
 from tbframe.files import fill_template
 from tbframe.io.names import Identifiers, c_string, identifier
@@ -33,8 +33,9 @@ class CSource:
     """`states`, `values` and `outputs` hold (name, label) for each element, in order."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.lowered = model, Lowered(model)
-        self.program, lowered = Program(self.lowered.system), self.lowered
+        self.model = model
+        self.system = system = lower_model(model)
+        self.program = Program(system)
 
         def elements(names: Iterable[str]) -> list[tuple[str, str]]:
             return [(name, label) for name in names for label in element_labels(model, name)]
@@ -43,14 +44,14 @@ class CSource:
         self.outputs = elements(name for name in model.outputs if name not in model.states)
         self.values, self.rows = list[tuple[str, str]](), list[int]()
         for name in (*model.parameters, *model.controls):
-            for each, node in zip(elements([name]), lowered.fields[name].flat(), strict=True):
-                if lowered.graph.leaves.get(node, ("", 0))[0] == "p":
+            for each, node in zip(elements([name]), system.nodes(name), strict=True):
+                if system.graph.leaves.get(node, ("", 0))[0] == "p":
                     self.values.append(each)
-                    self.rows.append(lowered.graph.leaves[node][1])
+                    self.rows.append(system.graph.leaves[node][1])
 
     def files(self, stem: str) -> tuple[str, str]:
         """The source and the header, whose public names begin with the stem."""
-        program, tables, prefix = self.program, self.lowered.system.tables, identifier(stem)
+        program, tables, prefix = self.program, self.system.tables, identifier(stem)
         sizes = {"states": len(self.states), "values": len(self.values), "prefix": prefix}
         indices, data = "", f"const char {prefix}_name[] = {c_string(self.model.name[:1000])};\n"
         for letter, kind, items in (

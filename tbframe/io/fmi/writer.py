@@ -25,9 +25,9 @@ from tbframe.model.model import Model
 
 def write_fmu(model: Model, path: Path, stem: str) -> None:
     fmpy, code, name = optional("fmpy", "fmi", "An FMU"), CSource(model), identifier(stem)
-    g, time = code.lowered.graph, model.time
+    g, time = code.system.graph, model.time
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, ascii((__version__, model.to_toml())))}}}"
-    computed = [node not in g.leaves for node in code.lowered.system.initial]
+    computed = [node not in g.leaves for node in code.system.initial]
     known: dict[str, Any] = {**model.parameters, **model.controls}
     entries = [known[owner] for owner, _ in code.values]
     data = array("static const char computed", map(int, computed))
@@ -78,7 +78,7 @@ def _compiled(files: dict[str, str], headers: Path) -> bytes | None:
 
 
 def _description(code: CSource, name: str, guid: str, computed: list[bool]) -> str:
-    model, system, count = code.model, code.lowered.system, len(code.states)
+    model, system, count = code.model, code.system, len(code.states)
     root = element(
         None,
         "fmiModelDescription",

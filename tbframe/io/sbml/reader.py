@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tbframe.compiler.lowering import Lowered
+from tbframe.compiler.lowering import lower_model
 from tbframe.errors import ModelError, TbframeWarning, listing, optional, suggest, warn
 from tbframe.io.names import Identifiers
 from tbframe.io.sbml.document import open_document
@@ -52,7 +52,7 @@ def read_sbml(
 
 
 def _not_finite(model: Model) -> list[str]:
-    system = Lowered(model).system
+    system = lower_model(model)
     values = system.graph.evaluate([check.node for check in system.checks], {"p": system.defaults})
     return [c.label for c, x in zip(system.checks, values, strict=True) if not math.isfinite(x)]
 
@@ -360,7 +360,7 @@ class _Importer:
 
     def _floored(self, model: Model) -> Model:
         """A species that does not start negative is not meant to become so."""
-        system = Lowered(model).system
+        system = lower_model(model)
         starts = system.graph.evaluate(system.initial, {"p": system.defaults})
         species = {name for id_, name in self.state.items() if id_ in self.species}
         pairs = zip(model.compartments.items(), starts, strict=True)

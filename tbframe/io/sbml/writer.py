@@ -6,7 +6,7 @@ import math
 from typing import Any
 from xml.etree import ElementTree as ET
 
-from tbframe.compiler.lowering import Lowered
+from tbframe.compiler.lowering import lower_model
 from tbframe.io.names import Identifiers, element, identifier, xml_text
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
@@ -24,8 +24,8 @@ _LISTS = ("Compartments", "Species", "Parameters", "InitialAssignments", "Rules"
 
 class _Writer:
     def __init__(self, model: Model) -> None:
-        self.model, self.lowered = model, Lowered(model)
-        self.g, self.system = self.lowered.graph, self.lowered.system
+        self.model, self.system = model, lower_model(model)
+        self.g = self.system.graph
         flows = [flow.name for flow in model.flows if flow.name]
         self.named = [
             *dict.fromkeys(
@@ -60,7 +60,7 @@ class _Writer:
             (name, label, node, self.ids(label))
             for name in self.named
             for label, node in zip(
-                element_labels(model, name), self.lowered.fields[name].flat(), strict=True
+                element_labels(model, name), self.system.nodes(name), strict=True
             )
         ]
         self.states = [id_ for name, _, _, id_ in names if name in model.states]
@@ -85,7 +85,7 @@ class _Writer:
             f"Time 0 here is {time.start:g} in the model.",
         ):
             element(page, "p", words)
-        infected = [self.states[row] for name in model.infected for row in self.lowered.rows[name]]
+        infected = [self.states[row] for name in model.infected for row in self.system.rows[name]]
         facts = {
             "start": time.start,
             "end": "" if time.end is None else time.end,
@@ -148,7 +148,7 @@ class _Writer:
 
     def _reactions(self) -> list[str]:
         infections = []
-        for number, (flow, source, target, rate) in enumerate(self.lowered.movements(), 1):
+        for number, (flow, source, target, rate) in enumerate(self.system.movements(), 1):
             id_ = self.ids(f"flow{number}", own=False)
             infections += [id_] * flow.infection
             reaction = element(
@@ -180,7 +180,7 @@ class _Writer:
     def _new_infections(self) -> list[str]:
         """Equations have no reactions to mark, so each term becomes a parameter: species=term."""
         pairs = []
-        for species, node in zip(self.states, self.lowered.infections, strict=False):
+        for species, node in zip(self.states, self.system.infections, strict=False):
             if self.model.equations and node != self.g.zero:
                 id_ = self.ids(f"new_{species}", own=False)
                 element(self.lists["Parameters"], "parameter", id=id_, constant=False)

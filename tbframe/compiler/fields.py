@@ -1,0 +1,97 @@
+"""Expressions over dimensions, as arrays of graph nodes that broadcast by a dimension's name."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tbframe.compiler.graph import Graph
+from tbframe.model.dimensions import Dims, joined, mixed_axis, shape
+from tbframe.model.entries import Source
+from tbframe.model.expressions import Call, Chain, Expr, Name, Number, names_in, parse
+
+_OPS = {"^": "pow", "<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
+_MIRRORED = {">": "lt", ">=": "le"}
+
+
+@dataclass(frozen=True)
+class Field:
+    """A node for each combination of labels."""
+
+    dims: Dims
+    nodes: NDArray[np.int64]
+
+    def flat(self) -> list[int]:
+        return self.nodes.ravel().tolist()
+
+
+class Scope:
+    """A model's dimensions, and the field that each of its names stands for."""
+
+    def __init__(self, graph: Graph, dimensions: Mapping[str, tuple[str, ...]]) -> None:
+        self.graph, self.dimensions = graph, dimensions
+        self.fields = {"t": Field((), np.array(graph.load("t", 0)))}
+
+    def broadcast(self, field: Field, dims: Dims) -> NDArray[np.int64]:
+        if field.dims == dims:
+            return field.nodes
+        nodes = field.nodes.transpose([field.dims.index(dim) for dim in dims if dim in field.dims])
+        index = tuple(slice(None) if dim in field.dims else None for dim in dims)
+        return np.broadcast_to(nodes[index], shape(self.dimensions, dims))
+
+    def lower(self, source: Source) -> Field:
+        """Any expression in the model's names. A bare name keeps the order of its dimensions."""
+        return self._lower(parse(source))
+
+    def _each(self, function: Callable[..., int], *fields: Field) -> Field:
+        dims = joined(self.dimensions, *(field.dims for field in fields))
+        columns = [self.broadcast(field, dims).ravel().tolist() for field in fields]
+        nodes = np.array(list(map(function, *columns)))
+        return Field(dims, nodes.reshape(shape(self.dimensions, dims)))
+
+    def _sum(self, field: Field, over: Sequence[str]) -> Field:
+        kept = tuple(dim for dim in field.dims if dim not in over)
+        sizes = shape(self.dimensions, kept)
+        rows = self.broadcast(field, (*kept, *over)).reshape(math.prod(sizes), -1).tolist()
+        return Field(kept, np.reshape([self.graph.total(row) for row in rows], sizes))
+
+    def _chain(self, ops: Sequence[str], *nodes: int) -> int:
+        g = self.graph
+        pairs = list(zip(ops, nodes, strict=True))
+        if ops[0] == "+":
+            return g.total(node if op == "+" else g("neg", node) for op, node in pairs)
+        product = g.product(node for op, node in pairs if op == "*")
+        return reduce(partial(g, "div"), (node for op, node in pairs if op == "/"), product)
+
+    def _lower(self, tree: Expr) -> Field:
+        g = self.graph
+        match tree:
+            case Number(value):
+                return Field((), np.array(g.const(value)))
+            case Name(name):
+                return self.fields[name]
+            case Chain(terms):
+                chain = partial(self._chain, [op for op, _ in terms])
+                return self._each(chain, *(self._lower(term) for _, term in terms))
+            case Call("sum", (operand, *over)):
+                field = self._lower(operand)
+                dims = dict.fromkeys(name for arg in over for name in names_in(arg))
+                return self._sum(field, tuple(dims or field.dims))
+            case Call("mix", (left, right)):
+                matrix, vector = self._lower(left), self._lower(right)
+                columns = mixed_axis(matrix.dims)
+                moved = tuple(columns if dim == columns[:-1] else dim for dim in vector.dims)
+                terms_ = self._each(partial(g, "mul"), matrix, Field(moved, vector.nodes))
+                return self._sum(terms_, [columns])
+            case Call(function, args):
+                fields = [self._lower(arg) for arg in args]
+                if function in ("min", "max"):
+                    return reduce(partial(self._each, partial(g, function)), fields)
+                if function in _MIRRORED:
+                    return self._each(partial(g, _MIRRORED[function]), *fields[::-1])
+                return self._each(partial(g, _OPS.get(function, function)), *fields)

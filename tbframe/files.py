@@ -12,8 +12,7 @@ from pathlib import Path
 from string import Template
 
 from tbframe.errors import InputError, listing
-
-PathLike = str | os.PathLike[str]
+from tbframe.typing import PathLike
 
 
 def check_writable(path: PathLike, suffixes: Collection[str] = ()) -> Path:

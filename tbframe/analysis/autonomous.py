@@ -18,9 +18,9 @@ from tbframe.model.expressions import normal
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
 from tbframe.results.builder import ResultBuilder
-from tbframe.solve.arguments import Values
 from tbframe.solve.evaluation import CompiledFunction
-from tbframe.solve.inputs import Array, Inputs, Packed
+from tbframe.solve.inputs import Inputs, Packed
+from tbframe.typing import Array, Values
 
 MAX_COMPARTMENTS = 4000
 TINY = 1e-100

@@ -15,8 +15,8 @@ from tbframe.analysis.threshold import ParameterScan
 from tbframe.errors import InputError, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder, variable_attrs
-from tbframe.solve.arguments import Values
-from tbframe.solve.inputs import Array
+from tbframe.results.kinds import Kind
+from tbframe.typing import Array, Values
 
 SEEDS = (0.03, 0.27, 0.52, 0.74, 0.98)
 """Where along the range branches are looked for."""
@@ -63,7 +63,9 @@ def bifurcation(
     stable = np.array([verdict(eigenvalues(j, continuation.kept)) == "stable" for j in slopes])
 
     stated = scan.stated
-    result = ResultBuilder(stated.inputs, "bifurcation", stated.settings | {"parameter": scan.name})
+    result = ResultBuilder(
+        stated.inputs, Kind.BIFURCATION, stated.settings | {"parameter": scan.name}
+    )
     result.coords[scan.name] = xr.Variable("point", settings, variable_attrs(model, scan.name))
     stated.add_compartments(result, ("point",), x)
     for name, column in {

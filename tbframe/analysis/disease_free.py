@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tbframe.analysis.autonomous import AutonomousSystem, solve_each
 from tbframe.errors import InputError, listing, warn
-from tbframe.solve.inputs import Array
+from tbframe.typing import Array
 
 _STATE = "Give the state at which to take R0, as state={'S': 1000} (--state S=1000)."
 TROUBLE = (

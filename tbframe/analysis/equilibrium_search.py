@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from tbframe.analysis import disease_free as free
 from tbframe.analysis.autonomous import AutonomousSystem, solve_each
 from tbframe.errors import warn
-from tbframe.solve.inputs import Array
+from tbframe.typing import Array
 
 MAX_FACES = 128
 Face = NDArray[np.bool_]

@@ -16,8 +16,7 @@ from tbframe.analysis.reproduction import infection_system, report_trouble, repr
 from tbframe.compiler.symbolic import Formulas, Line, Symbolic, latex_symbol, number, symbol
 from tbframe.errors import InputError
 from tbframe.model.model import Model
-from tbframe.solve.arguments import Values
-from tbframe.solve.inputs import Array
+from tbframe.typing import Array, Values
 
 MAX_INFECTED = 12
 SECONDS = 1.5

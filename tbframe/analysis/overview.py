@@ -10,6 +10,7 @@ import xarray as xr
 import tbframe as tb
 from tbframe.errors import InputError
 from tbframe.model.model import Model
+from tbframe.results.kinds import Kind
 
 
 def overview(model: Model, state: Any = None, **values: Any) -> xr.Dataset:
@@ -33,4 +34,4 @@ def overview(model: Model, state: Any = None, **values: Any) -> xr.Dataset:
             missing[part] = str(error)
             if part == "r0":
                 break
-    return result.assign_attrs(kind="analysis", missing=json.dumps(missing))
+    return result.assign_attrs(kind=Kind.ANALYSIS.value, missing=json.dumps(missing))

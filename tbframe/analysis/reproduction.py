@@ -17,10 +17,12 @@ from tbframe.compiler.graph import STATE
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
-from tbframe.solve.arguments import Values, named
-from tbframe.solve.inputs import Array, Inputs
+from tbframe.results.kinds import Kind
+from tbframe.solve.arguments import named
+from tbframe.solve.inputs import Inputs
 from tbframe.solve.integration import warn_of_batch
 from tbframe.solve.simulation import simulate
+from tbframe.typing import Array, Values
 
 Codes = NDArray[np.int8]
 
@@ -48,7 +50,7 @@ def r0(
     report_trouble(ode, trouble)
     if state is None:
         free.warn_if_immune(ode, x)
-    result = ResultBuilder(ode.inputs, "r0", ode.settings)
+    result = ResultBuilder(ode.inputs, Kind.R0, ode.settings)
     if not ode.inputs.sizes:
         result.attrs["state"] = json.dumps(dict(zip(ode.labels, x[0].tolist(), strict=True)))
     return result.array("r0", (), values.reshape(ode.inputs.shape))
@@ -68,7 +70,7 @@ def disease_free_state(
     trouble[np.isin(trouble, (free.SINGULAR, free.UNMARKED))] = 0
     report_trouble(ode, trouble)
     x[trouble != 0] = np.nan
-    result = ResultBuilder(ode.inputs, "disease-free state", ode.settings)
+    result = ResultBuilder(ode.inputs, Kind.DISEASE_FREE_STATE, ode.settings)
     ode.add_compartments(result, (), x.reshape(*ode.inputs.shape, -1))
     return result.build()
 
@@ -206,7 +208,7 @@ def effective_r(
         found[points] = np.where(trouble == 0, radius, np.nan)
         if (faults := trouble[np.isfinite(x[points]).all(axis=1)]).any():
             raise InputError(f"{model.name}: during the run {free.TROUBLE[faults.max()]}")
-    result = ResultBuilder(ode.inputs, "effective r", {})
+    result = ResultBuilder(ode.inputs, Kind.EFFECTIVE_R, {})
     result.over_time(run["time"].values)
     return result.array("effective_r", ("time",), found.reshape(*ode.inputs.shape, count))
 

@@ -10,7 +10,8 @@ from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
 from tbframe.results.builder import ResultBuilder
-from tbframe.solve.arguments import Values
+from tbframe.results.kinds import Kind
+from tbframe.typing import Values
 
 MAX_INDICES = 2000
 
@@ -61,6 +62,6 @@ def r0_sensitivity(
             f"{model.name}: R0 is undefined after the least change in "
             f"{listing(np.array(labels)[np.isnan(found)])}, so those indices are NaN"
         )
-    result = ResultBuilder(ode.inputs, "r0 sensitivity", ode.settings)
+    result = ResultBuilder(ode.inputs, Kind.R0_SENSITIVITY, ode.settings)
     result.label("parameter", labels)
     return result.array("sensitivity", ("parameter",), found)

@@ -12,9 +12,9 @@ from tbframe.analysis.equilibrium_search import EquilibriumSearch
 from tbframe.errors import InputError, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
-from tbframe.solve.arguments import Values
-from tbframe.solve.inputs import Array
+from tbframe.results.kinds import Kind
 from tbframe.solve.limits import whole_number
+from tbframe.typing import Array, Values
 
 MAX_COMPARTMENTS = 1000
 MAX_HURWITZ = 15
@@ -57,7 +57,7 @@ def equilibria(
     whole = np.sort_complex(np.pad(spectra, ((0, 0), (0, len(roots.kept)))))
     zero = abs(whole) <= ZERO * abs(whole).max(axis=1, keepdims=True)
 
-    result = ResultBuilder(ode.inputs, "equilibria", ode.settings)
+    result = ResultBuilder(ode.inputs, Kind.EQUILIBRIA, ode.settings)
     result.attrs["conserved_totals"] = len(roots.kept)
     ode.add_compartments(result, ("equilibrium",), found)
     for name, values in {

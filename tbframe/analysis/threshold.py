@@ -12,8 +12,9 @@ from tbframe.analysis.reproduction import infection_system, report_trouble, repr
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
-from tbframe.solve.arguments import Values, route_values
-from tbframe.solve.inputs import Array
+from tbframe.results.kinds import Kind
+from tbframe.solve.arguments import route_values
+from tbframe.typing import Array, Values
 
 
 class ParameterScan:
@@ -108,6 +109,6 @@ def threshold(
         others = listing(f"{value:.6g}" for value in found[1:])
         warn(f"{model.name}: R0 is also 1 at {scan.name} = {others}; choose with bounds")
     result = ResultBuilder(
-        scan.stated.inputs, "threshold", scan.stated.settings | {"parameter": scan.name}
+        scan.stated.inputs, Kind.THRESHOLD, scan.stated.settings | {"parameter": scan.name}
     )
     return result.array("threshold", (), np.array(found[0]))

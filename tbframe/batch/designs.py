@@ -14,10 +14,11 @@ import xarray as xr
 
 from tbframe._version import RESULT_FORMAT
 from tbframe.errors import InputError
-from tbframe.solve.inputs import Array
+from tbframe.results.kinds import Kind
 from tbframe.solve.limits import MAX_RUNS, check_memory, whole_number
+from tbframe.typing import Array
 
-_ATTRS = {"tbframe_format": RESULT_FORMAT, "kind": "design"}
+_ATTRS = {"tbframe_format": RESULT_FORMAT, "kind": Kind.DESIGN.value}
 
 
 def _mapping(values: Any, example: str) -> Mapping[str, Any]:

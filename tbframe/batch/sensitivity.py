@@ -13,9 +13,11 @@ from tbframe.batch import designs
 from tbframe.errors import InputError, SolverError, optional, suggest, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
-from tbframe.solve.arguments import Values, route_values
-from tbframe.solve.inputs import Array, Inputs
+from tbframe.results.kinds import Kind
+from tbframe.solve.arguments import route_values
+from tbframe.solve.inputs import Inputs
 from tbframe.solve.limits import check_memory, whole_number
+from tbframe.typing import Array, Values
 
 METHODS = ("sobol", "prcc")
 
@@ -75,7 +77,9 @@ def global_sensitivity(
     name = outcome if isinstance(outcome, str) else getattr(outcome, "__name__", "outcome")
     settings = {"outcome": name, "method": method, "runs": runs, "seed": seed}
     result = ResultBuilder(
-        stated, "sensitivity", settings | {"ranges": {n: str(r) for n, r in ranges.items()}}
+        stated,
+        Kind.GLOBAL_SENSITIVITY,
+        settings | {"ranges": {n: str(r) for n, r in ranges.items()}},
     )
     result.label("parameter", list(ranges))
     columns = _sobol(problem, found, seed) if method == "sobol" else _prcc(design, found, good)

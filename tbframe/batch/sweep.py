@@ -15,15 +15,15 @@ from numpy.typing import ArrayLike
 from tbframe.batch import cluster
 from tbframe.batch.checkpoints import Checkpoints
 from tbframe.errors import InputError
-from tbframe.files import PathLike, check_writable
+from tbframe.files import check_writable
 from tbframe.model.model import Model
 from tbframe.results.storage import open_result
-from tbframe.solve.arguments import Values
 from tbframe.solve.inputs import Inputs
-from tbframe.solve.integration import Diagnostics, Progress, warn_of_batch
+from tbframe.solve.integration import Diagnostics, warn_of_batch
 from tbframe.solve.limits import check_memory, thread_count, whole_number
 from tbframe.solve.settings import Settings, output_times
 from tbframe.solve.specification import SimulationSpec, chosen_summaries, chosen_variables, merge
+from tbframe.typing import PathLike, Progress, Values
 
 
 def sweep(

@@ -12,8 +12,10 @@ from tbframe.errors import InputError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
-from tbframe.solve.arguments import TABLES, by_argument
-from tbframe.solve.inputs import Array, Inputs
+from tbframe.results.provenance import TABLES
+from tbframe.solve.arguments import by_argument
+from tbframe.solve.inputs import Inputs
+from tbframe.typing import Array
 
 MAX_ESTIMATES = 200
 

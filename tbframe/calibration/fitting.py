@@ -18,11 +18,10 @@ from tbframe.calibration.uncertainty import PROFILE_POINTS, FisherInformation, p
 from tbframe.errors import InputError, SolverError, listing, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
-from tbframe.results.provenance import require_kind
-from tbframe.solve.arguments import Values, route_values
-from tbframe.solve.inputs import Array
-from tbframe.solve.integration import Progress
+from tbframe.results.kinds import Kind, require_kind
+from tbframe.solve.arguments import route_values
 from tbframe.solve.limits import whole_number
+from tbframe.typing import Array, Progress, Values
 
 
 def fit(
@@ -102,7 +101,7 @@ def fit(
 
     settings = {"clock": str(clock), "calendar": clock.calendar, "origin": clock.origin}
     settings |= {"starts": len(points), "seed": seed, "profiles": profiles, "rtol": rtol}
-    result = ResultBuilder(estimates.inputs(best.theta), "fit", settings | _described(series))
+    result = ResultBuilder(estimates.inputs(best.theta), Kind.FIT, settings | _described(series))
     _add_fit(result, estimates.labels, optimizer.likelihood, best, columns)
     add_observations(result, series)
     band = information.band()
@@ -230,7 +229,7 @@ def compare_fits(fits: Mapping[str, xr.Dataset]) -> xr.Dataset:
         raise InputError("compare_fits takes a mapping of names to fits")
     first = next(iter(fits.values()))
     for name, each in fits.items():
-        require_kind(each, "fit", "compare_fits takes results of fit")
+        require_kind(each, Kind.FIT, "compare_fits takes results of fit")
         if not np.array_equal(np.sort(each["observed"]), np.sort(first["observed"])):
             raise InputError(f"AIC compares fits of the same data, and {name!r} has other data")
         if not each["converged"]:
@@ -238,7 +237,7 @@ def compare_fits(fits: Mapping[str, xr.Dataset]) -> xr.Dataset:
     aic = np.array([float(each["aic"]) for each in fits.values()])
     weight = np.exp((aic.min() - aic) / 2)
     columns = {"aic": aic, "delta_aic": aic - aic.min(), "weight": weight / weight.sum()}
-    attrs = {"tbframe_format": first.attrs["tbframe_format"], "kind": "comparison"}
+    attrs = {"tbframe_format": first.attrs["tbframe_format"], "kind": Kind.FIT_COMPARISON.value}
     return xr.Dataset(
         {n: ("fit", c) for n, c in columns.items()}, {"fit": list(fits)}, attrs
     ).sortby("aic")

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
 from tbframe.calibration.observations import Series, joined
-from tbframe.solve.inputs import Array
+from tbframe.typing import Array
 
 DISPERSIONS = (1e-3, 1e7)
 

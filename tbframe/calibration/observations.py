@@ -20,7 +20,8 @@ from tbframe.io.tables import reader as tables
 from tbframe.io.tables.calendar import MONTHS, Calendar, is_calendar, years_of
 from tbframe.model.checks import dims_of
 from tbframe.model.model import Model
-from tbframe.solve.inputs import Array, Inputs
+from tbframe.solve.inputs import Inputs
+from tbframe.typing import Array
 
 LIKELIHOODS = ("least-squares", "gaussian", "poisson", "negative-binomial")
 _KEYS: dict[str, Any] = {

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares, leastsq
 
 from tbframe.calibration.likelihood import Likelihood
 from tbframe.calibration.predictor import Predictor
-from tbframe.solve.inputs import Array
+from tbframe.typing import Array
 
 _FAILED = 1e60
 """Each residual of a run that fails, which makes an optimiser back away."""

@@ -19,11 +19,10 @@ from tbframe.calibration.predictor import Predictor
 from tbframe.errors import InputError, listing, optional, suggest, warn
 from tbframe.io.tables.cells import number
 from tbframe.results.builder import ResultBuilder
-from tbframe.results.provenance import given_values, recorded, require_kind, stated_model
-from tbframe.solve.arguments import TABLES
-from tbframe.solve.inputs import Array
-from tbframe.solve.integration import Progress
+from tbframe.results.kinds import Kind, require_kind
+from tbframe.results.provenance import TABLES, given_values, recorded, stated_model
 from tbframe.solve.limits import check_memory, thread_count, whole_number
+from tbframe.typing import Array, Progress
 
 R_HAT, EFFECTIVE_DRAWS = 1.05, 400
 """What every estimate must reach for the sample to be called converged."""
@@ -53,7 +52,7 @@ def sample(
         time: When to take R0, if the model's rates vary.
     """
     emcee = optional("emcee", "bayes", "Posterior sampling")
-    require_kind(fit, "fit", "sample takes a result of fit")
+    require_kind(fit, Kind.FIT, "sample takes a result of fit")
     target = _LogPosterior(fit, priors or {}, thread_count(threads))
     size, count = len(target.low), len(target.estimates.labels)
     chains = 32 * -(-size // 8) if chains is None else whole_number(chains, "chains", 2 * size + 2)
@@ -94,7 +93,7 @@ def sample(
 
     settings = recorded(fit, "settings") | {"priors": target.described, "steps": done, "seed": seed}
     inputs = target.estimates.inputs(theta, ("chain", "draw"))
-    result = ResultBuilder(inputs, "posterior", settings)
+    result = ResultBuilder(inputs, Kind.POSTERIOR, settings)
     drawn = list(result.coords)
     result.label("parameter", target.estimates.labels)
     result.add("estimate", ("parameter",), theta, {})

@@ -11,11 +11,11 @@ from tbframe.calibration.estimates import Estimates
 from tbframe.calibration.observations import Series, joined
 from tbframe.compiler.derivatives import jumps, moves_a_switch, tangent
 from tbframe.compiler.graph import STATE
-from tbframe.solve.inputs import Array
 from tbframe.solve.integration import REPORT, Solution, follow_up, solve
 from tbframe.solve.kernel import CompiledSystem
 from tbframe.solve.limits import thread_count
 from tbframe.solve.settings import Settings
+from tbframe.typing import Array
 
 MAX_STEPS = 100_000
 

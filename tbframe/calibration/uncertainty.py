@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from tbframe.calibration.optimizer import LikelihoodOptimizer, Optimum
-from tbframe.solve.inputs import Array
+from tbframe.typing import Array
 
 LEVEL = 0.95
 PROFILE_POINTS = 24

@@ -9,6 +9,7 @@ import click
 
 from tbframe.cli import display, options
 from tbframe.reporting import summaries
+from tbframe.results.kinds import Kind, kind_of
 from tbframe.results.provenance import recorded
 from tbframe.results.storage import open_result
 from tbframe.solve import simulation
@@ -48,7 +49,7 @@ def _saved_plan(source: str) -> dict[str, Any]:
 def _saved_arguments(source: str, method: str | None) -> dict[str, Any]:
     with open_result(source, lazy=True) as saved:
         settings = recorded(saved, "settings")
-        if saved.attrs.get("kind") != "simulation":
+        if kind_of(saved) is not Kind.SIMULATION:
             return {}
         kept = {key: settings[key] for key in ("times", "summaries") if key in settings}
         kept |= {"times": saved["time"].values} if "time" in saved.coords else {}

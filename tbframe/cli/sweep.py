@@ -13,7 +13,7 @@ import tbframe as tb
 from tbframe.cli import display, options
 from tbframe.errors import InputError
 from tbframe.reporting import summaries
-from tbframe.results.builder import sample_of
+from tbframe.reporting.thinning import thinned
 from tbframe.solve.arguments import route_values
 
 
@@ -110,7 +110,7 @@ def sweep(
         else:
             click.echo(f"{counts['runs']:,} runs, of which {counts['failed']:,} failed.")
         if plot or not as_json:
-            sample = sample_of(result)
+            sample = thinned(result)
             if not as_json:
                 display.say(summaries.simulation(sample))
             display.write(None, None, plot, lambda figures: figures.trajectories(sample))

@@ -13,11 +13,12 @@ from tbframe.model.expressions import parse
 from tbframe.model.model import Model
 from tbframe.model.printing import signed_terms, text
 from tbframe.solve.adjoint import MAX_STEPS, Adjoint
-from tbframe.solve.inputs import Array, Inputs, Packed
+from tbframe.solve.inputs import Inputs, Packed
 from tbframe.solve.integration import Solution, integrate
 from tbframe.solve.kernel import CompiledSystem
 from tbframe.solve.limits import whole_number
 from tbframe.solve.settings import Settings, end_of
+from tbframe.typing import Array
 
 ACCURACY = 3e-7
 """How closely RK4 must agree with an error-controlled run, relative to the size of each cost."""

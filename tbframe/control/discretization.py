@@ -13,8 +13,9 @@ from tbframe.compiler.graph import SEGMENT
 from tbframe.model.entries import Objective
 from tbframe.solve.adjoint import Adjoint
 from tbframe.solve.evaluation import CompiledFunction
-from tbframe.solve.inputs import Array, Packed
+from tbframe.solve.inputs import Packed
 from tbframe.solve.kernel import CompiledSystem
+from tbframe.typing import Array
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,12 @@ from tbframe.model.checks import dims_of
 from tbframe.model.entries import Objective, Source
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
+from tbframe.results.kinds import Kind
 from tbframe.solve.adjoint import Adjoint, crosses_a_jump
-from tbframe.solve.arguments import Values, route_values
-from tbframe.solve.inputs import Array, Inputs, Packed
+from tbframe.solve.arguments import route_values
+from tbframe.solve.inputs import Inputs, Packed
 from tbframe.solve.settings import positive
+from tbframe.typing import Array, Values
 
 
 def gradient(
@@ -66,7 +68,9 @@ def gradient(
     if crosses_a_jump(packed, adjoint.grid, adjoint.states):
         warn(f"{model.name}: {costs.JUMP}")
 
-    result = ResultBuilder(stated, "gradient", {"steps": len(adjoint.grid) - 1, **vars(objective)})
+    result = ResultBuilder(
+        stated, Kind.GRADIENT, {"steps": len(adjoint.grid) - 1, **vars(objective)}
+    )
     result.add("objective", (), np.array(adjoint.states[-1, cost] + adjoint.outputs[0, 1, 0]))
     slopes = adjoint.inputs()
     for name in (*model.parameters, *model.compartments, *model.controls):

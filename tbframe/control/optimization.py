@@ -14,11 +14,14 @@ from tbframe.control.discretization import DiscreteProblem
 from tbframe.control.optimizer import FEASIBLE, AugmentedLagrangian
 from tbframe.control.scaling import natural_scales
 from tbframe.errors import InputError, SolverError, warn
-from tbframe.results.builder import STATUS_ATTRS, ResultBuilder, variable_attrs
+from tbframe.results.builder import ResultBuilder, variable_attrs
+from tbframe.results.kinds import Kind
+from tbframe.results.status import BAD_INPUT, NOT_FINITE, STATUS_ATTRS
 from tbframe.solve.adjoint import crosses_a_jump
-from tbframe.solve.inputs import Array, Inputs, Packed
-from tbframe.solve.integration import BAD_INPUT, NOT_FINITE, Progress, Solution, warn_of_batch
+from tbframe.solve.inputs import Inputs, Packed
+from tbframe.solve.integration import Solution, warn_of_batch
 from tbframe.solve.limits import check_memory
+from tbframe.typing import Array, Progress
 
 PATH_STEPS = 500
 """A cap is held at the end of every step, and there are at least this many."""
@@ -270,7 +273,7 @@ class ControlOptimization:
         settings = {k: v for k, v in vars(o).items() if k != "edges"} | {
             "intervals": len(o.edges) - 1
         }
-        result = ResultBuilder(stated, "control", settings)
+        result = ResultBuilder(stated, Kind.CONTROL, settings)
         result.over_time(o.edges)
 
         def add(

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbframe.control.discretization import DiscreteProblem
-from tbframe.solve.inputs import Array
-from tbframe.solve.integration import Progress
+from tbframe.typing import Array, Progress
 
 FEASIBLE = 1e-6
 """The violation allowed, relative to a constraint's bound."""

@@ -13,11 +13,11 @@ from tbframe.control.optimization import ControlOptimization, Options
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
-from tbframe.solve.arguments import Values, route_values
-from tbframe.solve.inputs import Array, Inputs
-from tbframe.solve.integration import Progress
+from tbframe.solve.arguments import route_values
+from tbframe.solve.inputs import Inputs
 from tbframe.solve.limits import whole_number
 from tbframe.solve.settings import positive
+from tbframe.typing import Array, Progress, Values
 
 METHODS = ("quasi-newton", "sweep")
 

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbframe.solve.inputs import Array, Packed
+from tbframe.solve.inputs import Packed
 from tbframe.solve.integration import integrate
 from tbframe.solve.settings import Settings
+from tbframe.typing import Array
 
 _ROUGH = Settings(rtol=1e-4, max_steps=5000)
 

@@ -20,9 +20,10 @@ from tbframe.model.expressions import Chain, parse
 from tbframe.model.model import Model
 from tbframe.model.printing import text
 from tbframe.results.builder import ResultBuilder, variable_attrs
-from tbframe.solve.arguments import Values, route_values
-from tbframe.solve.inputs import Array, Inputs
-from tbframe.solve.integration import Progress
+from tbframe.results.kinds import Kind
+from tbframe.solve.arguments import route_values
+from tbframe.solve.inputs import Inputs
+from tbframe.typing import Array, Progress, Values
 
 MAX_CONTROLS = 10
 
@@ -98,7 +99,7 @@ def compare_strategies(
     icer, against, dominance = frontier(spent, suffered[0] - suffered, converged)
 
     settings = {"cost": cost, "outcome": outcome or "infections", "discount": discount}
-    result = ResultBuilder(stated, "strategies", settings | {"intervals": intervals} | search)
+    result = ResultBuilder(stated, Kind.STRATEGIES, settings | {"intervals": intervals} | search)
     result.over_time(edges)
     result.label("strategy", labels)
     for name, values in {

@@ -6,11 +6,12 @@ import re
 from pathlib import Path
 
 from tbframe.errors import InputError
-from tbframe.files import PathLike, check_writable, replacing, write_text
+from tbframe.files import check_writable, replacing, write_text
 from tbframe.io.c.writer import CSource
 from tbframe.io.fmi.writer import write_fmu
 from tbframe.io.sbml.writer import to_sbml
 from tbframe.model.model import Model
+from tbframe.typing import PathLike
 
 SUFFIXES = (".toml", ".xml", ".sbml", ".c", ".fmu")
 

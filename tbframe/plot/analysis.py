@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 from tbframe.errors import InputError, suggest
 from tbframe.plot.style import COLOURS, GREY, panels, shared_legend, styled
-from tbframe.results.provenance import recorded, require_kind, stated_model
+from tbframe.results.kinds import Kind, require_kind
+from tbframe.results.provenance import recorded, stated_model
 
 MAX_BARS = 25
 
@@ -59,7 +60,7 @@ def analysis(result: xr.Dataset | xr.DataArray) -> Figure:
 @styled()  # type: ignore[untyped-decorator]
 def sensitivity(result: xr.Dataset) -> Figure:
     """Sobol indices or partial rank correlations, with their 95% intervals."""
-    require_kind(result, "sensitivity", "this plot takes a result of global_sensitivity")
+    require_kind(result, Kind.GLOBAL_SENSITIVITY, "this plot takes a result of global_sensitivity")
     titles = {"first_order": "First-order Sobol index", "total": "Total Sobol index"}
     titles = {"prcc": "Partial rank correlation"} if "prcc" in result else titles
     outcome = recorded(result, "settings")["outcome"]
@@ -87,7 +88,7 @@ def ranked(axes: Axes, values: xr.DataArray, errors: Any = None) -> None:
 @styled()  # type: ignore[untyped-decorator]
 def bifurcation(result: xr.Dataset, *, variable: str | None = None) -> Figure:
     """A compartment, or all the infected, against the parameter. Unstable branches are dashed."""
-    require_kind(result, "bifurcation", "this plot takes a result of bifurcation")
+    require_kind(result, Kind.BIFURCATION, "this plot takes a result of bifurcation")
     model, name = stated_model(result), recorded(result, "settings")["parameter"]
     if variable is not None and variable not in model.compartments:
         raise InputError(f"no compartment {variable!r}. {suggest(variable, model.compartments)}")

@@ -10,14 +10,15 @@ from matplotlib.figure import Figure
 
 from tbframe.plot.runs import draw
 from tbframe.plot.style import COLOURS, GREY, label, panels, shared_legend, styled
-from tbframe.results.provenance import given_values, recorded, require_kind, stated_model
+from tbframe.results.kinds import Kind, require_kind
+from tbframe.results.provenance import given_values, recorded, stated_model
 from tbframe.solve.simulation import simulate
 
 
 @styled()  # type: ignore[untyped-decorator]
 def controls(result: xr.Dataset) -> Figure:
     """Each control's profile, then each compartment and output with and without the plan."""
-    require_kind(result, "control", "this plot takes a result of optimize_control")
+    require_kind(result, Kind.CONTROL, "this plot takes a result of optimize_control")
     model = stated_model(result)
     names = [*model.controls, *model.compartments, *model.outputs]
     planned, idle = (
@@ -58,7 +59,7 @@ def controls(result: xr.Dataset) -> Figure:
 @styled()  # type: ignore[untyped-decorator]
 def strategies(result: xr.Dataset) -> Figure:
     """The cost-effectiveness plane with its frontier, and each strategy's objective."""
-    require_kind(result, "strategies", "this plot takes a result of compare_strategies")
+    require_kind(result, Kind.STRATEGIES, "this plot takes a result of compare_strategies")
     figure, (plane, bars) = panels(2, f"{result.attrs['model_name']}: strategies", 5.2)
     figure.set_figheight(max(4.2, min(12, 0.22 * result.sizes["strategy"] + 1)))
     settings, marks = recorded(result, "settings"), result["dominance"].values

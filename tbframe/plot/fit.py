@@ -12,9 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tbframe.plot.style import COLOURS, GREY, panels, shared_legend, styled, titled
-from tbframe.results.provenance import recorded, require_kind
-
-_KINDS, _WRONG = ("fit", "posterior"), "this plot takes a result of fit or sample"
+from tbframe.results.kinds import ESTIMATES, Kind, kind_of, require_kind
+from tbframe.results.provenance import recorded
 
 
 def _series(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
@@ -41,8 +40,8 @@ def _over_time(axes: Axes, result: xr.Dataset, rows: xr.Dataset) -> Any:
 @styled()  # type: ignore[untyped-decorator]
 def fit(result: xr.Dataset) -> Figure:
     """Each series with its fit and bands, its residuals, and each profile or marginal."""
-    require_kind(result, _KINDS, _WRONG)
-    series, posterior = list(_series(result)), result.attrs["kind"] == "posterior"
+    require_kind(result, ESTIMATES, "this plot takes a result of fit or sample")
+    series, posterior = list(_series(result)), kind_of(result) is Kind.POSTERIOR
     labels: Any = result["parameter"].values if posterior or "profile_value" in result else []
     figure, grid = panels(2 * len(series) + len(labels), _title(result, result.attrs["kind"]), 4.2)
     places = iter(grid)

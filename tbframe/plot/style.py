@@ -13,7 +13,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbframe.files import PathLike, check_writable, replacing
+from tbframe.files import check_writable, replacing
+from tbframe.typing import PathLike
 
 SUFFIXES = (".png", ".pdf", ".svg")
 MAX_PANELS = 24

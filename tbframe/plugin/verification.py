@@ -23,8 +23,10 @@ from tbframe.model.model import Model
 from tbframe.plugin.claims import Claim
 from tbframe.plugin.registry import registry
 from tbframe.results.builder import ResultBuilder
+from tbframe.results.kinds import Kind
 from tbframe.solve.evaluation import CompiledFunction
-from tbframe.solve.inputs import Array, Inputs
+from tbframe.solve.inputs import Inputs
+from tbframe.typing import Array
 
 SETS = 30
 """Seeded parameter sets at which a formula is tried, beside the paper's own."""
@@ -39,7 +41,7 @@ def verify(model: Model, *, claims: Sequence[Claim] | None = None) -> xr.Dataset
     `as_declared` is false for a discrepancy that the plugin does not declare, for a declared one
     that has gone, and for a check that fails to run.
     """
-    result = ResultBuilder(Inputs(model), "verification", {"sets": SETS})
+    result = ResultBuilder(Inputs(model), Kind.VERIFICATION, {"sets": SETS})
     rows = [_judge(model, c) for c in (registry().claims(model) if claims is None else claims)]
     for name in _COLUMNS:
         result.add(name, ("claim",), np.array([row[name] for row in rows], object), {})

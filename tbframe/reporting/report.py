@@ -16,16 +16,17 @@ from tbframe import plot
 from tbframe.analysis.autonomous import AutonomousSystem
 from tbframe.analysis.overview import overview
 from tbframe.errors import InputError, TbframeError, TbframeWarning, listing
-from tbframe.files import PathLike, check_writable, write_text
+from tbframe.files import check_writable, write_text
 from tbframe.model.model import Model
 from tbframe.model.printing import tables
 from tbframe.reporting import summaries
 from tbframe.reporting.html import Caution, Code, Equations, page
-from tbframe.results.builder import ResultBuilder, sample_of
-from tbframe.results.provenance import recorded, stated_model
+from tbframe.reporting.thinning import thinned
+from tbframe.results.kinds import Kind, kind_of
+from tbframe.results.provenance import TABLES, recorded, stated_model, versions
 from tbframe.results.storage import as_table
-from tbframe.solve.arguments import TABLES
 from tbframe.solve.inputs import Inputs
+from tbframe.typing import PathLike
 
 # For each kind of result: its heading, its summary and its figure.
 _KINDS: dict[str, tuple[str, Any, Any]] = {
@@ -66,7 +67,7 @@ def report(
         source = tb.open_result(source, lazy=True) if saved else tb.load_model(source)
         if saved:
             with source:
-                source = sample_of(source)
+                source = thinned(source)
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value").assign_attrs(source.attrs)
     if not isinstance(source, Model | xr.Dataset):
@@ -107,7 +108,7 @@ def _model_of(result: xr.Dataset) -> tuple[Model, dict[str, Any], list[Any]]:
     values = {
         key: {n: v for n, v in table.items() if n not in varied} for key, table in values.items()
     }
-    for label in result["parameter"].values if result.attrs.get("kind") == "fit" else ():
+    for label in result["parameter"].values if kind_of(result) is Kind.FIT else ():
         for table in (values["parameters"], values["initial"]):
             if label in table:
                 table[label] = {"value": table[label], "source": "fitted"}
@@ -190,10 +191,8 @@ def _claims(model: Model) -> Iterator[Any]:
 
 
 def _reproduction(source: Any, model: Model, command: str | None) -> Iterator[Any]:
-    attrs = ResultBuilder(Inputs(model), "", {}).attrs if source is model else source.attrs
-    yield (
-        "Made with " + ", ".join(f"{k} {v}" for k, v in json.loads(attrs["versions"]).items()) + "."
-    )
+    software = json.loads(versions()) if source is model else recorded(source, "versions")
+    yield ("Made with " + ", ".join(f"{k} {v}" for k, v in software.items()) + ".")
     if command:
         yield Code(command)
     if source is not model:

@@ -1,12 +1,10 @@
-"""Labelled results, and the record of what made them."""
+"""Assembles a labelled result, with the record of what made it."""
 
 from __future__ import annotations
 
 import json
-import platform
-import sys
 from collections.abc import Mapping, Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,25 +12,12 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
-from tbframe._version import RESULT_FORMAT, __version__
+from tbframe._version import RESULT_FORMAT
 from tbframe.errors import InputError
 from tbframe.model.model import Model
-from tbframe.solve.arguments import TABLES
-from tbframe.solve.inputs import Array, GivenValue, Inputs
-from tbframe.solve.integration import STATUS
-
-STATUS_ATTRS = {
-    "long_name": "0 is success",
-    "flag_values": np.arange(len(STATUS), dtype=np.int8),
-    "flag_meanings": " ".join(STATUS),
-}
-
-
-@cache
-def _versions() -> str:
-    modules = ("numpy", "xarray", "llvmlite")
-    found = {name: sys.modules[name].__version__ for name in modules}
-    return json.dumps({"tbframe": __version__, "python": platform.python_version(), **found})
+from tbframe.results.kinds import Kind
+from tbframe.results.provenance import TABLES, GivenBatch, GivenValue, versions
+from tbframe.typing import Array
 
 
 def variable_attrs(model: Model, name: str) -> dict[str, Any]:
@@ -51,18 +36,18 @@ def time_attrs(model: Model) -> dict[str, Any]:
 class ResultBuilder:
     """Collects the variables of a result over a batch, with its provenance."""
 
-    def __init__(self, inputs: Inputs, kind: str, settings: Mapping[str, Any]) -> None:
+    def __init__(self, inputs: GivenBatch, kind: Kind, settings: Mapping[str, Any]) -> None:
         self.inputs, self.model = inputs, inputs.model
         self.variables: dict[str, xr.Variable] = {}
         self.coords: dict[str, xr.Variable] = dict(inputs.coords)
         self.attrs: dict[str, Any] = {
             "tbframe_format": RESULT_FORMAT,
-            "kind": kind,
+            "kind": kind.value,
             "model_name": self.model.name,
             "model": self.model.to_toml(),
             **dict.fromkeys(TABLES, "{}"),
             "settings": json.dumps(settings),
-            "versions": _versions(),
+            "versions": versions(),
         }
         self._times: Array | None = None
         self._indexes: dict[str, PandasIndex] = {}
@@ -151,14 +136,3 @@ def _index(dim: str, labels: bytes | tuple[str, ...]) -> tuple[PandasIndex, Any]
 
 
 _DIRECT: Any = getattr(xr.Dataset, "_construct_direct", None)
-
-
-def sample_of(result: xr.Dataset, most_bytes: float = 2e7) -> xr.Dataset:
-    """A result in memory or, of a large batch, every so many runs along each of its dimensions."""
-    if result.attrs.get("kind") == "simulation" and result.nbytes > most_bytes:
-        status = result["status"]
-        each = max(2, int((most_bytes * status.size / result.nbytes) ** (1 / max(status.ndim, 1))))
-        result = result.isel({d: slice(None, None, -(-n // each)) for d, n in status.sizes.items()})
-        if result["status"].size < status.size:
-            result = result.assign_attrs(sampled_from=status.size)
-    return result.load()

@@ -1,15 +1,56 @@
-"""What a result says about the model and the values that made it."""
+"""The record that a result keeps of the model and the values that made it."""
 
 from __future__ import annotations
 
 import json
-from typing import Any
+import platform
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from typing import Any, Protocol
 
 import xarray as xr
 
+from tbframe._version import __version__
 from tbframe.errors import InputError
 from tbframe.model.file import from_toml
 from tbframe.model.model import Model
+from tbframe.typing import Array
+
+TABLES = {"parameters": "parameters", "initial": "compartments", "controls": "controls"}
+"""Each argument that takes values, and the model's table whose names it takes."""
+
+
+@dataclass
+class GivenValue:
+    """One value from the caller.
+
+    Its axes are `dims` (those of the batch that it varies over), then the knots of a series if it
+    has `times`, then the model's dimensions.
+    """
+
+    argument: str
+    name: str
+    data: Any
+    dims: tuple[str, ...] = ()
+    times: Array | None = None
+    interpolation: str = "linear"
+
+
+class GivenBatch(Protocol):
+    """The values that a call was given, and the dimensions and coordinates of their batch."""
+
+    model: Model
+    given: dict[str, GivenValue]
+    sizes: dict[str, int]
+    coords: dict[str, xr.Variable]
+
+
+@cache
+def versions() -> str:
+    """Of the software that decides the numbers, as JSON."""
+    found = {name: import_module(name).__version__ for name in ("numpy", "xarray", "llvmlite")}
+    return json.dumps({"tbframe": __version__, "python": platform.python_version(), **found})
 
 
 def stated_model(result: xr.Dataset | xr.DataArray, origin: str = "the result") -> Model:
@@ -39,10 +80,3 @@ def given_values(result: xr.Dataset | xr.DataArray, argument: str) -> dict[str, 
                 value = value.assign_attrs(interpolation=entry["interpolation"])
             values[name] = value
     return values
-
-
-def require_kind(result: object, kinds: str | tuple[str, ...], message: str) -> None:
-    """Refuse what is not a result of this kind."""
-    kind = result.attrs.get("kind") if isinstance(result, xr.Dataset) else None
-    if kind not in ([kinds] if isinstance(kinds, str) else kinds):
-        raise InputError(message)

@@ -11,8 +11,9 @@ import xarray as xr
 
 from tbframe._version import RESULT_FORMAT as FORMAT
 from tbframe.errors import InputError
-from tbframe.files import PathLike, check_writable, replacing
+from tbframe.files import check_writable, replacing
 from tbframe.results import netcdf
+from tbframe.typing import PathLike
 
 SUFFIXES = (".nc", ".csv")
 MAX_CSV_ROWS = 20_000_000

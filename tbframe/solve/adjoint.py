@@ -10,8 +10,9 @@ from tbframe.compiler.graph import STATE
 from tbframe.compiler.program import Function
 from tbframe.errors import InputError
 from tbframe.solve.evaluation import CompiledFunction
-from tbframe.solve.inputs import Array, Packed
+from tbframe.solve.inputs import Packed
 from tbframe.solve.limits import check_memory
+from tbframe.typing import Array
 
 MAX_STEPS, MAX_SEGMENTS = 2_000_000, 1_000_000
 

@@ -10,11 +10,9 @@ import xarray as xr
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
-from tbframe.results.provenance import given_values
-
-Values = Mapping[str, Any] | xr.Dataset | None
-TABLES = {"parameters": "parameters", "initial": "compartments", "controls": "controls"}
-ESTIMATES = ("fit", "posterior")
+from tbframe.results.kinds import ESTIMATES, Kind, kind_of
+from tbframe.results.provenance import TABLES, given_values
+from tbframe.typing import Values
 
 
 def route_values(
@@ -25,7 +23,7 @@ def route_values(
         raise InputError(f"expected a Model, not {model!r:.60}; get one from load_model()")
     brought: dict[str, dict[str, Any]] = {argument: {} for argument in TABLES}
     if isinstance(parameters, xr.Dataset):
-        if parameters.attrs.get("kind") in ESTIMATES:
+        if kind_of(parameters) in ESTIMATES:
             if not parameters["converged"].all():
                 warn(f"these values come from a {parameters.attrs['kind']} that did not converge")
             brought = {key: named(model, key, given_values(parameters, key)) for key in TABLES}
@@ -38,7 +36,7 @@ def route_values(
 
 def _from_design(model: Model, design: xr.Dataset) -> dict[str, dict[str, Any]]:
     """A grid's axes are values too. One that would clash with a result's variable is renamed."""
-    gridded = design.attrs.get("kind") == "design"
+    gridded = kind_of(design) is Kind.DESIGN
     axes = [
         str(d)
         for d in design.dims
@@ -89,7 +87,7 @@ def named(model: Model, argument: str, values: Values) -> dict[str, Any]:
 
 
 def _from_result(result: xr.Dataset, argument: str, table: Mapping[str, Any]) -> dict[str, Any]:
-    if result.attrs.get("kind") in ESTIMATES:
+    if kind_of(result) in ESTIMATES:
         return given_values(result, argument)
     found = {name: result[name] for name in table if name in result.data_vars}
     if not found:

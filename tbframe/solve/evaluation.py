@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tbframe import _core
-from tbframe.solve.inputs import Array, Packed
+from tbframe.solve.inputs import Packed
 from tbframe.solve.limits import check_memory
+from tbframe.typing import Array
 
 _NO_DIRECTION = np.zeros((1, 0))
 

@@ -18,27 +18,11 @@ from tbframe.model.entries import sources
 from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
 from tbframe.model.tables import state_labels
-from tbframe.solve.arguments import TABLES, Values, route_values
+from tbframe.results.provenance import TABLES, GivenValue
+from tbframe.solve.arguments import route_values
 from tbframe.solve.kernel import CompiledSystem, Kernel, compiled
 from tbframe.solve.limits import MAX_RUNS, check_memory
-
-Array = NDArray[np.float64]
-
-
-@dataclass
-class GivenValue:
-    """One value from the caller.
-
-    Its axes are `dims` (those of the batch that it varies over), then the knots of a series if it
-    has `times`, then the model's dimensions.
-    """
-
-    argument: str
-    name: str
-    data: Any
-    dims: tuple[str, ...] = ()
-    times: Array | None = None
-    interpolation: str = "linear"
+from tbframe.typing import Array, Values
 
 
 def _floats(value: Any, place: str) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,22 +11,15 @@ from numpy.typing import NDArray
 from tbframe import _core
 from tbframe.errors import InputError, SolverError, warn
 from tbframe.model.tables import state_labels
-from tbframe.solve.inputs import Array, Packed
+from tbframe.results.status import BAD_INPUT, NOT_FINITE, OK, STEP_TOO_SMALL, STIFF, TOO_MANY_STEPS
+from tbframe.solve.inputs import Packed
 from tbframe.solve.limits import check_memory, thread_count
 from tbframe.solve.settings import Settings
+from tbframe.typing import Array, Progress
 
-OK, BAD_INPUT, NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS, STIFF = range(6)
 NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, REGROWN = 1, 2, 4, 16
 REPORT = np.dtype(
     [*((name, np.intc) for name in ("status", "flags", "detail", "steps")), ("time", float)]
-)
-STATUS = (
-    "success",
-    "bad_input",
-    "not_finite",
-    "step_too_small",
-    "too_many_steps",
-    "implicit_failed",
 )
 _GROWTH = (
     "Check the model for unbounded growth, a division by zero, or the log or root of a negative."
@@ -47,8 +39,6 @@ _FATES = {
 }
 
 Diagnostics = dict[str, tuple[int, int, str]]
-Progress = Callable[[int, int], None]
-"""Called with the work done so far and the total."""
 
 
 @dataclass

@@ -12,8 +12,9 @@ import numpy as np
 from tbframe._core import METHODS, Method
 from tbframe.errors import InputError, suggest
 from tbframe.model.model import Model
-from tbframe.solve.inputs import Array, check_times
+from tbframe.solve.inputs import check_times
 from tbframe.solve.limits import whole_number
+from tbframe.typing import Array
 
 RTOL = 1e-8
 MAX_STEPS = 1_000_000

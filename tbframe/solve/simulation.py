@@ -10,12 +10,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tbframe.model.model import Model
-from tbframe.solve.arguments import Values
 from tbframe.solve.inputs import Inputs
-from tbframe.solve.integration import Diagnostics, Progress, warn_of_batch
+from tbframe.solve.integration import Diagnostics, warn_of_batch
 from tbframe.solve.limits import check_memory
 from tbframe.solve.settings import Settings, output_times
 from tbframe.solve.specification import SimulationSpec, chosen_summaries, chosen_variables, merge
+from tbframe.typing import Progress, Values
 
 
 def simulate(

@@ -13,10 +13,13 @@ from tbframe._version import NUMERICS, __version__
 from tbframe.errors import InputError, TbframeError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
-from tbframe.results.builder import STATUS_ATTRS, ResultBuilder, time_attrs, variable_attrs
-from tbframe.solve.inputs import Array, Inputs
-from tbframe.solve.integration import Diagnostics, Progress, Solution, integrate
+from tbframe.results.builder import ResultBuilder, time_attrs, variable_attrs
+from tbframe.results.kinds import Kind
+from tbframe.results.status import STATUS_ATTRS
+from tbframe.solve.inputs import Inputs
+from tbframe.solve.integration import Diagnostics, Solution, integrate
 from tbframe.solve.settings import Settings
+from tbframe.typing import Array, Progress
 
 SUMMARIES = ("final", "peak")
 PART_BYTES = 32_000_000
@@ -102,7 +105,7 @@ class SimulationSpec:
         settings = self.settings.arguments()
         if self.summaries:
             settings |= {"summaries": self.summaries, "times": self.times.tolist()}
-        result = ResultBuilder(inputs, "simulation", settings)
+        result = ResultBuilder(inputs, Kind.SIMULATION, settings)
         if not self.summaries:
             result.over_time(self.times)
         return result

@@ -18,12 +18,13 @@ from tbframe import _core
 from tbframe.errors import InputError, SolverError, suggest, warn
 from tbframe.model.model import Model
 from tbframe.model.tables import state_labels
-from tbframe.solve.arguments import Values
+from tbframe.results.status import BAD_INPUT
 from tbframe.solve.evaluation import CompiledFunction
-from tbframe.solve.inputs import Array, Inputs, labelled, out_of_range
-from tbframe.solve.integration import BAD_INPUT, REPORT, Solution, follow_up, solve
+from tbframe.solve.inputs import Inputs, labelled, out_of_range
+from tbframe.solve.integration import REPORT, Solution, follow_up, solve
 from tbframe.solve.limits import check_memory
 from tbframe.solve.settings import Settings
+from tbframe.typing import Array, Values
 
 
 def get_include() -> str:

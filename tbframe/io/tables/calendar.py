@@ -11,7 +11,7 @@ import pandas as pd
 from tbframe.errors import InputError
 from tbframe.io.tables.cells import dates, folded, number
 from tbframe.model.model import Model
-from tbframe.solve.inputs import Array
+from tbframe.typing import Array
 
 _YEAR_WORDS = ("year", "years", "yr", "tahun", "année", "annee", "año", "ano", "jahr")
 _IN_A_YEAR = {**dict.fromkeys(("", *_YEAR_WORDS), 1), "quarter": 4, "month": 12}

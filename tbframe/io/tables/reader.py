@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from tbframe.errors import InputError, listing, suggest, warn
-from tbframe.files import PathLike
 from tbframe.io.tables import cells, sheets
 from tbframe.io.tables.cells import folded, tidy
+from tbframe.typing import PathLike
 
 _CODES = re.compile(r"iso|code|country|kode", re.I)
 

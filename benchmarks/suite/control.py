@@ -5,8 +5,7 @@ import numpy as np
 
 import tbframe as tb
 from tbframe.control.costs import with_costs
-from tbframe.solve.adjoint import Adjoint
-from tbframe.solve.inputs import Inputs
+from tbframe.solve.problem import Problem
 
 from .measure import allocated, race
 
@@ -43,8 +42,7 @@ class Control:
 def sweeps(model: tb.Model, intervals: int) -> tuple[Callable[[], Any], Callable[[], Any]]:
     """A gradient for every control, parameter and initial value, and the forward run alone."""
     plan = {"times": 10 * np.arange(intervals) / intervals, "values": np.full(intervals, 0.5)}
-    inputs = Inputs(model, controls=dict.fromkeys(model.controls, plan))
-    packed = inputs.pack(with_costs(inputs, model.objective))
-    adjoint = Adjoint(packed, 10, 10 / intervals, everything=True)
+    problem = Problem(model, controls=dict.fromkeys(model.controls, plan))
+    adjoint = with_costs(problem, model.objective).adjoint(10, 10 / intervals, everything=True)
     weights = np.eye(6)[5], np.zeros((1, 2, 1))
     return lambda: (adjoint.forward(), adjoint.backward(*weights)), adjoint.forward

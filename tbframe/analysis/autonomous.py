@@ -18,8 +18,7 @@ from tbframe.model.expressions import normal
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
 from tbframe.results.builder import ResultBuilder
-from tbframe.solve.evaluation import CompiledFunction
-from tbframe.solve.inputs import Inputs, Packed
+from tbframe.solve.problem import Problem
 from tbframe.typing import Array, Values
 
 MAX_COMPARTMENTS = 4000
@@ -33,9 +32,8 @@ class AutonomousSystem:
     def __init__(
         self, model: Model, parameters: Values, initial: Values, controls: Values, time: Any
     ) -> None:
-        self.model, self.inputs = model, Inputs(model, parameters, initial, controls)
-        self.packed: Packed = self.inputs.pack()
-        self.system = self.inputs.compiled.system
+        self.problem = Problem(model, parameters, initial, controls)
+        self.model, self.inputs, self.system = model, self.problem.inputs, self.problem.system
         self.size = len(self.system.floors)
         if self.size > MAX_COMPARTMENTS:
             raise InputError(
@@ -50,7 +48,7 @@ class AutonomousSystem:
         self.signed = np.array(self.system.floors) < 0
         self.settings = {} if time is None else {"time": self._checked(time)}
         self.time: Any = self.settings.get("time", model.time.start)
-        timed, counted = self.inputs.compiled.derived("frozen", self._reads)
+        timed, counted = self.problem.cached("reads time or totals", self._reads)
         if timed and time is None:
             raise InputError(
                 f"the rates of {model.name} vary in time. Give the time at which to freeze them, "
@@ -78,17 +76,14 @@ class AutonomousSystem:
     def labels(self) -> list[str]:
         return [x for name in self.model.compartments for x in element_labels(self.model, name)]
 
-    def take(self, runs: Any) -> AutonomousSystem:
-        part = copy.copy(self)
-        part.packed = self.packed.take(runs)
-        return part
+    def of(self, problem: Problem) -> AutonomousSystem:
+        """The same system with the runs of a related problem."""
+        other = copy.copy(self)
+        other.problem = problem
+        return other
 
-    def varying(self, rows: Sequence[int], values: Array) -> AutonomousSystem:
-        """A batch from the only run, in which these inputs take values over (rows, runs)."""
-        batch = copy.copy(self)
-        batch.packed = self.packed.single(0)
-        batch.packed.vary(rows, values)
-        return batch
+    def take(self, runs: Any) -> AutonomousSystem:
+        return self.of(self.problem.take(runs))
 
     def values(
         self, name: str, nodes: Callable[[], Sequence[int]], x: Array, columns: Any = None
@@ -97,14 +92,12 @@ class AutonomousSystem:
         states = len(self.system.rhs)
         if states > self.size:
             x = np.pad(x, ((0, 0), (0, states - self.size)))
-        function = CompiledFunction(self.packed, name, nodes)
         if columns is None:
-            found = function(self.time, x)[:, 0]
-        else:
-            directions = np.eye(self.size, states)[columns]
-            found = function(self.time, np.where(x == 0, TINY, x), directions).swapaxes(1, 2)
-            found[abs(found) < 1e40 * TINY] = 0
-        self.failed = function.failed
+            found, self.failed = self.problem.evaluate(name, nodes, self.time, x)
+            return found[:, 0]
+        x, directions = np.where(x == 0, TINY, x), np.eye(self.size, states)[columns]
+        found = self.problem.evaluate(name, nodes, self.time, x, directions).values.swapaxes(1, 2)
+        found[abs(found) < 1e40 * TINY] = 0
         return found
 
     def rates(self, x: Array) -> Array:
@@ -124,7 +117,7 @@ class AutonomousSystem:
 
     def start(self) -> Array:
         """The initial values of each run. Afterwards `failed` has each run's failed check."""
-        blank = np.zeros((self.packed.runs, self.size))
+        blank = np.zeros((self.problem.runs, self.size))
         return self.values("start", lambda: self.system.initial[: self.size], blank)
 
     def single(self, caller: str) -> Array:
@@ -133,18 +126,17 @@ class AutonomousSystem:
             raise InputError(f"{caller} takes one set of values, not a batch; call it for each")
         start = self.start()[0]
         if self.failed[0] >= 0:
-            raise InputError(f"{self.model.name}: {self.packed.explain(0, self.failed[0])}")
+            raise InputError(f"{self.model.name}: {self.problem.explain(0, self.failed[0])}")
         return start
 
     def value_of(self, name: str) -> Array:
         """The elements of a parameter or control in the only run."""
-        key, blank = f"value_{name.encode().hex()}", np.zeros((1, self.size))
-        return self.values(key, lambda: self.system.nodes(name), blank)[0]
+        return self.problem.evaluate_name(name, self.time, np.zeros((1, len(self.system.rhs))))[0]
 
     def conserved(self, around: Array) -> Array:
         """Orthonormal rows w such that w . x never changes, in all runs."""
-        count, random = max(self.packed.runs, 2 * self.size + 10), np.random.default_rng(0)
-        part = self.take(np.arange(count) % self.packed.runs)
+        count, random = max(self.problem.runs, 2 * self.size + 10), np.random.default_rng(0)
+        part = self.take(np.arange(count) % self.problem.runs)
         size = abs(around).sum() or 1.0
         x = size / self.size * np.exp(random.uniform(-3, 1, (count, self.size)))
         rates, sizes = part.rates(x), part.gross(x)

@@ -74,7 +74,10 @@ def homes(ode: AutonomousSystem) -> NDArray[np.bool_]:
     """
     infected, system = ode.infected, ode.system
     values = np.random.default_rng(0).uniform(0.05, 0.3, (len(system.defaults), 1))
-    generic, x = ode.varying(range(len(values)), values), np.where(infected, 1e-3, 1.0)[None]
+    generic, x = (
+        ode.of(ode.problem.varying(ode.problem.elements(system.inputs), values)),
+        np.where(infected, 1e-3, 1.0)[None],
+    )
     new = generic.slopes("transmission", ode.system.infections, x)[0]
     other = np.nan_to_num(generic.jacobian(x)[0] - new)
     recovered = (other[:, infected] > 0).any(axis=1)

@@ -18,9 +18,8 @@ from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind
-from tbframe.solve.arguments import named
-from tbframe.solve.inputs import Inputs
-from tbframe.solve.integration import warn_of_batch
+from tbframe.solve.arguments import named, require_model
+from tbframe.solve.diagnostics import Diagnostic, warn_of_batch
 from tbframe.solve.simulation import simulate
 from tbframe.typing import Array, Values
 
@@ -81,7 +80,7 @@ def infection_system(
     if state is not None:
         if initial:
             raise InputError("give either initial, from which the state is found, or state")
-        Inputs(model)
+        require_model(model)
         initial = dict.fromkeys(model.compartments, 0.0) | named(model, "initial", state)
     ode = AutonomousSystem(model, parameters, initial, controls, time)
     free.require_infection(ode)
@@ -122,7 +121,7 @@ def reproduction(
 
     The state is searched for unless it is `given` as the initial values, or `held` at this one.
     """
-    runs = ode.packed.runs
+    runs = ode.problem.runs
     values, x, trouble = np.full(runs, np.nan), ode.start(), np.zeros(runs, np.int8)
     trouble[((ode.failed >= 0) & checked) | ~np.isfinite(x).all(axis=1)] = free.BAD_INPUT
     if held is not None:
@@ -171,10 +170,10 @@ def report_trouble(ode: AutonomousSystem, trouble: Codes) -> None:
     cause, part = free.TROUBLE[trouble[first]], ode.take([first])
     if trouble[first] == free.BAD_INPUT:
         part.start()
-        cause = part.packed.explain(0, part.failed[0]) if part.failed[0] >= 0 else cause
+        cause = part.problem.explain(0, part.failed[0]) if part.failed[0] >= 0 else cause
     if not ode.inputs.sizes:
         raise InputError(f"{ode.model.name}: {cause}")
-    diagnostic = int(np.count_nonzero(trouble)), first, cause
+    diagnostic = Diagnostic(int(np.count_nonzero(trouble)), first, cause)
     warn_of_batch({"undefined": diagnostic}, ode.model.name, ode.inputs.sizes)
 
 
@@ -194,7 +193,7 @@ def effective_r(
     ode = infection_system(model, parameters, initial, controls, None, model.time.start)
     values: dict[str, Any] = {"parameters": parameters, "initial": initial, "controls": controls}
     run = simulate(model, times=times, variables=list(model.compartments), **values)
-    runs, count, sick = ode.packed.runs, run.sizes["time"], np.flatnonzero(ode.infected)
+    runs, count, sick = ode.problem.runs, run.sizes["time"], np.flatnonzero(ode.infected)
     x = np.concatenate([run[n].values.reshape(runs * count, -1) for n in model.compartments], 1)
     found, size = np.empty(len(x)), max(1, 200_000 // ode.size**2)
     for first in range(0, len(x), size):

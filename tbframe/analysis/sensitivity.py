@@ -44,14 +44,13 @@ def r0_sensitivity(
         for name in (*model.parameters, *model.controls)
         if name in inputs and any(system.graph.load("p", row) in read for row in inputs[name])
     ]
-    rows = [row for name in names for row in inputs[name]]
-    if len(rows) > MAX_INDICES:
-        raise InputError(f"{len(rows):,} values are past the limit of {MAX_INDICES:,} indices")
+    elements = ode.problem.elements(names)
+    if len(elements) > MAX_INDICES:
+        raise InputError(f"{len(elements):,} values are past the limit of {MAX_INDICES:,} indices")
     found = np.empty(0)
-    if rows:
+    if elements:
         steps = np.diag(1e-5 * np.concatenate([ode.value_of(name) for name in names]))
-        moved = ode.packed.constants[rows, None] + np.hstack([steps, -steps])
-        batch = ode.varying(rows, moved)
+        batch = ode.of(ode.problem.shifted(elements, np.hstack([steps, -steps])))
         ends = reproduction(batch, state is not None, checked=False)[0]
         if (lost := np.tile(np.isnan(ends).reshape(2, -1).any(axis=0), 2)).any():
             ends[lost] = reproduction(batch.take(lost), checked=False, held=x)[0]

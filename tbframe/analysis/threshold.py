@@ -37,8 +37,9 @@ class ParameterScan:
         self.ode = infection_system(model, **values, time=time)
 
     def at(self, values: Any) -> AutonomousSystem:
-        rows = self.ode.system.inputs[self.name]
-        return self.ode.varying(rows, np.tile(np.asarray(values, float), (len(rows), 1)))
+        elements = self.ode.problem.elements([self.name])
+        table = np.tile(np.asarray(values, float), (len(elements), 1))
+        return self.ode.of(self.ode.problem.varying(elements, table))
 
     def r0(self, values: Any) -> Array:
         return reproduction(self.at(values), self.given)[0]

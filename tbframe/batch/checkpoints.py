@@ -21,7 +21,7 @@ from tbframe._version import NUMERICS, __version__
 from tbframe.errors import InputError, warn
 from tbframe.files import replacing, write_text
 from tbframe.results import netcdf
-from tbframe.solve.integration import Diagnostics
+from tbframe.solve.diagnostics import Diagnostic, Diagnostics
 from tbframe.solve.specification import Variable
 
 _MANIFEST = "sweep.json"
@@ -96,7 +96,9 @@ class Checkpoints:
             with self._path(first).open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 arrays = [saved[f"arr_{index}"] for index in range(len(saved) - 1)]
                 diagnostics = json.loads(saved["concerns"].item())
-                return arrays, {kind: tuple(diagnostic) for kind, diagnostic in diagnostics.items()}
+                return arrays, {
+                    kind: Diagnostic(*diagnostic) for kind, diagnostic in diagnostics.items()
+                }
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 

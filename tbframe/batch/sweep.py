@@ -18,11 +18,12 @@ from tbframe.errors import InputError
 from tbframe.files import check_writable
 from tbframe.model.model import Model
 from tbframe.results.storage import open_result
+from tbframe.solve.diagnostics import Diagnostics, merge, warn_of_batch
 from tbframe.solve.inputs import Inputs
-from tbframe.solve.integration import Diagnostics, warn_of_batch
 from tbframe.solve.limits import check_memory, thread_count, whole_number
+from tbframe.solve.problem import Problem
 from tbframe.solve.settings import Settings, output_times
-from tbframe.solve.specification import SimulationSpec, chosen_summaries, chosen_variables, merge
+from tbframe.solve.specification import SimulationSpec, chosen_summaries, chosen_variables
 from tbframe.typing import PathLike, Progress, Values
 
 
@@ -52,7 +53,8 @@ def sweep(
         solver: `method`, `dt`, `rtol`, `atol` and `max_steps`.
     """
     checkpoints = Checkpoints(check_writable(output, (".nc",)))
-    inputs, settings = Inputs(model, parameters, initial, controls), Settings.read(**solver)
+    inputs = Problem(model, parameters, initial, controls).inputs
+    settings = Settings.read(**solver)
     if not inputs.sizes:
         raise InputError("a sweep needs a batch: give a design, or values as a DataArray")
     for given in inputs.given.values():

@@ -14,7 +14,7 @@ from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
 from tbframe.results.provenance import TABLES
 from tbframe.solve.arguments import by_argument
-from tbframe.solve.inputs import Inputs
+from tbframe.solve.problem import Problem
 from tbframe.typing import Array
 
 MAX_ESTIMATES = 200
@@ -58,23 +58,21 @@ class Estimates:
         self.start = np.where((self.low <= present) & (present <= self.high), present, middle)
 
     def _present(self) -> dict[str, Array]:
-        inputs = Inputs(self.model, **self.values)
-        if inputs.sizes:
+        problem, found = Problem(self.model, **self.values), {}
+        system, given = problem.system, problem.inputs.given
+        if problem.inputs.sizes:
             raise InputError("fit takes one set of values, not a batch")
-        compiled, constants, found = inputs.compiled, inputs.pack().constants, {}
         for argument, name, _ in self.places:
-            if name in inputs.given and inputs.given[name].times is not None:
+            if name in given and given[name].times is not None:
                 raise InputError(f"estimate: {name} is given as a series, so has no one value")
-            nodes = compiled.system.nodes(name)
+            nodes = system.nodes(name)
             if argument == "initial":
-                nodes = [compiled.system.initial[row] for row in compiled.system.rows[name]]
-            slots = np.full(compiled.program.rows, np.nan)
-            values = compiled.system.graph.evaluate(nodes, {"p": constants, "s": slots, "t": slots})
-            found[name] = np.reshape(values, self.model.shape(name))
+                nodes = [system.initial[row] for row in system.rows[name]]
+            found[name] = problem.constant_values(nodes).reshape(self.model.shape(name))
         return found
 
-    def inputs(self, theta: Array, dims: tuple[str, ...] = ()) -> Inputs:
-        """The model's values with these estimates, which may lead with a batch's dimensions."""
+    def problem(self, theta: Array, dims: tuple[str, ...] = ()) -> Problem:
+        """The model with these estimates, which may lead with a batch's dimensions."""
         values = {argument: dict(table) for argument, table in self.values.items()}
         lead = theta.shape[:-1]
         arrays = {n: np.tile(a.ravel(), (*lead, 1)) for n, a in self._whole.items()}
@@ -85,7 +83,7 @@ class Estimates:
             values[argument][name] = (
                 xr.DataArray(whole, dims=(*dims, *self.model.dims(name))) if dims else whole
             )
-        return Inputs(self.model, **values)
+        return Problem(self.model, **values)
 
 
 def _bounds(label: str, span: Any, least: float, most: float) -> tuple[float, float]:

@@ -101,7 +101,9 @@ def fit(
 
     settings = {"clock": str(clock), "calendar": clock.calendar, "origin": clock.origin}
     settings |= {"starts": len(points), "seed": seed, "profiles": profiles, "rtol": rtol}
-    result = ResultBuilder(estimates.inputs(best.theta), Kind.FIT, settings | _described(series))
+    result = ResultBuilder(
+        estimates.problem(best.theta).inputs, Kind.FIT, settings | _described(series)
+    )
     _add_fit(result, estimates.labels, optimizer.likelihood, best, columns)
     add_observations(result, series)
     band = information.band()

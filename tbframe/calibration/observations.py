@@ -20,7 +20,7 @@ from tbframe.io.tables import reader as tables
 from tbframe.io.tables.calendar import MONTHS, Calendar, is_calendar, years_of
 from tbframe.model.checks import dims_of
 from tbframe.model.model import Model
-from tbframe.solve.inputs import Inputs
+from tbframe.solve.problem import Problem
 from tbframe.typing import Array
 
 LIKELIHOODS = ("least-squares", "gaussian", "poisson", "negative-binomial")
@@ -281,18 +281,18 @@ class _Reader:
 
 
 def _kind(model: Model, expression: str, period: Any) -> str:
-    compiled = Inputs(model).compiled
+    problem = Problem(model)
 
     def totals() -> tuple[bool, bool]:
         """Whether it reads a cumulative output, and whether it is a fixed multiple of such."""
-        g, states = compiled.system.graph, compiled.system.states
-        roots = compiled.system.nodes(expression)
-        read = set(g.reachable(roots)) & set(states[len(compiled.system.floors) :])
+        g, states = problem.system.graph, problem.system.states
+        roots = problem.system.nodes(expression)
+        read = set(g.reachable(roots)) & set(states[len(problem.system.floors) :])
         rest = [*g.substitute(roots, dict.fromkeys(read, g.zero))]
         rest += [slope for total in read for slope in forward(g, roots, {total: g.one})]
         return bool(read), all(g.levels[node] <= RUN for node in rest)
 
-    counts, linear = compiled.derived(("totals", expression), totals)
+    counts, linear = problem.cached(("totals", expression), totals)
     if period == 0 or not counts:
         return "integral" if period else "value"
     if not linear:

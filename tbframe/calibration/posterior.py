@@ -92,7 +92,7 @@ def sample(
         observed = target.likelihood.draw(predicted, noise.reshape(len(predicted), -1), random)
 
     settings = recorded(fit, "settings") | {"priors": target.described, "steps": done, "seed": seed}
-    inputs = target.estimates.inputs(theta, ("chain", "draw"))
+    inputs = target.estimates.problem(theta, ("chain", "draw")).inputs
     result = ResultBuilder(inputs, Kind.POSTERIOR, settings)
     drawn = list(result.coords)
     result.label("parameter", target.estimates.labels)
@@ -173,7 +173,7 @@ class _LogPosterior:
                 raise InputError(f"priors: {name!r} is not estimated. {suggest(name, labels)}")
             density, self.described[name] = _prior(name, prior)
             self.priors |= dict.fromkeys(rows, density)
-        self.threads = threads if len(self.predictor.system.system.rhs) > 64 else 1
+        self.threads = threads if len(self.predictor.system.rhs) > 64 else 1
         self.failed = 0
 
     def split(self, z: Array) -> tuple[Array, Array]:

@@ -6,17 +6,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from tbframe.compiler.derivatives import moves_a_switch
 from tbframe.errors import InputError, SolverError
 from tbframe.model.entries import Objective, Source
 from tbframe.model.expressions import parse
 from tbframe.model.model import Model
 from tbframe.model.printing import signed_terms, text
 from tbframe.solve.adjoint import MAX_STEPS, Adjoint
-from tbframe.solve.inputs import Inputs, Packed
-from tbframe.solve.integration import Solution, integrate
-from tbframe.solve.kernel import CompiledSystem
+from tbframe.solve.arguments import require_model
+from tbframe.solve.integration import Solution
 from tbframe.solve.limits import whole_number
+from tbframe.solve.problem import Problem
 from tbframe.solve.settings import Settings, end_of
 from tbframe.typing import Array
 
@@ -30,8 +29,7 @@ JUMP = (
 
 
 def objective_of(model: Model) -> Objective:
-    if not isinstance(model, Model):
-        raise InputError(f"expected a Model, not {model!r:.60}; get one from load_model()")
+    require_model(model)
     if model.objective is None:
         raise InputError(
             f"{model.name} has no objective. Add [objective] with a running or a terminal cost."
@@ -52,46 +50,36 @@ def terms_of(source: Source | None) -> tuple[str, ...]:
     return tuple(text(term, 1) if added else f"-{text(term, 2)}" for added, term in terms)
 
 
-def with_costs(inputs: Inputs, objective: Objective) -> CompiledSystem:
-    """Totals: the running cost, then the budgets. Outputs: the terminal cost, then the rest."""
+def with_costs(problem: Problem, objective: Objective) -> Problem:
+    """Integrals: the running cost, then the budgets. Outputs: the terminal cost, then the rest."""
     budgets = [c.expression for c in objective.constraints if c.kind == "integral"]
     others = [c.expression for c in objective.constraints if c.kind != "integral"]
-    return inputs.compiled.extended(
+    return problem.extended(
         (objective.running or 0.0, *budgets), (objective.terminal or 0.0, *others)
     )
 
 
-def switched_by(packed: Packed, name: str) -> bool:
-    """Whether this series can change the time of a switch."""
-    system = packed.compiled.system
-    tables = [index for index, table in enumerate(system.tables) if table.name == name]
-    slots = [slot for index in tables for slot in system.slots(index)[:2]]
-    return packed.compiled.derived(("switched", name), lambda: moves_a_switch(system, slots))
-
-
-def exact_run(packed: Packed, times: Array) -> Solution:
+def exact_run(problem: Problem, times: Array) -> Solution:
     """Every state and output of one run, with error control. Raises if it fails."""
-    system = packed.compiled.system
-    rows = np.arange(len(system.rhs) + len(system.outputs), dtype=np.intc)
-    solution = integrate(packed, EXACT, times, rows)
-    if solution.report["status"][0]:
-        solution.check_single()
+    rows = range(len(problem.system.rhs) + len(problem.system.outputs))
+    solution = problem.integrate(EXACT, times, rows)
+    if solution.status[0]:
+        solution.check()
     return solution
 
 
-def discrepancy(adjoint: Adjoint, exact: Solution) -> float:
+def discrepancy(problem: Problem, adjoint: Adjoint, exact: Solution) -> float:
     """The error of RK4 in the costs and constraints, relative to the largest size of each."""
-    compiled = adjoint.compiled
-    first = compiled.system.added_integrals[0].start
+    first = problem.system.added_integrals[0].start
     with np.errstate(all="ignore"):
         found = np.append(adjoint.states[-1], adjoint.outputs[-1, 1])[first:]
         values = exact.values[first:, 0]
         size = np.nan_to_num(abs(values)).max(axis=1)
         error = (abs(found - values[:, -1]) / np.where(size > 0, size, 1)).max()
-        people = exact.values[: len(compiled.system.floors), 0]
+        people = exact.values[: len(problem.system.floors), 0]
         if error <= ACCURACY and (np.ptp(people, axis=1) <= 1e-4 * abs(people).max(axis=1)).any():
             # A compartment at rest is exact at any step, but its co-state is not.
-            halved = Adjoint(adjoint.packed, adjoint.grid[-1], adjoint.dt / 2, everything=False)
+            halved = problem.adjoint(adjoint.grid[-1], adjoint.dt / 2, everything=False)
             halved.forward()
             coarse, fine = (_costates(each, first) for each in (adjoint, halved))
             size = np.maximum(abs(fine).max(axis=0), 1e-9 * abs(fine).max() + 1e-300)

@@ -10,11 +10,9 @@ import numpy as np
 
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import SEGMENT
+from tbframe.compiler.system import System
 from tbframe.model.entries import Objective
-from tbframe.solve.adjoint import Adjoint
-from tbframe.solve.evaluation import CompiledFunction
-from tbframe.solve.inputs import Packed
-from tbframe.solve.kernel import CompiledSystem
+from tbframe.solve.problem import Problem
 from tbframe.typing import Array
 
 
@@ -29,11 +27,8 @@ class Inequality:
     bound: float
 
 
-def inequalities_of(compiled: CompiledSystem, objective: Objective) -> list[Inequality]:
-    budgets, others = (
-        iter(compiled.system.added_integrals[1:]),
-        iter(compiled.system.added_outputs[1:]),
-    )
+def inequalities_of(system: System, objective: Objective) -> list[Inequality]:
+    budgets, others = iter(system.added_integrals[1:]), iter(system.added_outputs[1:])
     return [
         Inequality(number, constraint.kind, row, sign, bound)
         for number, constraint in enumerate(objective.constraints)
@@ -47,16 +42,14 @@ class DiscreteProblem:
     """A plan is a flat array: each active control in turn, over (intervals, its elements)."""
 
     def __init__(
-        self, packed: Packed, objective: Objective, active: Sequence[str], edges: Array, dt: float
+        self, problem: Problem, objective: Objective, active: Sequence[str], edges: Array, dt: float
     ) -> None:
-        compiled = packed.compiled
-        self.packed, self.active, self.edges = packed, active, edges
-        self.inequalities = inequalities_of(compiled, objective)
+        self.problem, self.active, self.edges = problem, active, edges
+        self.inequalities = inequalities_of(problem.system, objective)
         watching = any(inequality.kind == "path" for inequality in self.inequalities)
-        self.adjoint = adjoint = Adjoint(packed, edges[-1], dt, everything=False, watching=watching)
-        self.rows = [packed.rows[name] for name in active]
-        entries = [compiled.model.controls[name] for name in active]
-        sizes = [len(rows) for rows in self.rows]
+        self.adjoint = adjoint = problem.adjoint(edges[-1], dt, everything=False, watching=watching)
+        entries = [problem.model.controls[name] for name in active]
+        sizes = self.sizes = [len(problem.assigned(name)) for name in active]
         self.low = np.repeat([entry.min for entry in entries], sizes)
         self.high = np.repeat([entry.max for entry in entries], sizes)
         self.parts = [
@@ -64,21 +57,20 @@ class DiscreteProblem:
         ]
         self.evaluations = 0
 
-        self._knots = np.concatenate([adjoint.knots_of(name).ravel() for name in active])
-        self._cost = compiled.system.added_integrals[0].start
+        self._cost = problem.system.added_integrals[0].start
         self._final, self._weights = (
-            np.zeros(len(compiled.system.rhs)),
+            np.zeros(len(problem.system.rhs)),
             np.zeros_like(adjoint.outputs),
         )
         self._places = [self._place(inequality) for inequality in self.inequalities]
         self.counts = [
             adjoint.states[-1][p].size if s else adjoint.outputs[p].size for s, p in self._places
         ]
-        """How many inequalities each limit stands for."""
+        """At how many times each inequality is held."""
 
     def _place(self, inequality: Inequality) -> tuple[bool, Any]:
-        """Whether a limit is on the last state or on the outputs, and its index there."""
-        system = self.packed.compiled.system
+        """Whether an inequality is on the last state or on the outputs, and its index there."""
+        system = self.problem.system
         g, column = system.graph, inequality.row - len(system.rhs)
         if inequality.kind == "integral":
             return True, slice(inequality.row, inequality.row + 1)
@@ -89,15 +81,15 @@ class DiscreteProblem:
         return False, (slice(None), slice(0 if reads else 1, 2), column)
 
     def adopt(self, plan: Array) -> None:
-        """Put a plan in the packed constants, for an error-controlled run."""
-        for rows, part in zip(self.rows, self.parts, strict=True):
-            self.packed.constants[rows.start : rows.stop] = plan[part]
+        """Put a plan in the problem, for an error-controlled run."""
+        for name, part in zip(self.active, self.parts, strict=True):
+            self.problem.assign(name, plan[part])
 
     def values(self, plan: Array) -> tuple[float, Array]:
         """The cost, and by how much each inequality is exceeded."""
         adjoint = self.adjoint
-        for rows, part in zip(self.rows, self.parts, strict=True):
-            adjoint.assign(rows.start, plan[part])
+        for name, part in zip(self.active, self.parts, strict=True):
+            adjoint.assign(name, plan[part])
         adjoint.forward()
         excess = [
             inequality.sign
@@ -119,11 +111,11 @@ class DiscreteProblem:
             view += inequality.sign * multipliers[first : first + count].reshape(view.shape)
             first += count
         self.adjoint.backward(self._final, self._weights)
-        return self.adjoint.knots[self._knots]
+        return self.adjoint.series_gradient(*self.active)
 
     def curvature(self, plan: Array) -> Array:
         """The Hamiltonian's second derivative in each control, times the interval's length."""
-        system, adjoint = self.packed.compiled.system, self.adjoint
+        system, adjoint = self.problem.system, self.adjoint
         g = system.graph
 
         def second_derivatives() -> list[int]:
@@ -133,10 +125,9 @@ class DiscreteProblem:
 
         self.adopt(plan)
         at = np.searchsorted(adjoint.grid, self.edges[:-1])
-        function = CompiledFunction(
-            self.packed, "curvature_" + "_".join(self.active).encode().hex(), second_derivatives
-        )
-        bends = function(adjoint.grid[at], adjoint.states[at]).reshape(len(at), -1, len(system.rhs))
+        key = "curvature_" + "_".join(self.active).encode().hex()
+        found = self.problem.evaluate(key, second_derivatives, adjoint.grid[at], adjoint.states[at])
+        bends = found.values.reshape(len(at), -1, len(system.rhs))
         values = np.einsum("kjs,ks,k->kj", bends, adjoint.costates[at], np.diff(self.edges))
         ends = [part.stop // len(at) for part in self.parts[:-1]]
         return np.concatenate([block.ravel() for block in np.split(values, ends, axis=1)])

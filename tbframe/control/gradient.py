@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tbframe.compiler.derivatives import moves_a_switch
 from tbframe.control import costs
 from tbframe.errors import InputError, SolverError, warn
 from tbframe.model.checks import dims_of
@@ -16,9 +15,10 @@ from tbframe.model.entries import Objective, Source
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind
-from tbframe.solve.adjoint import Adjoint, crosses_a_jump
+from tbframe.solve.adjoint import Adjoint
 from tbframe.solve.arguments import route_values
-from tbframe.solve.inputs import Inputs, Packed
+from tbframe.solve.inputs import Inputs
+from tbframe.solve.problem import Problem
 from tbframe.solve.settings import positive
 from tbframe.typing import Array, Values
 
@@ -59,31 +59,31 @@ def gradient(
         raise InputError("gradient takes one run, not a batch")
     edges = costs.edges_of(model, intervals)
     times, plans = _as_series(stated, edges)
-    inputs = Inputs(model, parameters, initial, fixed | plans)
-    packed = inputs.pack(costs.with_costs(inputs, objective))
-    adjoint = _accurate(packed, edges, dt)
-    compiled = packed.compiled
-    cost = len(compiled.system.rhs) - 1
+    problem = costs.with_costs(Problem(model, parameters, initial, fixed | plans), objective)
+    adjoint = _accurate(problem, edges, dt)
+    cost = problem.system.added_integrals[0].start
     adjoint.backward(np.eye(1, cost + 1, cost)[0], np.array([[[0.0], [1.0]]]))
-    if crosses_a_jump(packed, adjoint.grid, adjoint.states):
+    if problem.crosses_a_jump(adjoint.grid, adjoint.states):
         warn(f"{model.name}: {costs.JUMP}")
 
     result = ResultBuilder(
         stated, Kind.GRADIENT, {"steps": len(adjoint.grid) - 1, **vars(objective)}
     )
     result.add("objective", (), np.array(adjoint.states[-1, cost] + adjoint.outputs[0, 1, 0]))
-    slopes = adjoint.inputs()
+    slopes = adjoint.input_gradients()
     for name in (*model.parameters, *model.compartments, *model.controls):
-        if name in compiled.system.inputs:
-            rows = compiled.system.inputs[name]
-            dims, values = (), np.array([_slope(packed, row, slopes, edges) for row in rows])
+        if name in slopes:
+            dims, values = tuple[str, ...](), slopes[name].copy()
+            for index in range(len(values)):
+                if problem.moves_a_switch(name, index):
+                    values[index] = _central_difference(problem, name, index, edges)
         else:
-            dims = ("time" if name in model.controls else f"{name}_knot",)  # type: ignore[assignment]
-            values = adjoint.knots[adjoint.knots_of(name)]
+            dims = ("time" if name in model.controls else f"{name}_knot",)
+            knots = adjoint.knot_times(name)
+            values = adjoint.series_gradient(name).reshape(len(knots), -1)
             if name in model.parameters:
-                knots = packed.tables[1][adjoint.knots_of(name)[:, 0]]
                 result.coords[f"{name}_knot"] = xr.Variable(dims, knots)
-            if costs.switched_by(packed, name):
+            if problem.moves_a_switch(name):
                 warn(f"{model.name}: {name} moves a switch in time, so its derivative is left NaN")
                 values = values * np.nan
         shape = (*values.shape[: len(dims)], *model.shape(name))
@@ -108,39 +108,32 @@ def _as_series(inputs: Inputs, edges: Array) -> tuple[Array, dict[str, Any]]:
     return times, plans
 
 
-def _accurate(packed: Packed, edges: Array, dt: float | None) -> Adjoint:
+def _accurate(problem: Problem, edges: Array, dt: float | None) -> Adjoint:
     """The adjoint after its forward run, on a grid fine enough unless `dt` says otherwise."""
-    exact = costs.exact_run(packed, edges)
+    exact = costs.exact_run(problem, edges)
     step = edges[1] - edges[0] if dt is None else positive(dt, "dt")
     while True:
-        adjoint = Adjoint(packed, edges[-1], step, everything=True)
+        adjoint = problem.adjoint(edges[-1], step, everything=True)
         adjoint.forward()
-        error = costs.discrepancy(adjoint, exact)
+        error = costs.discrepancy(problem, adjoint, exact)
         if error <= costs.ACCURACY or (dt is not None and error < np.inf):
             if error > 0.01:
                 warn(f"with dt = {dt:g} the cost is off by {error:.0%}; use a smaller one")
             return adjoint
         if dt is not None or not np.isfinite(exact.values[-1, 0, -1]):
             raise SolverError("the cost is not finite; check its expression, or use a smaller dt")
-        if len(adjoint.grid) > 5000 and crosses_a_jump(packed, adjoint.grid, adjoint.states):
+        if len(adjoint.grid) > 5000 and problem.crosses_a_jump(adjoint.grid, adjoint.states):
             return adjoint
         step = costs.finer(step, error, edges[-1] - edges[0])
 
 
-def _slope(packed: Packed, row: int, slopes: Array, edges: Array) -> float:
-    """The adjoint's derivative or, for an input that moves a switch, a central difference."""
-    compiled = packed.compiled
-    system, g = compiled.system, compiled.system.graph
-    if not compiled.program.switches.moments and not compiled.program.switches.watched:
-        return slopes[row]
-    if not compiled.derived(("switched", row), lambda: moves_a_switch(system, [g.load("p", row)])):
-        return slopes[row]
+def _central_difference(problem: Problem, name: str, index: int, edges: Array) -> float:
+    """For an element that moves a switch, which the adjoint does not see."""
     # The value may be a date such as 2025, or a share such as 0.01.
-    step = 1e-5 * min(abs(packed.constants[row]) or np.inf, edges[-1] - edges[0])
+    step = 1e-5 * min(abs(problem.assigned(name)[index]) or np.inf, edges[-1] - edges[0])
     ends = []
     for shift in (step, -step, 0.0):
-        moved = packed.single(0)
-        moved.constants[row] += shift
+        moved = problem.shifted([(name, index)], np.array([[shift]]))
         try:
             ends.append((shift, costs.exact_run(moved, edges).values[-2:, 0, -1].sum()))
         except InputError:  # Past a bound, so the difference is one-sided.

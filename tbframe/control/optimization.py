@@ -1,4 +1,4 @@
-"""One optimisation from start to finish: the grid, the search, the check and the result."""
+"""One optimisation from start to finish: the grid, the search and the check."""
 
 from __future__ import annotations
 
@@ -7,20 +7,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from tbframe.control import costs
 from tbframe.control.discretization import DiscreteProblem
 from tbframe.control.optimizer import FEASIBLE, AugmentedLagrangian
 from tbframe.control.scaling import natural_scales
 from tbframe.errors import InputError, SolverError, warn
-from tbframe.results.builder import ResultBuilder, variable_attrs
-from tbframe.results.kinds import Kind
-from tbframe.results.status import BAD_INPUT, NOT_FINITE, STATUS_ATTRS
-from tbframe.solve.adjoint import crosses_a_jump
-from tbframe.solve.inputs import Inputs, Packed
-from tbframe.solve.integration import Solution, warn_of_batch
+from tbframe.results.status import BAD_INPUT, NOT_FINITE
+from tbframe.solve.diagnostics import Diagnostic, warn_of_batch
+from tbframe.solve.integration import Solution
 from tbframe.solve.limits import check_memory
+from tbframe.solve.problem import Problem
 from tbframe.typing import Array, Progress
 
 PATH_STEPS = 500
@@ -46,22 +43,18 @@ class ControlSolution:
 
 
 class ControlOptimization:
-    def __init__(self, stated: Inputs, inputs: Inputs, options: Options, start: Array) -> None:
-        """`inputs` are the `stated` values with a plan of no intervention."""
-        self.stated, self.steady = stated, stated.pack()
-        self.inputs, self.model, self.options, self.start = inputs, inputs.model, options, start
+    def __init__(self, steady: Problem, idle: Problem, options: Options, start: Array) -> None:
+        """`steady` has the values as stated, and `idle` has a plan of no intervention too."""
+        self.steady, self.inputs, self.model = steady, steady.inputs, steady.model
+        self.options, self.start = options, start
         self.objective = aim = costs.objective_of(self.model)
-        self.packed = inputs.pack(costs.with_costs(inputs, aim))
+        self.costed = costs.with_costs(idle, aim)
         self.names = [*self.model.controls, *self.model.compartments, *self.model.outputs]
         self.terms = costs.terms_of(aim.running), costs.terms_of(aim.terminal)
-        self.reporting = inputs.pack(
-            inputs.compiled.extended(self.terms[0], (*self.terms[1], *self.names))
-        )
-        check_memory(
-            32 * inputs.runs * len(options.edges) * len(self.reporting.compiled.system.outputs),
-            "the result",
-        )
-        if any(costs.switched_by(self.packed, name) for name in options.active):
+        self.reporting = idle.extended(self.terms[0], (*self.terms[1], *self.names))
+        columns = len(self.reporting.system.outputs)
+        check_memory(32 * idle.runs * len(options.edges) * columns, "the result")
+        if any(map(self.costed.moves_a_switch, options.active)):
             raise InputError(
                 "a control sets the time of a switch, as in t < u; make it a rate instead"
             )
@@ -81,12 +74,12 @@ class ControlOptimization:
         diagnostics = {}
         for kind, failed in (("failed", True), ("unconverged", False)):
             if hit := [i for i, o in enumerate(outcomes) if o.trouble and bool(o.status) == failed]:
-                diagnostics[kind] = len(hit), hit[0], outcomes[hit[0]].trouble
+                diagnostics[kind] = Diagnostic(len(hit), hit[0], outcomes[hit[0]].trouble)
         warn_of_batch(diagnostics, self.model.name, self.inputs.sizes)
         return outcomes
 
     def solve(self, run: int, progress: Progress | None) -> ControlSolution:
-        packed, reporting = self.packed.single(run), self.reporting.single(run)
+        problem, reporting = self.costed.single(run), self.reporting.single(run)
         try:
             baseline = self._report(reporting)[0]
         except SolverError as error:
@@ -95,28 +88,28 @@ class ControlOptimization:
         self.scales = natural_scales(
             self.steady.single(run), self.options.active, self.options.edges
         )
-        problem, search, check = self._optimise(packed, baseline["objective"], progress)
+        discrete, search, check = self._optimize(problem, baseline["objective"], progress)
         plan = search.best.plan
-        for name, part in zip(self.options.active, problem.parts, strict=True):
-            reporting.constants[reporting.rows[name]] = plan[part]
+        for name, part in zip(self.options.active, discrete.parts, strict=True):
+            reporting.assign(name, plan[part])
         values, solution = self._report(reporting)
         if not self.inputs.sizes:
-            solution.check_single()
+            solution.check()
 
-        adjoint = problem.adjoint
-        problem.values(plan)
-        problem.slope(search.multipliers)
+        adjoint = discrete.adjoint
+        discrete.values(plan)
+        discrete.slope(search.multipliers)
         costates = adjoint.costates[np.searchsorted(adjoint.grid, self.options.edges)]
         for name in self.model.compartments:
-            values[f"costate_{name}"] = costates[:, packed.compiled.system.rows[name]]
+            values[f"costate_{name}"] = costates[:, problem.system.rows[name]]
         values |= {f"baseline_{name}": value for name, value in baseline.items()}
-        values["violation"], values["constraint_value"] = self._constraints(problem, search, check)
+        values["violation"], values["constraint_value"] = self._constraints(discrete, search, check)
         trouble = search.trouble
-        if crosses_a_jump(packed, adjoint.grid, adjoint.states):
+        if problem.crosses_a_jump(adjoint.grid, adjoint.states):
             trouble = costs.JUMP
         elif not trouble and (
             values["violation"] > BETWEEN_STEPS
-            or self._constraints(problem, search, check, slice(1))[0] > 10 * FEASIBLE
+            or self._constraints(discrete, search, check, slice(1))[0] > 10 * FEASIBLE
         ):
             trouble = (
                 "a constraint is infeasible at the start or between steps, "
@@ -125,13 +118,13 @@ class ControlOptimization:
         values |= {
             "objective_error": search.best.cost - values["objective"],
             "optimality": search.optimality,
-            "iterations": problem.evaluations,
+            "iterations": discrete.evaluations,
             "converged": not trouble,
         }
         return ControlSolution(values, trouble)
 
-    def _optimise(
-        self, packed: Packed, reference: float, progress: Progress | None
+    def _optimize(
+        self, problem: Problem, reference: float, progress: Progress | None
     ) -> tuple[DiscreteProblem, AugmentedLagrangian, Solution]:
         """Search on ever finer grids, until RK4 agrees with an error-controlled run of the plan."""
         o, edges = self.options, self.options.edges
@@ -139,54 +132,54 @@ class ControlOptimization:
         capped = any(constraint.kind == "path" for constraint in self.objective.constraints)
         if capped:
             dt /= math.ceil(PATH_STEPS / (len(edges) - 1))
-        problem = DiscreteProblem(packed, self.objective, o.active, edges, dt)
-        idle = np.concatenate([packed.constants[rows.start : rows.stop] for rows in problem.rows])
-        self.natural = np.repeat(self.scales, [len(rows) for rows in problem.rows])
-        plan, check = self._runnable(problem, idle)
+        discrete = DiscreteProblem(problem, self.objective, o.active, edges, dt)
+        idle = np.concatenate([problem.assigned(name) for name in o.active])
+        self.natural = np.repeat(self.scales, discrete.sizes)
+        plan, check = self._runnable(discrete, idle)
         searched = None
         while True:
-            grid = problem.adjoint.grid
-            cost, _ = problem.values(plan)
-            error = costs.discrepancy(problem.adjoint, check)
+            grid = discrete.adjoint.grid
+            cost, _ = discrete.values(plan)
+            error = costs.discrepancy(problem, discrete.adjoint, check)
             if searched and capped and error <= costs.ACCURACY and not searched.trouble:
                 # The start is left out, since finer steps cannot mend a cap exceeded there.
                 error = (
                     costs.ACCURACY
-                    * self._constraints(problem, searched, check, slice(1, None))[0]
+                    * self._constraints(discrete, searched, check, slice(1, None))[0]
                     / BETWEEN_STEPS
                 )
-            rough = len(grid) > 5000 and crosses_a_jump(packed, grid, problem.adjoint.states)
+            rough = len(grid) > 5000 and problem.crosses_a_jump(grid, discrete.adjoint.states)
             if error <= (costs.ACCURACY if searched else 1e-4) or (rough and math.isfinite(cost)):
                 if searched:
-                    return problem, searched, check
-                searched = self._search(problem, plan, idle, reference, progress)
-                problem.adopt(searched.best.plan)
+                    return discrete, searched, check
+                searched = self._search(discrete, plan, idle, reference, progress)
+                discrete.adopt(searched.best.plan)
                 times = np.union1d(grid, (grid[1:] + grid[:-1]) / 2) if capped else edges
                 try:
-                    plan, check = searched.best.plan, costs.exact_run(packed, times)
+                    plan, check = searched.best.plan, costs.exact_run(problem, times)
                     continue
                 except SolverError:  # The grid hid a blow-up, which a finer one will show.
                     error = np.inf
             if searched and error > 0.01:
-                plan, check = self._runnable(problem, idle)
-            spent, searched, dt = problem.evaluations, None, costs.finer(dt, error, span)
-            problem = DiscreteProblem(packed, self.objective, o.active, edges, dt)
-            problem.evaluations = spent
+                plan, check = self._runnable(discrete, idle)
+            spent, searched, dt = discrete.evaluations, None, costs.finer(dt, error, span)
+            discrete = DiscreteProblem(problem, self.objective, o.active, edges, dt)
+            discrete.evaluations = spent
 
-    def _runnable(self, problem: DiscreteProblem, idle: Array) -> tuple[Array, Solution]:
+    def _runnable(self, discrete: DiscreteProblem, idle: Array) -> tuple[Array, Solution]:
         """The first of a few starting plans whose run and cost are finite."""
         failure: Exception = SolverError("the cost is not finite; check the objective's expression")
         # The middle of the range, since the default is often a bound at which a gradient vanishes.
         low, high = (
-            np.maximum(problem.low, idle - self.natural),
-            np.minimum(problem.high, idle + self.natural),
+            np.maximum(discrete.low, idle - self.natural),
+            np.minimum(discrete.high, idle + self.natural),
         )
         start = np.where(np.isnan(self.start), (low + high) / 2, self.start)
-        for plan in (start, idle, problem.high, problem.low):
+        for plan in (start, idle, discrete.high, discrete.low):
             if np.isfinite(plan).all():
-                problem.adopt(plan)
+                discrete.adopt(plan)
                 try:
-                    check = costs.exact_run(problem.packed, self.options.edges)
+                    check = costs.exact_run(discrete.problem, self.options.edges)
                     if np.isfinite(check.values[:, 0, -1]).all():
                         return plan, check
                 except SolverError as error:
@@ -195,7 +188,7 @@ class ControlOptimization:
 
     def _search(
         self,
-        problem: DiscreteProblem,
+        discrete: DiscreteProblem,
         plan: Array,
         idle: Array,
         reference: float,
@@ -203,7 +196,7 @@ class ControlOptimization:
     ) -> AugmentedLagrangian:
         def descend(start: Array) -> AugmentedLagrangian:
             o = self.options
-            found = AugmentedLagrangian(problem, o.method, o.tolerance, o.max_iterations, progress)
+            found = AugmentedLagrangian(discrete, o.method, o.tolerance, o.max_iterations, progress)
             found.run(start, reference, self.natural)
             return found
 
@@ -213,14 +206,14 @@ class ControlOptimization:
         still = (
             (search.best.slope == 0)
             & (search.best.plan == plan)
-            & (plan > problem.low)
-            & (plan < problem.high)
+            & (plan > discrete.low)
+            & (plan < discrete.high)
         )
-        if any(still[part].all() for part in problem.parts):
+        if any(still[part].all() for part in discrete.parts):
             # A start with no slope may be a maximum or a saddle.
             shifts = (side * still * self.natural for side in (0.1, -0.1))
-            others += [np.clip(search.best.plan + s, problem.low, problem.high) for s in shifts]
-        if search.best.cost > reference and (problem.values(idle)[1] <= 0).all():
+            others += [np.clip(search.best.plan + s, discrete.low, discrete.high) for s in shifts]
+        if search.best.cost > reference and (discrete.values(idle)[1] <= 0).all():
             others.append(idle)  # Doing nothing beats this local optimum.
         for other in map(descend, others):
             if (
@@ -232,7 +225,7 @@ class ControlOptimization:
 
     def _constraints(
         self,
-        problem: DiscreteProblem,
+        discrete: DiscreteProblem,
         search: AugmentedLagrangian,
         check: Solution,
         caps: slice = slice(None),
@@ -240,25 +233,18 @@ class ControlOptimization:
         """The checking run's worst relative violation, and each constraint's tightest value."""
         count = len(self.objective.constraints)
         worst, values = np.full(count, -np.inf), np.full(count, np.nan)
-        units = search.units[np.cumsum(problem.counts, dtype=int) - 1]
-        for inequality, unit in zip(problem.inequalities, units, strict=True):
-            path = check.values[
-                inequality.row, 0, caps if inequality.kind == "path" else slice(-1, None)
-            ]
-            value = inequality.sign * np.nanmax(inequality.sign * path)
-            if (excess := inequality.sign * (value - inequality.bound) / unit) > worst[
-                inequality.number
-            ]:
-                worst[inequality.number], values[inequality.number] = excess, value
+        units = search.units[np.cumsum(discrete.counts, dtype=int) - 1]
+        for each, unit in zip(discrete.inequalities, units, strict=True):
+            path = check.values[each.row, 0, caps if each.kind == "path" else slice(-1, None)]
+            value = each.sign * np.nanmax(each.sign * path)
+            if (excess := each.sign * (value - each.bound) / unit) > worst[each.number]:
+                worst[each.number], values[each.number] = excess, value
         return float(worst.max(initial=0)), values
 
-    def _report(self, packed: Packed) -> tuple[dict[str, Any], Solution]:
-        solution = costs.exact_run(packed, self.options.edges)
-        compiled: Any = packed.compiled
-        rows, paths = (
-            compiled.system.added_integrals + compiled.system.added_outputs,
-            solution.values[:, 0],
-        )
+    def _report(self, problem: Problem) -> tuple[dict[str, Any], Solution]:
+        solution = costs.exact_run(problem, self.options.edges)
+        system, paths = problem.system, solution.values[:, 0]
+        rows = [*system.added_integrals, *system.added_outputs]
         count = sum(map(len, self.terms))
         parts = np.array([paths[row.start, -1] for row in rows[:count]])
         values = {
@@ -267,65 +253,3 @@ class ControlOptimization:
         values["running_cost"] = parts[: len(self.terms[0])].sum()
         values["terminal_cost"] = parts[len(self.terms[0]) :].sum()
         return values | {"objective_part": parts, "objective": parts.sum()}, solution
-
-    def result(self, outcomes: list[ControlSolution]) -> xr.Dataset:
-        model, o, stated = self.model, self.options, self.stated
-        settings = {k: v for k, v in vars(o).items() if k != "edges"} | {
-            "intervals": len(o.edges) - 1
-        }
-        result = ResultBuilder(stated, Kind.CONTROL, settings)
-        result.over_time(o.edges)
-
-        def add(
-            name: str, dims: tuple[str, ...] = (), shape: tuple[int, ...] = (), **attrs: str
-        ) -> None:
-            runs = [
-                x.values[name] if name in x.values else np.full(shape, np.nan) for x in outcomes
-            ]
-            runs = [np.reshape(run, shape) for run in runs] if runs[1:] else runs
-            result.add(name, dims, np.array(runs).reshape(stated.shape + shape), attrs)
-
-        for prefix, names in (
-            ("", self.names),
-            ("costate_", model.compartments),
-            ("baseline_", self.names[len(model.controls) :]),
-        ):
-            for name in names:
-                attrs = variable_attrs(model, name) if prefix != "costate_" else {}
-                attrs |= {"interpolation": "step"} if name in model.controls else {}
-                add(
-                    prefix + name,
-                    ("time", *model.dims(name)),
-                    (len(o.edges), *model.shape(name)),
-                    **attrs,
-                )
-        for name in (
-            "objective",
-            "running_cost",
-            "terminal_cost",
-            "baseline_objective",
-            "objective_error",
-            "optimality",
-            "violation",
-            "iterations",
-            "converged",
-        ):
-            add(name)
-        labels = {
-            "objective_term": [*self.terms[0], *(f"{term} at the end" for term in self.terms[1])],
-            "constraint": [
-                f"{c.kind} {c.expression} in [{c.min:g}, {c.max:g}]"
-                for c in self.objective.constraints
-            ],
-        }
-        for name, dim in (
-            ("objective_part", "objective_term"),
-            ("baseline_objective_part", "objective_term"),
-            ("constraint_value", "constraint"),
-        ):
-            if labels[dim]:
-                result.label(dim, labels[dim])
-                add(name, (dim,), (len(labels[dim]),))
-        status = np.array([x.status for x in outcomes], np.int8).reshape(stated.shape)
-        result.add("status", (), status, STATUS_ATTRS)
-        return result.build()

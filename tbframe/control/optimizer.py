@@ -30,21 +30,21 @@ class Iterate:
 class AugmentedLagrangian:
     def __init__(
         self,
-        problem: DiscreteProblem,
+        discrete: DiscreteProblem,
         method: str,
         tolerance: float,
         budget: int,
         progress: Progress | None,
     ) -> None:
-        self.problem, self.tolerance, self.budget, self.progress = (
-            problem,
+        self.discrete, self.tolerance, self.budget, self.progress = (
+            discrete,
             tolerance,
             budget,
             progress,
         )
         self._method = self._sweep if method == "sweep" else self._quasi_newton
-        self.low, self.high = problem.low, problem.high
-        self.multipliers = np.zeros(sum(problem.counts))
+        self.low, self.high = discrete.low, discrete.high
+        self.multipliers = np.zeros(sum(discrete.counts))
         self.units = self.penalty = np.ones_like(self.multipliers)
         self.trouble = ""
 
@@ -53,20 +53,22 @@ class AugmentedLagrangian:
 
         `reference` is the cost with no intervention, and `natural` each control's own scale.
         """
-        problem, self.reference, self.natural = self.problem, reference, natural
-        if not problem.inequalities:
+        discrete, self.reference, self.natural = self.discrete, reference, natural
+        if not discrete.inequalities:
             self.best = self._point(plan)
             self._descend(self.tolerance)
             self.optimality = self.gap(self.best, local=True) / self.size(self.best)
         else:
-            excess = problem.values(plan)[1]
+            excess = discrete.values(plan)[1]
             sizes = [
                 abs(inequality.bound) or abs(part).max() or 1.0
                 for inequality, part in zip(
-                    problem.inequalities, np.split(excess, np.cumsum(problem.counts)), strict=False
+                    discrete.inequalities,
+                    np.split(excess, np.cumsum(discrete.counts)),
+                    strict=False,
                 )
             ]
-            self.units = np.repeat(sizes, problem.counts)
+            self.units = np.repeat(sizes, discrete.counts)
             self._constrained(plan)
         if self.best.merit == np.inf:
             self.trouble = (
@@ -86,12 +88,12 @@ class AugmentedLagrangian:
         return f"the iteration limit was reached; raise max_iterations from {self.budget:,}"
 
     def _constrained(self, plan: Array) -> None:
-        problem = self.problem
+        discrete = self.discrete
         self.penalty = np.zeros_like(self.multipliers)
         self.best = self._point(plan)
         scale = max(abs(self.best.cost), self.gap(self.best), self._nudge(1.0)) or 1.0
         # A cap is one constraint, however many times it is held at.
-        self.penalty = 10 * scale / self.units**2 / np.repeat(problem.counts, problem.counts)
+        self.penalty = 10 * scale / self.units**2 / np.repeat(discrete.counts, discrete.counts)
         goal, before, raised = 1e-2, np.inf, 0
         for _ in range(200):
             self.best = self._point(self.best.plan)
@@ -119,7 +121,7 @@ class AugmentedLagrangian:
             before, goal = violation, max(0.3 * goal, 0.3 * self.tolerance)
         if violation > FEASIBLE:
             at = np.argmax(point.excess / self.units)
-            worst = problem.inequalities[np.searchsorted(np.cumsum(problem.counts), at, "right")]
+            worst = discrete.inequalities[np.searchsorted(np.cumsum(discrete.counts), at, "right")]
             self.trouble = (
                 f"constraint {worst.number + 1} ({worst.kind}) appears infeasible: the nearest "
                 f"plan found misses its bound of {worst.bound:g} by {violation:.2%}"
@@ -133,7 +135,7 @@ class AugmentedLagrangian:
         plan = self.best.plan
         step = share * np.where(self.high - plan >= plan - self.low, 0.5, -0.5) * self.reach(plan)
         with np.errstate(all="ignore"):
-            change = abs(self.problem.values(plan + step)[0] - self.best.cost)
+            change = abs(self.discrete.values(plan + step)[0] - self.best.cost)
         return change if change < np.inf else 0.0
 
     def _outgrown(self, goal: float) -> bool:
@@ -164,22 +166,22 @@ class AugmentedLagrangian:
         self.floor = max(self._nudge(1e-3) if short else 0, 1e-300)
 
     def _spent(self) -> bool:
-        return self.problem.evaluations > self.budget
+        return self.discrete.evaluations > self.budget
 
     def _point(self, plan: Array) -> Iterate:
-        self.problem.evaluations += 1
+        self.discrete.evaluations += 1
         with np.errstate(all="ignore"):
-            cost, excess = self.problem.values(plan)
+            cost, excess = self.discrete.values(plan)
             pushed = np.maximum(0, self.multipliers + self.penalty * excess)
             held = np.where(
                 pushed > 0, excess, -self.multipliers / np.maximum(self.penalty, 1e-300)
             )
             merit = cost + float(held @ (self.multipliers + 0.5 * self.penalty * held))
-            slope = self.problem.slope(pushed)
+            slope = self.discrete.slope(pushed)
             if not np.isfinite(merit + slope.sum() + excess.sum()):
                 merit = np.inf
         if self.progress:
-            self.progress(self.problem.evaluations, self.budget)
+            self.progress(self.discrete.evaluations, self.budget)
         return Iterate(plan, cost, excess, merit, slope)
 
     def size(self, point: Iterate) -> float:
@@ -189,7 +191,7 @@ class AugmentedLagrangian:
     def reach(self, plan: Array, local: bool = False) -> Array:
         """How far each control might move: its own scale or, if `local`, its present size."""
         reach = self.natural.copy()
-        for part in self.problem.parts:
+        for part in self.discrete.parts:
             if local or reach[part.start] < self.high[part.start] - self.low[part.start]:
                 size, span = abs(plan[part]).max(), self.high[part.start] - self.low[part.start]
                 reach[part] = min(span, size if local and size else max(size, reach[part.start]))
@@ -201,7 +203,7 @@ class AugmentedLagrangian:
 
     def _done(self, goal: float) -> bool:
         # Where intervening changes little of the cost, the plan must be found to that little.
-        gain = abs(self.reference - self.best.cost) if not self.problem.inequalities else np.inf
+        gain = abs(self.reference - self.best.cost) if not self.discrete.inequalities else np.inf
         size = abs(self.best.cost)
         if self._spent() or self.best.merit == np.inf or self._escaped():
             return True
@@ -234,7 +236,7 @@ class AugmentedLagrangian:
         damping = 0.0
         while not self._done(goal):
             here, unit = self.best, np.maximum(self.reach(self.best.plan), 1e-150)
-            bend = np.maximum(self.problem.curvature(here.plan), 0)
+            bend = np.maximum(self.discrete.curvature(here.plan), 0)
             step = -here.slope / np.maximum(
                 bend + damping / unit**2, abs(here.slope) / unit + 1e-300
             )

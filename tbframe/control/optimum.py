@@ -10,12 +10,14 @@ import xarray as xr
 
 from tbframe.control import costs
 from tbframe.control.optimization import ControlOptimization, Options
+from tbframe.control.result import control_result
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
 from tbframe.solve.arguments import route_values
 from tbframe.solve.inputs import Inputs
 from tbframe.solve.limits import whole_number
+from tbframe.solve.problem import Problem
 from tbframe.solve.settings import positive
 from tbframe.typing import Array, Progress, Values
 
@@ -67,20 +69,20 @@ def optimize_control(
         whole_number(max_iterations, "max_iterations"),
         edges,
     )
-    stated = Inputs(model, parameters, initial, fixed)
+    stated = Problem(model, parameters, initial, fixed)
     idle = {
         name: {"times": edges[:-1], "values": np.full(intervals, model.controls[name].default)}
         for name in names
     }
-    inputs = Inputs(model, parameters, initial, fixed | idle)
-    optimization = ControlOptimization(stated, inputs, options, _start(model, names, edges, guess))
-    if inputs.sizes:
+    planned = Problem(model, parameters, initial, fixed | idle)
+    optimization = ControlOptimization(stated, planned, options, _start(model, names, edges, guess))
+    if stated.inputs.sizes:
         outcomes = optimization.solve_each(progress)
     else:
         outcomes = [optimization.solve(0, progress)]
         if outcomes[0].trouble:
             warn(f"{model.name}: the optimum was not reached: {outcomes[0].trouble}")
-    return optimization.result(outcomes)
+    return control_result(optimization, outcomes)
 
 
 def active_controls(model: Model, active: Sequence[str] | None, fixed: dict[str, Any]) -> list[str]:

@@ -6,30 +6,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbframe.solve.inputs import Packed
-from tbframe.solve.integration import integrate
+from tbframe.solve.problem import Problem
 from tbframe.solve.settings import Settings
 from tbframe.typing import Array
 
 _ROUGH = Settings(rtol=1e-4, max_steps=5000)
 
 
-def natural_scales(steady: Packed, names: Sequence[str], edges: Array) -> list[float]:
+def natural_scales(steady: Problem, names: Sequence[str], edges: Array) -> list[float]:
     """Each control's range or, if a thousandth of that already changes the run much, a part of it.
 
     `steady` is one run with the controls at their defaults.
     """
-    model, times = steady.compiled.model, np.linspace(edges[0], edges[-1], 17)
-    rows = np.arange(len(steady.compiled.system.floors), dtype=np.intc)
-    base = integrate(steady, _ROUGH, times, rows).values[:, 0]
+    model, times = steady.model, np.linspace(edges[0], edges[-1], 17)
+    rows = range(len(steady.system.floors))
+    base = steady.integrate(_ROUGH, times, rows).values[:, 0]
     peak = np.nan_to_num(abs(base)).max(axis=1, keepdims=True)
     allowed = 0.3 * np.where(peak > 0, peak, peak.max() or 1)
 
     def slight(name: str, level: float) -> bool:
         entry, moved = model.controls[name], steady.single(0)
         upward = entry.max - entry.default >= entry.default - entry.min
-        moved.constants[steady.compiled.system.inputs[name]] += level if upward else -level
-        change = abs(integrate(moved, _ROUGH, times, rows).values[:, 0] - base)
+        moved.assign(name, steady.assigned(name) + (level if upward else -level))
+        change = abs(moved.integrate(_ROUGH, times, rows).values[:, 0] - base)
         return bool(((change <= allowed) | np.isnan(base)).all())
 
     def scale(name: str) -> float:

@@ -23,6 +23,7 @@ from tbframe.results.builder import ResultBuilder, variable_attrs
 from tbframe.results.kinds import Kind
 from tbframe.solve.arguments import route_values
 from tbframe.solve.inputs import Inputs
+from tbframe.solve.problem import Problem
 from tbframe.typing import Array, Progress, Values
 
 MAX_CONTROLS = 10
@@ -86,13 +87,10 @@ def compare_strategies(
 
     paths = []
     for plan in plans:
-        inputs = Inputs(model, parameters, initial, fixed | plan)
-        system = inputs.compiled.extended(totals, tuple(model.controls))
-        paths.append(
-            costs.exact_run(inputs.pack(system), edges).values[
-                system.system.added_integrals[0].start :, 0
-            ]
-        )
+        problem = Problem(model, parameters, initial, fixed | plan)
+        problem = problem.extended(totals, tuple(model.controls))
+        system = problem.system
+        paths.append(costs.exact_run(problem, edges).values[system.added_integrals[0].start :, 0])
     spent, suffered = np.array(paths)[:, :2, -1].T
     objective, converged = map(np.array, zip(*figures, strict=True))
     labels = ["none", *("+".join(active) for active in chosen)]
@@ -114,8 +112,8 @@ def compare_strategies(
         "converged": converged,
     }.items():
         result.add(name, ("strategy",), values, {})
-    for name, rows in zip(model.controls, system.system.added_outputs, strict=True):
-        first = rows.start - system.system.added_integrals[0].start
+    for name, rows in zip(model.controls, system.added_outputs, strict=True):
+        first = rows.start - system.added_integrals[0].start
         values = np.array(paths)[:, first : first + len(rows)].swapaxes(1, 2)
         result.add(
             name,

@@ -24,8 +24,8 @@ from tbframe.plugin.claims import Claim
 from tbframe.plugin.registry import registry
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind
-from tbframe.solve.evaluation import CompiledFunction
 from tbframe.solve.inputs import Inputs
+from tbframe.solve.problem import Problem
 from tbframe.typing import Array
 
 SETS = 30
@@ -105,13 +105,12 @@ def _trials(model: Model, claim: Claim) -> Iterator[tuple[Any, Any, str]]:
     )
     for part in parts:
         dims_of(wider, part, "the printed formula")
-    compiled = Inputs(wider).compiled
-    system, start = compiled.system, model.time.start
+    system, start = Problem(wider).system, model.time.start
     blank = np.zeros((1, len(system.rhs)))
     name = f"claim_{abs(hash((*parts, str(claim.computed))))}"
 
     def nodes() -> list[int]:
-        printed = [node for part in parts for node in compiled.system.nodes(part)]
+        printed = [node for part in parts for node in system.nodes(part)]
         return printed + (_derived(wider, system, **pointwise.groupdict()) if pointwise else [])
 
     for index, values in enumerate(_parameter_sets(model, claim)):
@@ -126,17 +125,17 @@ def _trials(model: Model, claim: Claim) -> Iterator[tuple[Any, Any, str]]:
                     )
             else:
                 computed, state = _quantity(model, claim.computed, values)
-            packed = Inputs(wider, values, None, controls).pack()
+            problem = Problem(wider, values, None, controls)
         except TbframeError:
             if index == 0 and not pointwise and not _may_be_absent(claim):
                 raise
             continue
-        x = CompiledFunction(packed, "initial_state", system.initial.copy)(start, blank)[:, 0]
+        x = problem.evaluate("initial_state", system.initial.copy, start, blank).values[:, 0]
         if pointwise:
             x = x.mean() * random.uniform(0.2, 2, x.shape)
         elif state is not None:
             x[0, : len(state)] = state
-        found = CompiledFunction(packed, name, nodes)(start, x)[0, 0]
+        found = problem.evaluate(name, nodes, start, x).values[0, 0]
         if pointwise:
             found, computed = np.array_split(found, 2)
         count += 1
@@ -152,7 +151,7 @@ def _may_be_absent(claim: Claim) -> bool:
 
 def _parameter_sets(model: Model, claim: Claim) -> Iterator[dict[str, Any]]:
     """Each independent parameter within a factor of e of its value, and within its range."""
-    system, random = Inputs(model).compiled.system, np.random.default_rng(1)
+    system, random = Problem(model).system, np.random.default_rng(1)
     names = [
         name
         for name, entry in model.parameters.items()

@@ -25,7 +25,7 @@ from tbframe.reporting.thinning import thinned
 from tbframe.results.kinds import Kind, kind_of
 from tbframe.results.provenance import TABLES, recorded, stated_model, versions
 from tbframe.results.storage import as_table
-from tbframe.solve.inputs import Inputs
+from tbframe.solve.problem import Problem
 from tbframe.typing import PathLike
 
 # For each kind of result: its heading, its summary and its figure.
@@ -86,7 +86,7 @@ def report(
         work["Simulation"] = lambda: _shown(tb.simulate(model))
     work["R0 and equilibria"] = lambda: _analysis(model, controls, time)
     if source is model and model.objective and model.controls:
-        intervals = 1000 if len(Inputs(model).compiled.system.rhs) < 12 else 100
+        intervals = 1000 if len(Problem(model).system.rhs) < 12 else 100
         work["Optimal control"] = lambda: _control(model, intervals)
         if 1 < len(model.controls) <= 4:
             work["Strategies"] = lambda: _shown(tb.compare_strategies(model, intervals=intervals))

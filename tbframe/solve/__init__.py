@@ -1,1 +1,1 @@
-"""Arguments to flat arrays, and flat arrays to labelled results."""
+"""From a model and a caller's values to runs. `Problem` is the way in."""

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tbframe import _core
-from tbframe.compiler.derivatives import jumps, reverse
-from tbframe.compiler.graph import STATE
+from tbframe.compiler.derivatives import reverse
 from tbframe.compiler.program import Function
 from tbframe.errors import InputError
-from tbframe.solve.evaluation import CompiledFunction
-from tbframe.solve.inputs import Packed
+from tbframe.solve.arrays import JobArrays
 from tbframe.solve.limits import check_memory
 from tbframe.typing import Array
 
@@ -26,14 +25,14 @@ class Adjoint:
     """
 
     def __init__(
-        self, packed: Packed, end: float, dt: float, *, everything: bool, watching: bool = False
+        self, arrays: JobArrays, end: float, dt: float, *, everything: bool, watching: bool = False
     ) -> None:
-        self.packed, self.compiled, self._everything = packed, packed.compiled, everything
-        self.dt = dt
-        system, start = self.compiled.system, self.compiled.model.time.start
+        self._arrays, self._compiled, self._everything = arrays, arrays.compiled, everything
+        self.dt, self.system = dt, arrays.compiled.system
+        system, start = self.system, self._compiled.model.time.start
         names = [f"{part} {everything}".replace(" ", "_") for part in ("rhs", "outputs", "initial")]
-        kernel = self.compiled.kernel(1).need(["stage"]).need(names, self._pullback)
-        self._run = _core.AdjointRun(packed.job(kernel))
+        kernel = self._compiled.kernel(1).need(["stage"]).need(names, self._pullback)
+        self._run = _core.AdjointRun(arrays.job(kernel))
 
         stops = np.array(self._run.stops(start, end, MAX_SEGMENTS))
         counts = np.maximum(1, np.ceil(np.diff(stops) / dt * (1 - 1e-9)))
@@ -46,23 +45,22 @@ class Adjoint:
         self.states = self._path[:, 0]
         self.outputs = np.empty((steps if watching else 1, 2, len(system.outputs)))
         self.costates = np.empty((steps + 1, states))
-        self._gradient = np.empty(states + self.compiled.program.rows)
-        self.knots = np.empty(len(packed.tables[1]) if system.tables else 0)
-        """The gradient for each knot of each table, after `backward`."""
+        self._gradient = np.empty(states + self._compiled.program.rows)
+        self._knot_gradient = np.empty(len(arrays.knots.times) if arrays.knots else 0)
+        self._knot_indices: dict[tuple[str, ...], NDArray[np.intp]] = {}
         self._run.prepare(
             grid=self.grid,
             path=self._path,
             outputs=self.outputs,
             costate=self.costates,
             gradient=self._gradient,
-            knot_gradient=self.knots,
+            knot_gradient=self._knot_gradient,
             pullbacks=tuple(kernel.addresses[name] for name in names),
         )
-        self.assign, self.forward = self._run.assign, self._run.forward
-        self.backward = self._run.backward
+        self.forward, self.backward = self._run.forward, self._run.backward
 
     def _pullback(self, name: str) -> Function | None:
-        program, system = self.compiled.program, self.compiled.system
+        program, system = self._compiled.program, self._compiled.system
         leaves = [
             system.graph.load("p", row) for row in range(len(system.defaults)) if self._everything
         ]
@@ -72,16 +70,32 @@ class Adjoint:
         roots = {"rhs": program.rhs, "outputs": system.outputs, "initial": system.initial}
         return program.pullback(roots[name.partition("_")[0]], leaves)
 
-    def knots_of(self, name: str) -> np.ndarray:
-        """Where a series' knots are in `knots`, over (times, elements)."""
-        first = self.packed.tables[0]
-        tables = [i for i, table in enumerate(self.compiled.system.tables) if table.name == name]
-        return np.stack([np.arange(first[i], first[i + 1]) for i in tables], axis=1)
+    def _knots_of(self, names: tuple[str, ...]) -> NDArray[np.intp]:
+        if names not in self._knot_indices:
+            assert self._arrays.knots is not None
+            first, tables, parts = self._arrays.knots.first, self.system.tables, []
+            for name in names:
+                own = (i for i, table in enumerate(tables) if table.name == name)
+                parts.append(np.stack([np.arange(first[i], first[i + 1]) for i in own], 1).ravel())
+            self._knot_indices[names] = np.concatenate(parts)
+        return self._knot_indices[names]
 
-    def inputs(self) -> Array:
-        """The gradient for each input, after `backward`, with what reaches it through a series."""
-        system = self.compiled.system
-        g, count, first = system.graph, len(system.defaults), self.packed.tables[0]
+    def assign(self, name: str, values: Array) -> None:
+        """Change the flat values of a given series, for the next `forward`."""
+        self._run.assign(self._arrays.series_rows[name].start, values)
+
+    def knot_times(self, name: str) -> Array:
+        assert self._arrays.knots is not None
+        return np.unique(self._arrays.knots.times[self._knots_of((name,))])
+
+    def series_gradient(self, *names: str) -> Array:
+        """After `backward`: for each of these series in turn, flat over (knots, elements)."""
+        return self._knot_gradient[self._knots_of(names)]
+
+    def input_gradients(self) -> dict[str, Array]:
+        """After `backward`: for the elements of each name that is no series, by every path."""
+        system, knots = self.system, self._arrays.knots
+        g, count = system.graph, len(system.defaults)
 
         def through_series() -> list[int]:
             roots, weights = list[int](), list[int]()
@@ -90,17 +104,9 @@ class Adjoint:
                 weights += [g.load(f"table{index}", knot) for knot in range(len(table.knots))]
             return reverse(g, roots, weights, [g.load("p", row) for row in range(count)])
 
-        arrays = {f"table{i}": self.knots[first[i] :] for i in range(len(system.tables))}
-        nodes = self.compiled.derived("through series", through_series)
+        firsts = knots.first[:-1] if knots else ()
+        leaves = {f"table{i}": self._knot_gradient[first:] for i, first in enumerate(firsts)}
+        nodes = self._compiled.derived("through series", through_series)
         direct = self._gradient[len(system.rhs) :][:count]
-        return direct + g.evaluate(nodes, arrays | {"p": self.packed.constants})
-
-
-def crosses_a_jump(packed: Packed, times: Array, states: Array) -> bool:
-    """Whether a condition on the state changes along a run, which derivatives would not see."""
-    tests = CompiledFunction(packed, "jumps", lambda: jumps(packed.compiled.system, STATE))
-    if not tests.nodes:
-        return False
-    # The first time is left out, where a guard such as I > 0 may not yet hold.
-    values = tests(times[1:], states[1:])
-    return bool((values != values[0]).any())
+        whole = direct + g.evaluate(nodes, leaves | {"p": self._arrays.constants})
+        return {name: whole[rows.start : rows.stop] for name, rows in system.inputs.items()}

@@ -15,12 +15,16 @@ from tbframe.results.provenance import TABLES, given_values
 from tbframe.typing import Values
 
 
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"expected a Model, not {model!r:.60}; get one from load_model()")
+
+
 def route_values(
     model: Model, parameters: Values, initial: Values, controls: Values
 ) -> dict[str, dict[str, Any]]:
     """Values by argument. A fit, a posterior or a design as `parameters` may fill all three."""
-    if not isinstance(model, Model):
-        raise InputError(f"expected a Model, not {model!r:.60}; get one from load_model()")
+    require_model(model)
     brought: dict[str, dict[str, Any]] = {argument: {} for argument in TABLES}
     if isinstance(parameters, xr.Dataset):
         if kind_of(parameters) in ESTIMATES:

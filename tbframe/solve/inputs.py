@@ -1,10 +1,9 @@
-"""A caller's parameters, initial values and controls, checked and laid out as flat arrays."""
+"""A caller's parameters, initial values and controls, checked and broadcast into a batch."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from tbframe import _core
 from tbframe.errors import InputError, listing, suggest
-from tbframe.model.entries import sources
-from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
-from tbframe.model.tables import state_labels
 from tbframe.results.provenance import TABLES, GivenValue
 from tbframe.solve.arguments import route_values
-from tbframe.solve.kernel import CompiledSystem, Kernel, compiled
-from tbframe.solve.limits import MAX_RUNS, check_memory
+from tbframe.solve.limits import MAX_RUNS
 from tbframe.typing import Array, Values
 
 
@@ -84,11 +78,6 @@ class Inputs:
         self.runs = math.prod(self.sizes.values())
         if self.runs > MAX_RUNS:
             raise InputError(f"the batch has {self.runs:,} runs, too many for any memory or disk")
-        self.compiled = compiled(
-            model,
-            frozenset(n for n, g in self.given.items() if g.times is None and _computed(model, n)),
-            frozenset((n, g.interpolation) for n, g in self.given.items() if g.times is not None),
-        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -229,124 +218,11 @@ class Inputs:
     def lazy(self) -> bool:
         return any(hasattr(given.data, "dask") for given in self.given.values())
 
-    def pack(self, target: CompiledSystem | None = None) -> Packed:
-        """The arrays for the model's own system, or for one derived from it."""
-        target = target or self.compiled
-        constants, first = [target.template.copy()], target.program.rows
-        rows: dict[str, Any] = {}
-        for name, given in self.given.items():
-            if given.times is None:
-                rows[name] = target.system.inputs[name]
-            else:
-                size = len(given.times) * math.prod(self.model.shape(name))
-                rows[name] = range(first, first + size)
-                constants.append(np.zeros(size))
-                first += size
-        packed = Packed(target, self.runs, np.concatenate(constants), rows)
-        varied = [given for given in self.given.values() if given.dims]
-        for name, given in self.given.items():
-            if not given.dims:
-                packed.constants[rows[name].start : rows[name].stop] = given.data.ravel()
-        if varied:
-            packed.varied_row = np.array([row for g in varied for row in rows[g.name]], np.intc)
-            check_memory(8 * len(packed.varied_row) * self.runs, "the batch's input")
-            packed.varied = np.concatenate([self.columns(g) for g in varied]).reshape(-1, self.runs)
-        if target.system.tables:
-            self._pack_tables(packed)
-        return packed
-
-    def _pack_tables(self, packed: Packed) -> None:
-        knots = list(packed.compiled.knots)
-        for index, table in enumerate(packed.compiled.system.tables):
-            if not table.knots:
-                times = self.given[table.name].times
-                assert times is not None
-                rows = packed.rows[table.name]
-                stride = len(rows) // len(times)
-                knots[index] = (
-                    times,
-                    np.arange(rows[table.element], rows.stop, stride, dtype=np.intc),
-                )
-        packed.tables = (
-            np.cumsum([0, *(len(times) for times, _ in knots)], dtype=np.intc),
-            np.concatenate([times for times, _ in knots]),
-            np.concatenate([rows for _, rows in knots]),
-            np.array([table.bounds for table in packed.compiled.system.tables]).ravel(),
-        )
-
-
-@dataclass
-class Packed:
-    """The inputs of a `tb_job`. `rows` says where each given value is among the constants."""
-
-    compiled: CompiledSystem
-    runs: int
-    constants: Array
-    rows: dict[str, range]
-    varied_row: NDArray[np.intc] | None = None
-    varied: Array | None = None
-    tables: tuple[Any, ...] = (None,) * 4
-
-    def vary(self, rows: Sequence[int], values: Array) -> None:
-        """Give more rows a value for each run."""
-        if self.varied is not None and self.varied_row is not None:
-            rows, values = [*self.varied_row, *rows], np.concatenate([self.varied, values])
-        self.varied_row, self.varied = np.array(rows, np.intc), np.ascontiguousarray(values)
-        self.runs = values.shape[1]
-
-    def job(self, kernel: Kernel) -> _core.Job:
-        varied = None if self.varied is None else self.varied.reshape(-1)
-        return _core.Job(
-            kernel.core, kernel, self.runs, self.constants, self.varied_row, varied, *self.tables
-        )
-
-    def single(self, run: int) -> Packed:
-        """One run of the batch, with constants of its own."""
-        return Packed(self.compiled, 1, self.constants_of(run), self.rows, tables=self.tables)
-
-    def take(self, runs: Any) -> Packed:
-        """Some runs of the batch. Where all runs are alike, any number of points may share one."""
-        if self.varied is None:
-            return self
-        varied = np.ascontiguousarray(self.varied[:, runs])
-        return replace(self, runs=varied.shape[1], varied=varied)
-
-    def constants_of(self, run: int) -> Array:
-        constants = self.constants.copy()
-        if self.varied is not None:
-            constants[self.varied_row] = self.varied[:, run]
-        return constants
-
-    def explain(self, run: int, check: int) -> str:
-        """Why the core refused a run, from the `detail` of its report."""
-        system = self.compiled.system
-        if check >= len(system.checks):
-            table = system.tables[check - len(system.checks)]
-            return "a value of the series {} is not within [{:g}, {:g}]".format(
-                table.name, *table.bounds
-            )
-        if check < 0:
-            model = self.compiled.model
-            labels = state_labels(model)
-            return f"the initial value of {labels[(-1 - check) % len(labels)]} is out of range"
-        failed = system.checks[check]
-        (value,) = system.graph.evaluate([failed.node], {"p": self.constants_of(run)})
-        return out_of_range(failed.label, value, failed.low, failed.high)
-
 
 def out_of_range(label: str, value: float, low: float, high: float) -> str:
     if not math.isfinite(value):
         return f"{label} is {value}, but must be a finite number"
     return f"{label} is {value:g}, which is outside its range [{low:g}, {high:g}]"
-
-
-def _computed(model: Model, name: str) -> bool:
-    """Whether the model computes this value from others, so that giving it changes the program."""
-    entry = model.parameters.get(name) or model.compartments.get(name)
-    if entry is None:
-        return False
-    texts = (source for source in sources(entry.value) if isinstance(source, str))
-    return entry.value is None or any(any(names_in(parse(text))) for text in texts)
 
 
 def _in_model_order(

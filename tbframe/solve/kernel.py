@@ -114,7 +114,7 @@ class CompiledSystem:
         ]
 
 
-def compiled(
+def compile_model(
     model: Model,
     given: frozenset[str] = frozenset(),
     scheduled: frozenset[tuple[str, str]] = frozenset(),

@@ -10,11 +10,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tbframe.model.model import Model
+from tbframe.solve.diagnostics import Diagnostics, merge, warn_of_batch
 from tbframe.solve.inputs import Inputs
-from tbframe.solve.integration import Diagnostics, warn_of_batch
 from tbframe.solve.limits import check_memory
+from tbframe.solve.problem import Problem
 from tbframe.solve.settings import Settings, output_times
-from tbframe.solve.specification import SimulationSpec, chosen_summaries, chosen_variables, merge
+from tbframe.solve.specification import SimulationSpec, chosen_summaries, chosen_variables
 from tbframe.typing import Progress, Values
 
 
@@ -56,8 +57,8 @@ def simulate(
     A single run that fails raises `SolverError`. In a batch it has a non-zero `status` and is NaN
     from where it failed, and one warning counts such runs. Dask-backed values give a lazy result.
     """
-    inputs = Inputs(model, parameters, initial, controls)
-    settings = Settings.read(method, dt, rtol, atol, max_steps)
+    problem = Problem(model, parameters, initial, controls)
+    inputs, settings = problem.inputs, Settings.read(method, dt, rtol, atol, max_steps)
     grid = output_times(model, times, settings)
     spec = SimulationSpec(
         model, settings, grid, chosen_variables(model, variables), chosen_summaries(summaries)
@@ -69,11 +70,11 @@ def simulate(
     elif spec.summaries and inputs.runs > spec.part_size():
         arrays = _in_parts(spec, inputs, threads, progress)
     else:
-        solution = spec.solve(inputs, threads, progress)
+        solution = spec.solve(problem, threads, progress)
         if inputs.sizes:
             warn_of_batch(solution.diagnostics(), model.name, inputs.sizes)
         else:
-            solution.check_single()
+            solution.check()
         arrays = spec.arrays(solution)
     result, shape = spec.builder(inputs), inputs.shape
     for variable, data in zip(spec.variables(), arrays, strict=True):

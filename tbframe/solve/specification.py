@@ -16,8 +16,10 @@ from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder, time_attrs, variable_attrs
 from tbframe.results.kinds import Kind
 from tbframe.results.status import STATUS_ATTRS
+from tbframe.solve.diagnostics import Diagnostics
 from tbframe.solve.inputs import Inputs
-from tbframe.solve.integration import Diagnostics, Solution, integrate
+from tbframe.solve.integration import Solution
+from tbframe.solve.problem import Problem
 from tbframe.solve.settings import Settings
 from tbframe.typing import Array, Progress
 
@@ -66,19 +68,18 @@ class SimulationSpec:
         return 16 * min(8192, max(1, PART_BYTES // (128 * width)))
 
     def solve(
-        self, inputs: Inputs, threads: int | None, progress: Progress | None = None
+        self, problem: Problem, threads: int | None, progress: Progress | None = None
     ) -> Solution:
-        rows = inputs.compiled.system.rows
-        kept = np.array([row for name in self.names for row in rows[name]], np.intc)
-        return integrate(
-            inputs.pack(), self.settings, self.times, kept, threads=threads, progress=progress
+        rows = [row for name in self.names for row in problem.system.rows[name]]
+        return problem.integrate(
+            self.settings, self.times, rows, threads=threads, progress=progress
         )
 
     def arrays(self, solution: Solution) -> list[Any]:
         """One for each of `variables`, over the runs and then its own elements."""
         found, first = [], 0
         for name in self.names:
-            last = first + len(solution.packed.compiled.system.rows[name])
+            last = first + len(solution.arrays.compiled.system.rows[name])
             paths, first = solution.values[first:last], last
             if not self.summaries:
                 found.append(paths.transpose(1, 2, 0))
@@ -89,13 +90,13 @@ class SimulationSpec:
                     at = paths.argmax(axis=-1)
                     peak = np.take_along_axis(paths, at[..., None], -1)[..., 0]
                     found += [peak.T, np.where(np.isnan(peak), np.nan, self.times[at]).T]
-        return [*found, solution.report["status"].astype(np.int8)]
+        return [*found, solution.status.astype(np.int8)]
 
     def run(self, values: dict[str, Any], threads: int | None = 1) -> tuple[list[Any], Diagnostics]:
         """One part, from `Inputs.part`."""
         if self.version != _VERSION:
             raise TbframeError(f"a worker has tbframe {_VERSION}, and the client {self.version}")
-        solution = self.solve(Inputs(self.model, **values), threads)
+        solution = self.solve(Problem(self.model, **values), threads)
         shaped = zip(self.arrays(solution), self.variables(), strict=True)
         return [
             np.ascontiguousarray(a).reshape(-1, *v.shape) for a, v in shaped
@@ -117,13 +118,6 @@ def chosen_summaries(summaries: Any) -> tuple[str, ...]:
         if name not in SUMMARIES:
             raise InputError(f"unknown summary {name!r}. {suggest(name, SUMMARIES)}")
     return wanted
-
-
-def merge(total: Diagnostics, part: Diagnostics, first: int) -> None:
-    """Add the concerns of a part that begins at this run."""
-    for kind, (count, run, message) in part.items():
-        before = total.get(kind, (0, first + run, message))
-        total[kind] = before[0] + count, *min(before[1:], (first + run, message))
 
 
 def chosen_variables(model: Model, variables: Sequence[str] | None) -> list[str]:

@@ -15,14 +15,12 @@ import numpy as np
 import xarray as xr
 
 from tbframe import _core
-from tbframe.errors import InputError, SolverError, suggest, warn
+from tbframe.errors import InputError, suggest
 from tbframe.model.model import Model
 from tbframe.model.tables import state_labels
-from tbframe.results.status import BAD_INPUT
-from tbframe.solve.evaluation import CompiledFunction
-from tbframe.solve.inputs import Inputs, labelled, out_of_range
-from tbframe.solve.integration import REPORT, Solution, follow_up, solve
+from tbframe.solve.inputs import labelled, out_of_range
 from tbframe.solve.limits import check_memory
+from tbframe.solve.problem import Problem
 from tbframe.solve.settings import Settings
 from tbframe.typing import Array, Values
 
@@ -100,13 +98,13 @@ class Stepper:
         controls: Values = None,
         **solver: Any,
     ) -> None:
-        inputs = Inputs(model, parameters, initial, controls)
+        problem = Problem(model, parameters, initial, controls)
+        inputs = problem.inputs
         self.model, self._settings, self._time = model, Settings.read(**solver), model.time.start
         self.sizes = dict(inputs.sizes)
         """The dimensions of the batch."""
         self._coords = {d: inputs.coords[d].values for d in self.sizes if d in inputs.coords}
-        self._rows = inputs.compiled.system.rows
-        size = len(inputs.compiled.system.rhs)
+        size = len(problem.system.rhs)
         check_memory(16 * inputs.runs * size, "the stepper")
         self._x = np.zeros((inputs.runs, size))
         self._flat, self._shape = self._x.reshape(-1), inputs.shape
@@ -114,8 +112,8 @@ class Stepper:
             copy.deepcopy(inputs.part(0, inputs.runs) if self.sizes else inputs.arguments({}))
         )
         first = replace(self._solution, state=None, times=np.array([self._time]))
-        solve(first, 1)
-        self._judge(first)
+        first.solve()
+        first.check(self.sizes)
         self._x[:] = first.final
 
     @property
@@ -166,8 +164,8 @@ class Stepper:
         if not self._job.advance(self._time, end, self._flat):
             solution = self._solution
             solution.start, solution.times[0] = self._time, end
-            follow_up(solution)
-            self._judge(solution)
+            solution.follow_up()
+            solution.check(self.sizes)
             self._x[:] = solution.final
         self._time = end
 
@@ -200,11 +198,10 @@ class Stepper:
 
     def native(self) -> Native:
         """The compiled model at its present values and a copy of the states, for compiled code."""
-        solution = self._planned(self._inputs, self._x.copy())
-        if self._settings.solver.needs_python:
-            solution.settings = replace(self._settings, method="auto")
-        job = solution.job()
-        inputs = solution.packed.compiled.system.inputs
+        settings, inputs = self._settings, self._problem.system.inputs
+        if settings.solver.needs_python:
+            settings = replace(settings, method="auto")
+        job = self._problem.from_state(settings, self._time, self._x.copy()).job()
         names = (name for name in (*self.model.parameters, *self.model.controls) if name in inputs)
         return Native(*job.lend(), {name: inputs[name] for name in names}, job)
 
@@ -221,42 +218,21 @@ class Stepper:
         self._x = snapshot.array.reshape(-1, snapshot.array.shape[-1]).copy()
         self._flat = self._x.reshape(-1)
         self._adopt(snapshot.values)
-        self._rows = self._inputs.compiled.system.rows
 
     def __repr__(self) -> str:
         return f"<tbframe.Stepper {self.model.name!r} at {self._time:g}>"
 
-    def _planned(self, inputs: Inputs, state: Array) -> Solution:
-        packed = replace(inputs.pack(), runs=len(state))
-        arrays = np.array([self._time]), np.empty(0, np.intc), np.empty((0, len(state), 1))
-        report, final = np.empty(len(state), REPORT), np.empty_like(state)
-        return Solution(packed, self._settings, self._time, *arrays, report, state, final)
-
     def _adopt(self, values: dict[str, dict[str, Any]]) -> None:
         """Take these values, which never change in place, so that a snapshot may share them."""
-        inputs = Inputs(self.model, **values)
-        for given in inputs.given.values():
-            if not (valid := inputs.in_range(given)).all():
-                raise InputError(
-                    out_of_range(given.name, given.data[~valid][0], *inputs.bounds(given))
-                )
-        solution = self._planned(inputs, self._x)
+        problem = Problem(self.model, **values)
+        for given in problem.inputs.given.values():
+            if not (valid := problem.inputs.in_range(given)).all():
+                bounds = problem.inputs.bounds(given)
+                raise InputError(out_of_range(given.name, given.data[~valid][0], *bounds))
+        solution = problem.from_state(self._settings, self._time, self._x)
         self._job = solution.job()
-        self._values, self._inputs, self._solution = values, inputs, solution
+        self._values, self._problem, self._solution = values, problem, solution
         self._run: _core.SingleRun | None = None
-
-    def _judge(self, solution: Solution) -> None:
-        for kind, (_, run, message) in solution.diagnostics().items():
-            index = ", ".join(
-                f"{d}={i}"
-                for d, i in zip(self.sizes, np.unravel_index(run, self._shape), strict=True)
-            )
-            message = f"{self.model.name}: " + f"at index {index}, " * bool(index) + message
-            if kind == "failed":
-                raise (InputError if solution.report["status"][run] == BAD_INPUT else SolverError)(
-                    message
-                )
-            warn(message)
 
     def _shaped(self, name: str, values: Array) -> Any:
         shape = self._shape + self.model.shape(name)
@@ -281,11 +257,11 @@ class Stepper:
             ) from None
 
     def _get_state(self, name: str) -> Any:
-        rows = self._rows[name]
+        rows = self._problem.system.rows[name]
         return self._shaped(name, self._x[:, rows.start : rows.stop])
 
     def _set_state(self, name: str, value: Any) -> None:
-        values, rows = self._spread(name, value), self._rows[name]
+        values, rows = self._spread(name, value), self._problem.system.rows[name]
         least = getattr(self.model.compartments.get(name), "min", -math.inf)
         # The solver's own noise about zero may be given back to it.
         valid = np.isfinite(values) & (values >= least - 1e-10 * abs(self._x).max())
@@ -311,11 +287,7 @@ class Stepper:
         )
 
     def _evaluate(self, name: str) -> Any:
-        packed = self._solution.packed
-        nodes = packed.compiled.system.scope.fields[name].flat
-        found = CompiledFunction(packed, f"value_{name.encode().hex()}", nodes)(
-            self._time, self._x
-        )[:, 0]
+        found = self._problem.evaluate_name(name, self._time, self._x)
         found.flags.writeable = False
         return self._shaped(name, found)
 
@@ -325,7 +297,5 @@ class Stepper:
             raise InputError(
                 f"rhs and jacobian take the {len(self.labels)} states of one population"
             )
-        if self._run is None:
-            packed = self._solution.packed
-            self._run = _core.SingleRun(packed.job(packed.compiled.kernel(1).need(["jvp"])))
+        self._run = self._run or self._problem.rate_functions()
         return self._run, state

@@ -1,0 +1,116 @@
+"""One run solved again and again at other values, and its forward sensitivities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tbframe import _core
+from tbframe.compiler.derivatives import jumps, moves_a_switch, tangent
+from tbframe.compiler.graph import STATE
+from tbframe.solve.arrays import Element, JobArrays
+from tbframe.solve.inputs import Inputs
+from tbframe.solve.integration import Solution
+from tbframe.solve.kernel import CompiledSystem
+from tbframe.solve.limits import thread_count
+from tbframe.solve.settings import Settings
+from tbframe.typing import Array
+
+Directions = tuple[tuple[int, ...], ...]
+"""For each copy of the sensitivity equations, the inputs that it moves."""
+
+
+class _Prepared(NamedTuple):
+    solution: Solution
+    job: _core.Job
+    varied: Array
+    """The elements, and then the move of each, over the runs. The job reads it afresh each time."""
+    cells: NDArray[np.intp]
+    """Where each reading is in the solution's values, for each direction or run."""
+
+
+class RepeatedRun:
+    """Reading i is row rows[i] of the system at times[i]. A run that fails reads NaN.
+
+    The arrays and the core's job are made once, so that each call costs little more than the solve.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        compiled: CompiledSystem,
+        elements: Sequence[Element],
+        rows: ArrayLike,
+        times: Array,
+        settings: Settings,
+    ) -> None:
+        self._inputs, self._compiled, self._settings = inputs, compiled, settings
+        system = compiled.system
+        self._moved = tuple(system.inputs[name][index] for name, index in elements)
+        self._singly = tuple((row,) for row in self._moved)
+        self._rows, self._row_read = np.unique(rows, return_inverse=True)
+        self._times, self._time_read = np.unique(times, return_inverse=True)
+        self._cache: dict[tuple[int, Directions], _Prepared] = {}
+
+        def smooth() -> bool:
+            leaves = [system.graph.load("p", row) for row in self._moved]
+            return not jumps(system, STATE) and not moves_a_switch(system, leaves)
+
+        self.differentiable = compiled.derived(("smooth", *self._moved), smooth)
+        """False if a jump may move, which the sensitivity equations would not see."""
+
+    def readings(self, values: Array, threads: int = 1) -> Array:
+        """Over (readings, runs), for values over (elements, runs)."""
+        prepared = self._prepared(values.shape[1])
+        prepared.varied[:] = values
+        return self._solve(prepared, threads)
+
+    def changes(self, values: Array, moves: Array) -> Array:
+        """Over (readings, elements): the derivative at these values, times each element's move."""
+        count, cost = len(values), self._compiled.program.cost
+        if count * cost < 1000:  # All directions in one small system.
+            prepared = self._prepared(1, self._singly)
+            prepared.varied[count:, 0] = moves
+        else:  # One direction in each lane.
+            prepared = self._prepared(count, (self._moved,))
+            np.fill_diagonal(prepared.varied[count:], moves)
+        prepared.varied[:count] = values[:, None]
+        return self._solve(prepared, 1 if cost < 5000 else thread_count(None))
+
+    def check(self, values: Array) -> None:
+        """Raise if the run fails at these values, and warn of anything doubtful in it."""
+        self.readings(values[:, None])
+        self._prepared(1).solution.check()
+
+    def _solve(self, prepared: _Prepared, threads: int) -> Array:
+        solution = prepared.solution
+        if threads > 1:
+            solution.solve(threads)
+        elif not prepared.job.integrate(0, solution.arrays.runs):
+            solution.follow_up()
+        return solution.values.take(prepared.cells)
+
+    def _prepared(self, runs: int, directions: Directions = ()) -> _Prepared:
+        """Runs of the model or, with directions, of its sensitivity equations."""
+        if found := self._cache.get((runs, directions)):
+            return found
+        compiled, kept, varied = self._compiled, self._rows, self._moved
+        model, base = compiled.model, compiled.system
+        if directions:
+            compiled = compiled.derived(
+                ("tangent", directions), lambda: CompiledSystem(model, tangent(base, directions))
+            )
+            states, turn = len(base.rhs), 1 + np.arange(len(directions))[:, None]
+            outputs = kept + len(directions) * states + turn * len(base.outputs)
+            kept = np.where(kept < states, kept + turn * states, outputs).ravel()
+            varied += tuple(range(len(base.defaults), len(compiled.system.defaults)))
+        arrays, values = JobArrays.pack(self._inputs, compiled), np.zeros((len(varied), runs))
+        arrays.vary(varied, values)
+        solution = Solution.empty(arrays, self._settings, model.time.start, self._times, kept)
+        cells = np.arange(solution.values.size).reshape(-1, len(self._rows), runs, len(self._times))
+        read = cells[:, self._row_read, :, self._time_read].reshape(len(self._row_read), -1)
+        self._cache[runs, directions] = _Prepared(solution, solution.job(), values, read)
+        return self._cache[runs, directions]

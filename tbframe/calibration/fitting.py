@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from tbframe.calibration.estimates import Estimates
-from tbframe.calibration.likelihood import Likelihood
+from tbframe.calibration.joint import JointLikelihood
 from tbframe.calibration.observations import ROWS, Series, joined, read_series
 from tbframe.calibration.optimizer import LikelihoodOptimizer, Optimum
 from tbframe.calibration.predictor import Predictor
@@ -68,7 +68,7 @@ def fit(
     estimates = Estimates(model, estimate, values)
     predictor = Predictor(estimates, series, rtol)
     optimizer = LikelihoodOptimizer(
-        predictor, Likelihood(series), whole_number(max_iterations, "max_iterations")
+        predictor, JointLikelihood(series), whole_number(max_iterations, "max_iterations")
     )
     count, noise = whole_number(starts, "starts", most=10_000), optimizer.likelihood.noise
     work = _ProgressCounter(count + 2 * len(estimates.labels) * profiles, progress)
@@ -185,13 +185,17 @@ def cautions(labels: Any, columns: Any, converged: bool) -> list[str]:
 
 
 def _add_fit(
-    result: ResultBuilder, labels: list[str], likelihood: Likelihood, best: Optimum, columns: Any
+    result: ResultBuilder,
+    labels: list[str],
+    likelihood: JointLikelihood,
+    best: Optimum,
+    columns: Any,
 ) -> None:
     result.label("parameter", labels)
     for name, column in columns.items():
         result.add(name, ("parameter",), column, {})
-    if likelihood.groups:
-        result.label("noise_term", [name for name, _ in likelihood.groups])
+    if likelihood.terms:
+        result.label("noise_term", [term.label for term in likelihood.terms])
         result.add("noise", ("noise_term",), best.noise, {})
     for name, value in {
         "converged": best.converged,

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tbframe.calibration.likelihoods import choose_likelihood
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import RUN
 from tbframe.errors import InputError, listing, suggest, warn
@@ -23,7 +24,6 @@ from tbframe.model.model import Model
 from tbframe.solve.problem import Problem
 from tbframe.typing import Array
 
-LIKELIHOODS = ("least-squares", "gaussian", "poisson", "negative-binomial")
 _KEYS: dict[str, Any] = {
     **dict.fromkeys(("column", "low", "high"), Hashable),
     **dict.fromkeys(("sd", "period"), (str, numbers.Real, type(None))),
@@ -91,14 +91,8 @@ class _Reader:
         for key, kinds in _KEYS.items():
             if key in spec and not isinstance(spec[key], kinds):
                 raise InputError(f"observe[{expression!r}]: {key} cannot be {spec[key]!r:.60}")
-        spread = spec.keys() & {"sd", "low", "high"}
-        if spread and spec["likelihood"] == "least-squares":
-            spec["likelihood"] = "gaussian"
-        if spec["likelihood"] not in LIKELIHOODS or (spread and spec["likelihood"] != "gaussian"):
-            raise InputError(
-                f"the likelihood is one of {listing(LIKELIHOODS)}, and only gaussian takes sd, low "
-                f"and high; not {spec['likelihood']!r}"
-            )
+        has_sd = bool(spec.keys() & {"sd", "low", "high"})
+        self.likelihood = choose_likelihood(spec["likelihood"], has_sd)
         frame = self._frame(frames)
         self.source = frame.attrs.get("source", "the table")
         self.frame = tables.select(frame, spec.get("where", {}), self.source)
@@ -198,7 +192,7 @@ class _Reader:
             return self._numbers(sd) if isinstance(sd, str) else np.full(len(self.frame), float(sd))
         names = [spec.get(key, f"{spec['column']}_{key[:2]}") for key in ("low", "high")]
         found = (tables.matching(name, self.frame.columns) for name in names)
-        if spec["likelihood"] == "gaussian" and ("low" in spec or "high" in spec or all(found)):
+        if self.likelihood.takes_sd and ("low" in spec or "high" in spec or all(found)):
             return (self._numbers(names[1]) - self._numbers(names[0])) / (2 * 1.959964)
         return None
 
@@ -248,7 +242,7 @@ class _Reader:
             end, period = clock.ends(
                 self.times, spec.get("period") or clock.usual(self.every_time, self.dated)
             )
-        counts = spec["likelihood"] in LIKELIHOODS[2:]
+        counts = self.likelihood.needs_counts
         whole = values == np.round(values)
         signed = any(entry.min < 0 for entry in model.compartments.values())
         if counts or (
@@ -273,7 +267,7 @@ class _Reader:
         order, rows = np.lexsort((begin, self.elements[self.used])), np.flatnonzero(self.used)
         sd = np.full(len(values), np.nan) if self.sd is None else self.sd
         return Series(
-            *(self.expression, str(spec["column"]), spec["likelihood"], kind, period),
+            *(self.expression, str(spec["column"]), self.likelihood.name, kind, period),
             int((~self.used).sum()),
             *(column[order] for column in (self.times, begin, end)),
             *(column[rows[order]] for column in (self.elements, values, sd)),

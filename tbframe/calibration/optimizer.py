@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares, leastsq
 
-from tbframe.calibration.likelihood import Likelihood
+from tbframe.calibration.joint import JointLikelihood
 from tbframe.calibration.predictor import Predictor
 from tbframe.typing import Array
 
@@ -37,7 +37,9 @@ class Optimum:
 
 
 class LikelihoodOptimizer:
-    def __init__(self, predictor: Predictor, likelihood: Likelihood, max_iterations: int) -> None:
+    def __init__(
+        self, predictor: Predictor, likelihood: JointLikelihood, max_iterations: int
+    ) -> None:
         self.predictor, self.likelihood, self.budget = predictor, likelihood, max_iterations
         self.low, self.high = predictor.low, predictor.high
         self._last: tuple[bytes, Array] = b"", np.empty(0)
@@ -52,7 +54,10 @@ class LikelihoodOptimizer:
         return found if found @ found < _FAILED else np.full(len(found), _FAILED)
 
     def jacobian(self, theta: Array) -> Array:
-        found = self.predictor.slopes(theta) * self.likelihood.weights(self.predict(theta))[:, None]
+        found = (
+            self.predictor.slopes(theta)
+            * self.likelihood.residual_slopes(self.predict(theta))[:, None]
+        )
         self.differentiable = math.isfinite(np.vdot(found, found))
         return found if self.differentiable else np.zeros_like(found)
 
@@ -171,7 +176,9 @@ class LikelihoodOptimizer:
         residuals, slopes = self.residuals(theta), self.jacobian(theta)[:, free]
         likelihood = self.likelihood
         # A fit as close as the solver's own error has nothing left but that error.
-        floor = 1e-6 * np.linalg.norm(likelihood.observed * likelihood.weights(self.predict(theta)))
+        floor = 1e-6 * np.linalg.norm(
+            likelihood.observed * likelihood.residual_slopes(self.predict(theta))
+        )
         gradient, sizes = residuals @ slopes, np.linalg.norm(slopes, axis=0)
         room = np.where(gradient > 0, (theta - self.low)[free], (self.high - theta)[free])
         fall = np.minimum(abs(gradient) * room, (gradient / np.where(sizes > 0, sizes, 1)) ** 2)

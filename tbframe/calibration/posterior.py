@@ -13,7 +13,7 @@ from scipy.special import expit, log_expit, logit
 from tbframe.analysis.reproduction import r0
 from tbframe.calibration.estimates import Estimates
 from tbframe.calibration.fitting import add_observations
-from tbframe.calibration.likelihood import DISPERSIONS, Likelihood
+from tbframe.calibration.joint import JointLikelihood
 from tbframe.calibration.observations import ROWS, Series
 from tbframe.calibration.predictor import Predictor
 from tbframe.errors import InputError, listing, optional, suggest, warn
@@ -98,8 +98,8 @@ def sample(
     result.label("parameter", target.estimates.labels)
     result.add("estimate", ("parameter",), theta, {})
     result.add("log_posterior", (), sampler.get_log_prob()[kept].T, {})
-    if target.likelihood.groups:
-        result.label("noise_term", [name for name, _ in target.likelihood.groups])
+    if target.likelihood.terms:
+        result.label("noise_term", [term.label for term in target.likelihood.terms])
         result.add("noise", ("noise_term",), noise, {})
     add_observations(result, target.series)
     for prefix, values in (("fitted", predicted), ("predictive", observed)):
@@ -159,10 +159,8 @@ class _LogPosterior:
         bounds = dict(zip(labels, zip(low, high, strict=True), strict=True))
         self.estimates = Estimates(stated_model(fit), bounds, values)
         self.predictor = Predictor(self.estimates, self.series, settings["rtol"])
-        self.likelihood = likelihood = Likelihood(self.series)
-        limits = np.where(
-            likelihood.dispersed[:, None], DISPERSIONS, np.outer(likelihood.sizes, [1e-8, 1e3])
-        )
+        self.likelihood = likelihood = JointLikelihood(self.series)
+        limits = np.reshape([term.noise.bounds(term.size) for term in likelihood.terms], (-1, 2))
         self.low, self.high = (
             np.append(low, np.log(limits[:, 0])),
             np.append(high, np.log(limits[:, 1])),

@@ -30,10 +30,10 @@ class FisherInformation:
         # Noise that is estimated from few points is too small and is itself uncertain.
         inflation, self.quantile = 1.0, float(ndtri((1 + LEVEL) / 2))
         self.cutoff = self.quantile**2
-        if likelihood.groups and spare > 0:
+        if likelihood.terms and spare > 0:
             inflation, self.quantile = rows / spare, float(stdtrit(spare, (1 + LEVEL) / 2))
             self.cutoff = rows * np.log1p(self.quantile**2 / spare)
-        elif likelihood.groups:
+        elif likelihood.terms:
             seen[:], self.cutoff = False, np.inf
         self._root = np.sqrt(inflation) * directions[seen] / strengths[seen, None] / sizes
         self.covariance = self._root.T @ self._root

@@ -13,7 +13,7 @@ from tbframe.analysis.overview import overview
 from tbframe.cli import display, options
 from tbframe.errors import InputError
 from tbframe.model.printing import aligned, latex_name, latex_number
-from tbframe.reporting import summaries
+from tbframe.reporting.presentations import summary_of
 from tbframe.results.provenance import recorded
 
 
@@ -46,10 +46,9 @@ def analyze(
         if threshold or state or latex:
             raise InputError("--bifurcation goes without --threshold, --state and --latex")
         result = tb.bifurcation(model, **_scan(bifurcation, "--bifurcation"), **values)
-        display.show(result, summaries.bifurcation(result), as_json)
-        return display.write(result, output, plot, lambda figures: figures.bifurcation(result))
+        return display.present(result, output, plot, as_json)
     result = overview(model, at, **values)
-    parts = list(summaries.analysis(result))
+    parts = list(summary_of(result))
     if threshold:
         scan = _scan(threshold, "--threshold")
         values |= {"state": at, "initial": None} if at else {}
@@ -65,7 +64,7 @@ def analyze(
         display.print_json(display.result_json(result) | extra)
     else:
         display.say([_latex(result, model)] if latex else [p for p in parts if p != failure])
-    display.write(result, output, plot, lambda figures: figures.analysis(result))
+    display.write(result, output, plot)
     if failure:
         raise InputError(failure)
 
@@ -102,7 +101,8 @@ def verify(sources: Sequence[str], output: str | None, as_json: bool) -> None:
         display.print_json(found[0] if len(sources) == 1 else found)
     else:
         shown = (result for result in results if sources or result.sizes["claim"])
-        display.say(part for result in shown for part in summaries.verification(result))
-    display.write(results[0] if output else None, output, None, print)
+        display.say(part for result in shown for part in summary_of(result))
+    if output:
+        display.write(results[0], output, None)
     if surprises := sum(int((~result["as_declared"]).sum()) for result in results):
         raise click.ClickException(f"{surprises} of the verdicts differ from what is declared")

@@ -10,7 +10,6 @@ import click
 import tbframe as tb
 from tbframe.cli import display, options
 from tbframe.errors import InputError
-from tbframe.reporting import summaries
 
 
 @click.command()
@@ -59,7 +58,6 @@ def control(
             result = tb.compare_strategies(
                 model, strategies=subsets, progress=progress, **arguments
             )
-        parts, figure = summaries.strategies(result), "strategies"
     else:
         for name in sorted({"outcome", "cost", "discount"} & arguments.keys()):
             raise InputError(f"--{name} belongs to a comparison; add --strategies")
@@ -67,8 +65,6 @@ def control(
             arguments["active"] = options.words(arguments["active"])
         with display.progress("optimising") as progress:
             result = tb.optimize_control(model, progress=progress, **arguments)
-        parts, figure = summaries.control(result), "controls"
-    display.show(result, parts, as_json)
-    display.write(result, output, plot, lambda figures: getattr(figures, figure)(result))
+    display.present(result, output, plot, as_json)
     if not result["converged"].all():
         raise SystemExit(1)

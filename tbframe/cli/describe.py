@@ -55,4 +55,7 @@ def show(
         click.echo(f"\n{model.to_text()}")
         for title, (header, rows) in tables(model).items():
             display.table(header, rows, title)
-    display.write(None, None, plot, lambda figures: figures.diagram(model))
+    if plot:
+        from tbframe.plot import diagram
+
+        display.write_figure(diagram(model), plot)

@@ -12,25 +12,27 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from tbframe.reporting import summaries
-from tbframe.reporting.summaries import cell
+from tbframe.reporting.parts import Equations, Table, cell
+from tbframe.reporting.presentations import presentation_of, summary_of
+from tbframe.results.storage import save
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "") -> None:
     """Numbers are never cut short or wrapped. A column with nothing in it is left out."""
     from rich import box
     from rich.console import Console
-    from rich.table import Table
+    from rich.table import Table as Grid
 
     rows = list(rows)
-    content = summaries.Table(title, header, rows)
+    content = Table(title, header, rows)
     used = content.used()
     if not used:
         return
-    grid, least = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False), 0
+    grid, least = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False), 0
     for index in used:
         texts = [header[index], *(cell(row[index]) for row in rows)]
         numeric = content.numeric(index)
@@ -70,37 +72,38 @@ def result_json(result: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def say(parts: Iterable[str | summaries.Table]) -> None:
+def say(parts: Iterable[str | Table | Equations]) -> None:
     after_table = False
     for part in parts:
-        if isinstance(part, str):
-            click.echo("\n" * after_table + part)
-        else:
+        if isinstance(part, Table):
             table(part.header, part.rows, part.title)
-        after_table = not isinstance(part, str)
+        else:
+            click.echo("\n" * after_table + (part if isinstance(part, str) else part.text))
+        after_table = isinstance(part, Table)
 
 
-def show(result: xr.Dataset, parts: summaries.Summary, as_json: bool) -> None:
+def present(result: xr.Dataset, output: str | None, plot: str | None, as_json: bool) -> None:
+    """Print a result's summary or its JSON, and write what -o and --plot ask for."""
     if as_json:
         print_json(result_json(result))
     else:
-        say(parts)
+        say(summary_of(result))
+    write(result, output, plot)
 
 
-def write(
-    result: xr.Dataset | None, output: str | None, plot: str | None, figure: Callable[[Any], Any]
-) -> None:
-    """Save what -o and --plot ask for. `figure` draws, given the `tbframe.plot` module."""
-    if output and result is not None:
-        from tbframe.results.storage import save
-
+def write(result: xr.Dataset, output: str | None, plot: str | None) -> None:
+    if output:
         save(result, output)
         click.echo(f"Wrote {output}", err=True)
     if plot:
-        import tbframe.plot
+        write_figure(presentation_of(result).figure(result), plot)
 
-        tbframe.plot.save(figure(tbframe.plot), plot)
-        click.echo(f"Wrote {plot}", err=True)
+
+def write_figure(figure: Figure, path: str) -> None:
+    from tbframe.plot import save
+
+    save(figure, path)
+    click.echo(f"Wrote {path}", err=True)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import tbframe as tb
 from tbframe.cli import display, options
 from tbframe.errors import InputError
 from tbframe.io.tables import reader as tables
-from tbframe.reporting import summaries
+from tbframe.reporting.presentations import summary_of
 
 
 @click.command()
@@ -63,8 +63,10 @@ def fit(
     arguments: dict[str, Any] = values | {k: v for k, v in given.items() if v is not None}
     with display.progress("fitting") as progress:
         result = tb.fit(model, frames, progress=progress, **arguments)
-    parts = list(summaries.fit(result))
     if sampled or prior:
+        if not as_json:
+            display.say(summary_of(result))
+            click.echo()
         priors = options.pairs(prior, "--prior")
         with display.progress("sampling") as progress:
             result = tb.sample(
@@ -75,9 +77,7 @@ def fit(
                 seed=given["seed"],
                 progress=progress,
             )
-        parts += summaries.posterior(result)
-    display.show(result, iter(parts), as_json)
-    display.write(result, output, plot, lambda figures: figures.fit(result))
+    display.present(result, output, plot, as_json)
     if not result["converged"]:
         raise SystemExit(1)
 

@@ -8,7 +8,6 @@ from typing import Any
 import click
 
 from tbframe.cli import display, options
-from tbframe.reporting import summaries
 from tbframe.results.kinds import Kind, kind_of
 from tbframe.results.provenance import recorded
 from tbframe.results.storage import open_result
@@ -36,8 +35,7 @@ def simulate(
         arguments = _saved_arguments(source, arguments.get("method")) | arguments
     with display.progress("runs") as progress:
         result = simulation.simulate(model, **values, **arguments, progress=progress)  # type: ignore[arg-type]
-    display.show(result, summaries.simulation(result), as_json)
-    display.write(result, output, plot, lambda figures: figures.trajectories(result))
+    display.present(result, output, plot, as_json)
 
 
 def _saved_plan(source: str) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import xarray as xr
 import tbframe as tb
 from tbframe.cli import display, options
 from tbframe.errors import InputError
-from tbframe.reporting import summaries
+from tbframe.reporting.presentations import summary_of
 from tbframe.reporting.thinning import thinned
 from tbframe.solve.arguments import route_values
 
@@ -77,8 +77,7 @@ def sweep(
             **values,
             **({} if outcome == "r0" else arguments),
         )
-        display.show(result, summaries.global_sensitivity(result), as_json)
-        return display.write(result, output, plot, lambda figures: figures.sensitivity(result))
+        return display.present(result, output, plot, as_json)
     if not output:
         raise InputError("a sweep needs its file: add -o FILE.nc")
     designs: list[xr.Dataset] = []
@@ -112,8 +111,8 @@ def sweep(
         if plot or not as_json:
             sample = thinned(result)
             if not as_json:
-                display.say(summaries.simulation(sample))
-            display.write(None, None, plot, lambda figures: figures.trajectories(sample))
+                display.say(summary_of(sample))
+            display.write(sample, None, plot)
     return None
 
 

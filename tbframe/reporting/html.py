@@ -7,7 +7,6 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
 from html import escape
 from typing import Any
 
@@ -16,26 +15,9 @@ from matplotlib.figure import Figure
 
 from tbframe.files import fill_template
 from tbframe.model.printing import latex_name
-from tbframe.reporting.summaries import Table, cell
+from tbframe.reporting.parts import Caution, Code, Equations, Table, cell
 
 _TOKEN = re.compile(r"\^[\d.]+|\d[\d.]*(?:e[+-]?\d+)?|[^\W\d]\w*|.", re.S)
-
-
-@dataclass(frozen=True)
-class Code:
-    text: str
-    folded_as: str = ""
-    """A title under which it is hidden until asked for."""
-
-
-@dataclass(frozen=True)
-class Equations:
-    text: str
-
-
-@dataclass(frozen=True)
-class Caution:
-    text: str
 
 
 def page(title: str, lead: Iterable[Any], sections: dict[str, list[Any]]) -> str:

@@ -6,41 +6,35 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-import tbframe as tb
-from tbframe import plot
+import tbframe.plot as plot
 from tbframe.analysis.autonomous import AutonomousSystem
 from tbframe.analysis.overview import overview
+from tbframe.control.optimum import optimize_control
+from tbframe.control.pontryagin import optimality_system
+from tbframe.control.strategies import compare_strategies
 from tbframe.errors import InputError, TbframeError, TbframeWarning, listing
 from tbframe.files import check_writable, write_text
 from tbframe.model.model import Model
 from tbframe.model.printing import tables
-from tbframe.reporting import summaries
-from tbframe.reporting.html import Caution, Code, Equations, page
+from tbframe.model.tables import state_labels
+from tbframe.plugin.loading import load_model
+from tbframe.plugin.registry import list_models
+from tbframe.plugin.verification import verify
+from tbframe.reporting.html import page
+from tbframe.reporting.parts import Caution, Code, Equations, Table
+from tbframe.reporting.presentations import PRESENTATIONS, presentation_of
 from tbframe.reporting.thinning import thinned
-from tbframe.results.kinds import Kind, kind_of
+from tbframe.results.kinds import WITHOUT_MODEL, Kind, kind_of
 from tbframe.results.provenance import TABLES, recorded, stated_model, versions
-from tbframe.results.storage import as_table
-from tbframe.solve.problem import Problem
+from tbframe.results.storage import as_dataset, open_result
+from tbframe.solve.simulation import simulate
 from tbframe.typing import PathLike
-
-# For each kind of result: its heading, its summary and its figure.
-_KINDS: dict[str, tuple[str, Any, Any]] = {
-    "simulation": ("Simulation", summaries.simulation, plot.trajectories),
-    "fit": ("Fit", summaries.fit, plot.fit),
-    "posterior": ("Posterior", summaries.posterior, plot.fit),
-    "control": ("Optimal control", summaries.control, plot.controls),
-    "strategies": ("Strategies", summaries.strategies, plot.strategies),
-    "bifurcation": ("Bifurcation", summaries.bifurcation, plot.bifurcation),
-    "sensitivity": ("Global sensitivity", summaries.global_sensitivity, plot.sensitivity),
-    "analysis": ("R0 and equilibria", summaries.analysis, plot.analysis),
-    "equilibria": ("R0 and equilibria", summaries.equilibria, plot.analysis),
-    "verification": ("The paper's claims", summaries.verification, None),
-}
 
 
 def report(
@@ -62,38 +56,51 @@ def report(
         command: How to make the page again.
     """
     check_writable(path, (".html", ".htm"))
-    if isinstance(source, str | os.PathLike):
-        saved = Path(source).suffix.lower() == ".nc"
-        source = tb.open_result(source, lazy=True) if saved else tb.load_model(source)
-        if saved:
-            with source:
-                source = thinned(source)
-    if isinstance(source, xr.DataArray):
-        source = source.to_dataset(name=source.name or "value").assign_attrs(source.attrs)
-    if not isinstance(source, Model | xr.Dataset):
-        raise InputError(f"report takes a model or a result and then a path, not {source!r:.60}")
-    model, controls, notes = (source, {}, []) if isinstance(source, Model) else _model_of(source)
-    results = [each for each in (source, *extras) if isinstance(each, xr.Dataset)]
-    sections = {"Findings": [each for each in extras if not isinstance(each, xr.Dataset)]}
+    subject = _opened(source)
+    results = [] if isinstance(subject, Model) else [subject]
+    sections: dict[str, list[Any]] = {"Findings": [], "Model": [], "Values": []}
+    for extra in extras:
+        if isinstance(extra, xr.DataArray) and kind_of(extra):
+            extra = as_dataset(extra)
+        (results if isinstance(extra, xr.Dataset) else sections["Findings"]).append(extra)
+    for result in results:
+        heading = presentation_of(result).heading
+        sections.setdefault(heading, []).extend(_tried(partial(_shown, result)))
+    if not isinstance(subject, Model) and kind_of(subject) in WITHOUT_MODEL:
+        return write_text(path, page(presentation_of(subject).heading, (), sections))
+
+    model, controls, notes = (subject, {}, []) if isinstance(subject, Model) else _model_of(subject)
     sections["Model"] = [*_tried(lambda: [plot.diagram(model)]), Equations(model.to_text())]
     sections["Model"].append(Code(model.to_latex(), "As LaTeX"))
-    sections["Values"] = [*notes, *(summaries.Table(t, *rows) for t, rows in tables(model).items())]
-    for result in results:
-        heading = _KINDS.get(result.attrs.get("kind", ""), ("Result",))[0]
-        sections.setdefault(heading, []).extend(_tried(lambda r=result: _shown(r)))  # type: ignore[misc]
-    work: dict[str, Callable[[], Iterable[Any]]] = {}
-    if source is model:
-        work["Simulation"] = lambda: _shown(tb.simulate(model))
-    work["R0 and equilibria"] = lambda: _analysis(model, controls, time)
-    if source is model and model.objective and model.controls:
-        intervals = 1000 if len(Problem(model).system.rhs) < 12 else 100
-        work["Optimal control"] = lambda: _control(model, intervals)
+    sections["Values"] = [*notes, *(Table(t, *rows) for t, rows in tables(model).items())]
+    work: dict[Kind, Callable[[], Iterable[Any]]] = {}
+    if subject is model:
+        work[Kind.SIMULATION] = lambda: _shown(simulate(model))
+    work[Kind.ANALYSIS] = lambda: _analysis(model, controls, time)
+    if subject is model and model.objective and model.controls:
+        intervals = 1000 if len(state_labels(model)) < 12 else 100
+        work[Kind.CONTROL] = lambda: _control(model, intervals)
         if 1 < len(model.controls) <= 4:
-            work["Strategies"] = lambda: _shown(tb.compare_strategies(model, intervals=intervals))
-    work["The paper's claims"] = lambda: _claims(model)
-    sections |= {heading: _tried(make) for heading, make in work.items() if heading not in sections}
-    sections["How to reproduce it"] = list(_reproduction(source, model, command))
+            work[Kind.STRATEGIES] = lambda: _shown(compare_strategies(model, intervals=intervals))
+    work[Kind.VERIFICATION] = lambda: _claims(model)
+    for kind, make in work.items():
+        if (heading := PRESENTATIONS[kind].heading) not in sections:
+            sections[heading] = _tried(make)
+    sections["How to reproduce it"] = list(_reproduction(subject, model, command))
     write_text(path, page(model.name, filter(None, (model.description, model.citation)), sections))
+
+
+def _opened(source: object) -> Model | xr.Dataset:
+    if isinstance(source, str | os.PathLike):
+        if Path(source).suffix.lower() != ".nc":
+            return load_model(source)
+        with open_result(source, lazy=True) as saved:
+            return thinned(saved)
+    if isinstance(source, xr.DataArray):
+        return as_dataset(source)
+    if not isinstance(source, Model | xr.Dataset):
+        raise InputError(f"report takes a model or a result and then a path, not {source!r:.60}")
+    return source
 
 
 def _model_of(result: xr.Dataset) -> tuple[Model, dict[str, Any], list[Any]]:
@@ -139,22 +146,14 @@ def _tried(make: Callable[[], Iterable[Any]]) -> list[Any]:
 
 
 def _shown(result: xr.Dataset) -> Iterator[Any]:
-    if result.attrs.get("kind") not in _KINDS:
-        table = as_table(result.head(200))
-        yield from summaries.limited(
-            summaries.Table("", list(table.columns), table.values.tolist())
-        )
-        return
-    _, words, figure = _KINDS[result.attrs["kind"]]
-    if "undetermined" in result:
-        from tbframe.calibration.fitting import cautions
-
-        for caution in cautions(result["parameter"].values, result, bool(result["converged"])):
-            yield Caution(caution[0].upper() + caution[1:])
-    formula = result.attrs.get("formula")
-    yield from (Equations(part) if part == formula else part for part in words(result))
-    if figure:
-        yield figure(result)
+    presentation = presentation_of(result)
+    if warning := result.attrs.get("warning"):
+        yield Caution(str(warning))
+    for caution in presentation.cautions(result) if presentation.cautions else ():
+        yield Caution(caution[0].upper() + caution[1:])
+    yield from presentation.summary(result)
+    if presentation.plot:
+        yield presentation.figure(result)
 
 
 def _analysis(model: Model, controls: dict[str, Any], time: float | None) -> Iterator[Any]:
@@ -170,9 +169,9 @@ def _analysis(model: Model, controls: dict[str, Any], time: float | None) -> Ite
 
 
 def _control(model: Model, intervals: int) -> Iterator[Any]:
-    yield from _shown(tb.optimize_control(model, intervals=intervals))
+    yield from _shown(optimize_control(model, intervals=intervals))
     if not model.dimensions:
-        system = tb.optimality_system(model)
+        system = optimality_system(model)
         yield from (
             "The optimality system:",
             Equations(system.to_text()),
@@ -182,8 +181,8 @@ def _control(model: Model, intervals: int) -> Iterator[Any]:
 
 def _claims(model: Model) -> Iterator[Any]:
     """Claims are about the model as published, whatever values a result gave it."""
-    published = tb.load_model(model.name) if model.name in tb.list_models() else model
-    found = tb.verify(published)
+    published = load_model(model.name) if model.name in list_models() else model
+    found = verify(published)
     if found.sizes["claim"]:
         if published != model:
             yield "These are about the model and the values that its plugin supplies."

@@ -4,40 +4,15 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from tbframe.errors import listing
+from tbframe.reporting.parts import MAX_ROWS, Equations, Summary, Table, limited
 from tbframe.results.provenance import recorded, stated_model
-
-MAX_ROWS = 40
-
-
-@dataclass(frozen=True)
-class Table:
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
-
-    def used(self) -> list[int]:
-        """The columns that have anything in them."""
-        return [i for i in range(len(self.header)) if any(cell(row[i]) for row in self.rows)]
-
-    def numeric(self, column: int) -> bool:
-        return any(not isinstance(row[column], str) for row in self.rows)
-
-
-Summary = Iterator[str | Table]
-
-
-def cell(value: Any) -> str:
-    value = value.item() if hasattr(value, "item") else value
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
+from tbframe.results.storage import as_table
 
 
 def blank(value: float) -> float | str:
@@ -54,10 +29,24 @@ def elements(variable: xr.DataArray, along: str) -> Iterator[tuple[str, Any]]:
         yield f"{variable.name}[{words}]" if strata else str(variable.name), series[index]
 
 
-def limited(table: Table) -> Summary:
-    yield Table(table.title, table.header, table.rows[:MAX_ROWS])
-    if table.rows[MAX_ROWS:]:
-        yield f"... and {len(table.rows) - MAX_ROWS:,} more, which a saved result holds."
+def tabulated(result: xr.Dataset) -> Summary:
+    """Any result as one long table."""
+    head = result.head(MAX_ROWS)
+    table = as_table(head)
+    yield Table("", list(table.columns), table.head(MAX_ROWS).values.tolist())
+    if len(table) > MAX_ROWS or head.sizes != result.sizes:
+        yield f"These are the first {MAX_ROWS} rows. A saved result holds them all."
+
+
+def design(result: xr.Dataset) -> Summary:
+    numbers = ((str(name), v.values) for name, v in result.variables.items() if v.dtype.kind == "f")
+    rows = [(name, values.size, values.min(), values.max()) for name, values in numbers]
+    yield from limited(Table("", ("name", "values", "least", "greatest"), rows))
+
+
+def threshold(result: xr.Dataset) -> Summary:
+    name = recorded(result, "settings")["parameter"]
+    yield f"R0 = 1 at {name} = {float(result['threshold']):.7g}."
 
 
 def simulation(result: xr.Dataset) -> Summary:
@@ -204,7 +193,8 @@ def equilibria(result: xr.Dataset) -> Summary:
         yield "Conserved totals keep their initial values; each gives one zero eigenvalue."
 
 
-def sensitivity(indices: xr.DataArray) -> Summary:
+def r0_sensitivity(result: xr.Dataset) -> Summary:
+    indices = result["sensitivity"]
     order = np.argsort(-abs(indices.values), kind="stable")
     rows = list(zip(indices["parameter"].values[order], indices.values[order], strict=True))
     yield from limited(Table("Sensitivity of R0", ("parameter", "normalised index"), rows))
@@ -247,11 +237,11 @@ def analysis(result: xr.Dataset) -> Summary:
             f"state {listing(state, 12)}."
         )
     if "formula" in result.attrs:
-        yield result.attrs["formula"]
+        yield Equations(result.attrs["formula"])
     yield from recorded(result, "missing").values()
     yield from equilibria(result)
     if "sensitivity" in result:
-        yield from sensitivity(result["sensitivity"])
+        yield from r0_sensitivity(result)
 
 
 def _data(result: xr.Dataset) -> Summary:
@@ -299,6 +289,13 @@ def fit(result: xr.Dataset) -> Summary:
         yield f"Strongly correlated: {listing(pairs, 8)}."
     if "noise" in result:
         yield columns(result, "Noise", {"term": "noise_term", "estimate": "noise"})
+
+
+def fit_cautions(result: xr.Dataset) -> Sequence[str]:
+    """What `fit` warned of, which a saved fit would otherwise not repeat."""
+    from tbframe.calibration.fitting import cautions
+
+    return cautions(result["parameter"].values, result, bool(result["converged"]))
 
 
 def posterior(result: xr.Dataset) -> Summary:

@@ -34,6 +34,7 @@ class Kind(StrEnum):
 
 ESTIMATES = (Kind.FIT, Kind.POSTERIOR)
 """The kinds whose recorded values are their answer."""
+WITHOUT_MODEL = (Kind.DESIGN, Kind.FIT_COMPARISON)
 _BY_VALUE = {kind.value: kind for kind in Kind}
 
 

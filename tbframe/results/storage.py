@@ -26,7 +26,7 @@ def save(result: xr.Dataset | xr.DataArray, path: PathLike) -> None:
     """
     check_writable(path, SUFFIXES)
     if isinstance(result, xr.DataArray):
-        result = result.to_dataset(name=result.name or "value").assign_attrs(result.attrs)
+        result = as_dataset(result)
     if not isinstance(result, xr.Dataset):
         raise InputError(f"save takes a result and then a path, not a {type(result).__name__}")
     with replacing(path) as draft:
@@ -37,6 +37,11 @@ def save(result: xr.Dataset | xr.DataArray, path: PathLike) -> None:
             netcdf.write(result, draft)
         except (AttributeError, RuntimeError, TypeError, ValueError) as error:
             raise InputError(f"cannot write {path}: {error}") from error
+
+
+def as_dataset(result: xr.DataArray) -> xr.Dataset:
+    """A result of one variable, with its provenance where a dataset has it."""
+    return result.to_dataset(name=result.name or "value").assign_attrs(result.attrs)
 
 
 def as_table(result: xr.Dataset) -> pd.DataFrame:

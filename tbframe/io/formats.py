@@ -1,39 +1,50 @@
-"""`export`: a model in another tool's format."""
+"""The formats that a model is read from and exported to, by the file's suffix."""
 
 from __future__ import annotations
 
-import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 
 from tbframe.errors import InputError
-from tbframe.files import check_writable, replacing, write_text
-from tbframe.io.c.writer import CSource
-from tbframe.io.fmi.writer import write_fmu
-from tbframe.io.sbml.writer import to_sbml
+from tbframe.files import check_writable
 from tbframe.model.model import Model
 from tbframe.typing import PathLike
 
-SUFFIXES = (".toml", ".xml", ".sbml", ".c", ".fmu")
+
+@dataclass(frozen=True)
+class Format:
+    """Its functions are named as "module:function", so that only the format in use is imported."""
+
+    writer: str | None = None
+    """Called with a model and a path."""
+    reader: str | None = None
+    """Called with a path, and returns the model."""
+    needs_roles: bool = False
+    """Its files need not say who is infected, so the reader takes `infected` and `infections`."""
+
+
+_SBML = Format("tbframe.io.sbml.writer:write_sbml", "tbframe.io.sbml.reader:read_sbml", True)
+FORMATS = {
+    ".toml": Format("tbframe.model.file:write_model", "tbframe.model.file:read_model"),
+    ".xml": _SBML,
+    ".sbml": _SBML,
+    ".c": Format("tbframe.io.c.writer:write_c"),
+    ".fmu": Format("tbframe.io.fmi.writer:write_fmu"),
+    ".nc": Format(reader="tbframe.results.storage:read_saved_model"),
+}
+
+
+def imported(name: str) -> Callable[..., Model]:
+    module, _, function = name.partition(":")
+    return getattr(import_module(module), function)
 
 
 def export(model: Model, path: PathLike) -> None:
     """Write a model file (`.toml`), SBML (`.xml`), C99 with a header (`.c`) or an FMU (`.fmu`)."""
     if not isinstance(model, Model):
         raise InputError(f"export takes a model and then a path, not {model!r:.60}")
-    check_writable(path, SUFFIXES)
-    target = Path(path)
-    match target.suffix.lower():
-        case ".toml":
-            write_text(target, model.to_toml())
-        case ".c":
-            if re.search(r"[\"'\\\x00-\x1f]|\?\?", target.stem):
-                raise InputError(f"C cannot include a header called {target.stem!r}; rename it")
-            source, header = CSource(model).files(target.stem)
-            with replacing(target) as draft:
-                draft.write_text(source, "utf-8")
-                write_text(target.with_suffix(".h"), header)
-        case ".fmu":
-            with replacing(target) as draft:
-                write_fmu(model, draft, target.stem)
-        case _:
-            write_text(target, to_sbml(model))
+    writers = {suffix: each.writer for suffix, each in FORMATS.items() if each.writer}
+    check_writable(path, writers)
+    imported(writers[Path(path).suffix.lower()])(model, Path(path))

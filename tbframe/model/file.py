@@ -1,4 +1,4 @@
-"""Reading a model file."""
+"""Reading and writing a model file."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import tomllib
 from pathlib import Path
 
 from tbframe.errors import InputError, ModelError
+from tbframe.files import write_text
 from tbframe.model.model import Model
 from tbframe.model.schema import at
 
@@ -81,3 +82,7 @@ def read_model(path: Path) -> Model:
             f"{path}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8"
         ) from None
     return from_toml(text, str(path), path.stem)
+
+
+def write_model(model: Model, path: Path) -> None:
+    write_text(path, model.to_toml())

@@ -6,12 +6,10 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from tbframe.errors import InputError, listing, warn
-from tbframe.model.file import read_model
+from tbframe.errors import InputError, listing
+from tbframe.io.formats import FORMATS, Format, imported
 from tbframe.model.model import Model
 from tbframe.plugin.registry import registry
-
-SUFFIXES = (".toml", ".xml", ".sbml", ".nc")
 
 
 def load_model(
@@ -29,38 +27,12 @@ def load_model(
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"load_model takes a name or a path, not {source!r:.60}")
     path = Path(os.path.expanduser(source))
-    suffix = path.suffix.lower()
-    if suffix in (".xml", ".sbml"):
-        from tbframe.io.sbml.reader import read_sbml
-
-        return read_sbml(path, infected, infections)
-    if infected is not None or infections is not None:
+    suffix, found = path.suffix.lower(), FORMATS.get(path.suffix.lower(), Format())
+    if not found.needs_roles and (infected is not None or infections is not None):
         raise InputError("infected and infections are for SBML; a model file states its own")
-    if suffix == ".toml":
-        return read_model(path)
-    if suffix == ".nc":
-        return _from_result(path)
+    if found.reader:
+        return imported(found.reader)(path, *[infected, infections] * found.needs_roles)
     if str(source) not in registry().models and os.path.isfile(path):
-        raise InputError(f"{path}: unknown suffix {suffix!r}; a model is in {listing(SUFFIXES)}")
+        known = listing(suffix for suffix, each in FORMATS.items() if each.reader)
+        raise InputError(f"{path}: unknown suffix {suffix!r}; a model is in {known}")
     return registry().model(str(source))
-
-
-def _from_result(path: Path) -> Model:
-    from tbframe.results.provenance import recorded, stated_model
-    from tbframe.results.storage import open_result
-
-    with open_result(path, lazy=True) as result:
-        model = stated_model(result, str(path))
-        values = {key: recorded(result, key) for key in ("parameters", "initial")}
-        left_out = [*recorded(result, "controls"), *recorded(result, "settings").get("active", ())]
-    for table in values.values():
-        varied = [name for name, v in table.items() if isinstance(v, dict) and "coordinate" in v]
-        left_out += varied
-        for name in varied:
-            del table[name]
-    if left_out:
-        warn(
-            f"{path} was made with values of {listing(left_out)} that a model cannot hold, as they "
-            f"are controls or vary over a batch. Pass them again, or run: tbframe simulate {path}"
-        )
-    return model.with_values(**values)

@@ -10,9 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from tbframe._version import RESULT_FORMAT as FORMAT
-from tbframe.errors import InputError
+from tbframe.errors import InputError, listing, warn
 from tbframe.files import check_writable, replacing
+from tbframe.model.model import Model
 from tbframe.results import netcdf
+from tbframe.results.provenance import recorded, stated_model
 from tbframe.typing import PathLike
 
 SUFFIXES = (".nc", ".csv")
@@ -100,3 +102,22 @@ def open_result(path: PathLike, *, lazy: bool = False) -> xr.Dataset:
             return result.load()
         except (OSError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: {error}") from None
+
+
+def read_saved_model(path: Path) -> Model:
+    """The model of a saved result, with the parameters and initial values that made it."""
+    with open_result(path, lazy=True) as result:
+        model = stated_model(result, str(path))
+        values = {key: recorded(result, key) for key in ("parameters", "initial")}
+        left_out = [*recorded(result, "controls"), *recorded(result, "settings").get("active", ())]
+    for table in values.values():
+        varied = [name for name, v in table.items() if isinstance(v, dict) and "coordinate" in v]
+        left_out += varied
+        for name in varied:
+            del table[name]
+    if left_out:
+        warn(
+            f"{path} was made with values of {listing(left_out)} that a model cannot hold, as they "
+            f"are controls or vary over a batch. Pass them again, or run: tbframe simulate {path}"
+        )
+    return model.with_values(**values)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import itertools
+import re
 import textwrap
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from tbframe.compiler.c99 import definition, literal
 from tbframe.compiler.lowering import lower_model
 from tbframe.compiler.program import Program
-from tbframe.files import fill_template
+from tbframe.errors import InputError
+from tbframe.files import fill_template, replacing, write_text
 from tbframe.io.names import Identifiers, c_string, identifier
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
@@ -98,3 +101,13 @@ class CSource:
         return source, fill_template(
             __package__, "model.h", outputs=len(self.outputs), indices=indices, start=start, **sizes
         )
+
+
+def write_c(model: Model, path: Path) -> None:
+    """The source, and a header of the same name beside it."""
+    if re.search(r"[\"'\\\x00-\x1f]|\?\?", path.stem):
+        raise InputError(f"C cannot include a header called {path.stem!r}; rename it")
+    source, header = CSource(model).files(path.stem)
+    with replacing(path) as draft:
+        draft.write_text(source, "utf-8")
+        write_text(path.with_suffix(".h"), header)

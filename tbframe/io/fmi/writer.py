@@ -17,13 +17,18 @@ from typing import Any
 from tbframe._version import __version__
 from tbframe.compiler.c99 import literal
 from tbframe.errors import TbframeError, optional, warn
-from tbframe.files import fill_template
+from tbframe.files import fill_template, replacing
 from tbframe.io.c.writer import CSource, array
 from tbframe.io.names import element, identifier, xml_text
 from tbframe.model.model import Model
 
 
-def write_fmu(model: Model, path: Path, stem: str) -> None:
+def write_fmu(model: Model, path: Path) -> None:
+    with replacing(path) as draft:
+        _write_archive(model, draft, path.stem)
+
+
+def _write_archive(model: Model, path: Path, stem: str) -> None:
     fmpy, code, name = optional("fmpy", "fmi", "An FMU"), CSource(model), identifier(stem)
     g, time = code.system.graph, model.time
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, ascii((__version__, model.to_toml())))}}}"

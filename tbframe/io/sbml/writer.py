@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree as ET
 
 from tbframe.compiler.lowering import lower_model
+from tbframe.files import write_text
 from tbframe.io.names import Identifiers, element, identifier, xml_text
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
@@ -268,5 +270,5 @@ def _number(parent: ET.Element, value: float) -> None:
         )
 
 
-def to_sbml(model: Model) -> str:
-    return _Writer(model).text()
+def write_sbml(model: Model, path: Path) -> None:
+    write_text(path, _Writer(model).text())

@@ -7,7 +7,9 @@ from typing import Any
 
 import xarray as xr
 
-import tbframe as tb
+from tbframe.analysis.reproduction import r0
+from tbframe.analysis.sensitivity import r0_sensitivity
+from tbframe.analysis.stability import equilibria
 from tbframe.errors import InputError
 from tbframe.model.model import Model
 from tbframe.results.kinds import Kind
@@ -18,16 +20,18 @@ def overview(model: Model, state: Any = None, **values: Any) -> xr.Dataset:
 
     Attributes hold R0's `state` and `formula`, and under `missing` why any part is absent.
     """
-    result, missing = tb.equilibria(model, **values), {}
+    result, missing = equilibria(model, **values), {}
     if state is not None:
         values = values | {"state": state, "initial": None}
     for part in ("r0", "sensitivity", "formula"):
         try:
             if part == "formula":
-                formula = tb.r0_formula(model, **values)
+                from tbframe.analysis.formula import r0_formula  # It imports SymPy.
+
+                formula = r0_formula(model, **values)
                 result.attrs |= {"formula": formula.to_text(), "formula_latex": formula.to_latex()}
             else:
-                found = (tb.r0 if part == "r0" else tb.r0_sensitivity)(model, **values)
+                found = (r0 if part == "r0" else r0_sensitivity)(model, **values)
                 result[part] = found.drop_attrs()
                 result.attrs |= {"state": found.attrs["state"]} if part == "r0" else {}
         except InputError as error:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-import tbframe as tb
+from tbframe.analysis.reproduction import r0
 from tbframe.batch import designs
 from tbframe.errors import InputError, SolverError, optional, suggest, warn
 from tbframe.model.model import Model
@@ -17,6 +17,7 @@ from tbframe.results.kinds import Kind
 from tbframe.solve.arguments import route_values
 from tbframe.solve.inputs import Inputs
 from tbframe.solve.limits import check_memory, whole_number
+from tbframe.solve.simulation import simulate
 from tbframe.typing import Array, Values
 
 METHODS = ("sobol", "prcc")
@@ -93,7 +94,7 @@ def _outcome(model: Model, outcome: Any, arguments: dict[str, Any]) -> Array:
     if callable(outcome):
         return np.asarray(outcome(model, **arguments), float)
     if outcome == "r0":
-        return tb.r0(model, **arguments).values
+        return r0(model, **arguments).values
     known = {
         name + suffix: name
         for suffix in ("_peak_time", "_peak", "_final", "")
@@ -106,7 +107,7 @@ def _outcome(model: Model, outcome: Any, arguments: dict[str, Any]) -> Array:
     if model.dims(name):
         model = model.replace(outputs={**model.outputs, "_total": f"sum({name})"})
         name = "_total"
-    runs = tb.simulate(model, variables=[name], summaries=["final", "peak"], **arguments)
+    runs = simulate(model, variables=[name], summaries=["final", "peak"], **arguments)
     return runs[name + suffix].values
 
 

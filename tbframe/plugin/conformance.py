@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-import tbframe as tb
 from tbframe.analysis.autonomous import AutonomousSystem
 from tbframe.analysis.disease_free import cured
 from tbframe.compiler.derivatives import forward
@@ -18,6 +17,8 @@ from tbframe.compiler.lowering import lower_model
 from tbframe.errors import InputError, TbframeError, TbframeWarning, listing, suggest
 from tbframe.model.file import from_toml
 from tbframe.model.model import Model
+from tbframe.plugin.verification import verify
+from tbframe.solve.simulation import simulate
 
 POINTS = 32
 
@@ -81,7 +82,7 @@ class _Kit:
 
     def runs(self) -> Iterator[str]:
         with warnings.catch_warnings(record=True, action="always", category=TbframeWarning) as told:
-            tb.simulate(self.model, times=[*self.times, self.model.time.end or self.times[-1] + 1])
+            simulate(self.model, times=[*self.times, self.model.time.end or self.times[-1] + 1])
         yield from (str(each.message) for each in told or () if each.category is TbframeWarning)
 
     def conservation(self) -> Iterator[str]:
@@ -146,7 +147,7 @@ class _Kit:
             yield "the model changes when it is written as TOML and read back"
 
     def claims(self) -> Iterator[str]:
-        found = tb.verify(self.model)
+        found = verify(self.model)
         for index in np.flatnonzero(~found["as_declared"].values):
             yield ": ".join(
                 found[key].values[index] for key in ("statement", "verdict", "explanation")

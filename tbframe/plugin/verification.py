@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-import tbframe as tb
+from tbframe.analysis.reproduction import disease_free_state, r0
+from tbframe.analysis.stability import equilibria
+from tbframe.analysis.threshold import threshold
 from tbframe.compiler.derivatives import reverse
 from tbframe.compiler.system import System
 from tbframe.control.costs import objective_of
@@ -179,9 +181,9 @@ def _quantity(model: Model, computed: Any, values: dict[str, Any]) -> tuple[Any,
         return np.asarray(computed(model.with_values(parameters=values))), None
     kind, _, name = str(computed).partition(" ")
     if computed == "r0":
-        return float(tb.r0(model, parameters=values)), None
+        return float(r0(model, parameters=values)), None
     if kind == "threshold":
-        return float(tb.threshold(model, parameter=name, parameters=values)), None
+        return float(threshold(model, parameter=name, parameters=values)), None
     if kind not in ("endemic", "disease-free") or name not in ("", *model.compartments):
         raise ModelError(f"unknown quantity {computed!r}; see help(tbframe.Claim)")
     point = _point(model, kind, json.dumps(values))
@@ -192,10 +194,10 @@ def _quantity(model: Model, computed: Any, values: dict[str, Any]) -> tuple[Any,
 @lru_cache(maxsize=4 * SETS)
 def _point(model: Model, kind: str, values: str) -> xr.Dataset:
     if kind == "disease-free":
-        return tb.disease_free_state(model, parameters=json.loads(values))
+        return disease_free_state(model, parameters=json.loads(values))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TbframeWarning)
-        found = tb.equilibria(model, parameters=json.loads(values), starts=40)
+        found = equilibria(model, parameters=json.loads(values), starts=40)
     if found["disease_free"].all():
         raise InputError("there is no endemic equilibrium at these values")
     return found.isel(equilibrium=-1)

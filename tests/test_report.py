@@ -36,6 +36,7 @@ def test_a_paper_has_everything_and_needs_no_network(cli):
         "model.toml",
     ):
         assert words in page.text
+    assert page.tags.count("mfrac") > 20 and "script" not in page.tags
     assert page.tags.count("img") == 5 and "Not available" not in page.text
     assert all(link.startswith(("#", "data:image/png")) for link in page.links)
 

@@ -72,8 +72,8 @@ Expr = Number | Name | Call | Chain
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, any_function: bool = False) -> None:
+        self.text, self.any_function = text, any_function
         self.tokens = [(m.lastgroup, m.group(), m.start()) for m in _TOKEN.finditer(text)]
         self.tokens.append(("end", "", len(text.rstrip())))
         self.at = 0
@@ -162,7 +162,7 @@ class _Parser:
 
     def call(self, function: str) -> Expr:
         at = self.at - 1
-        if function not in FUNCTIONS:
+        if function not in FUNCTIONS and not self.any_function:
             self.fail(
                 f"unknown function {function!r} (for a product write {function}*(...)). "
                 f"{suggest(function, FUNCTIONS)} It is",
@@ -174,7 +174,7 @@ class _Parser:
             self.take()
             args.append(self.comparison())
         self.close()
-        least, most = FUNCTIONS[function]
+        least, most = FUNCTIONS.get(function, (1, math.inf))
         if not least <= len(args) <= most:
             wanted = f"{least}" if least == most else f"at least {least}"
             self.fail(f"{function} takes {wanted} argument(s), not {len(args)},", at)
@@ -209,6 +209,11 @@ def parse(source: str | float) -> Expr:
     if len(source) > MAX_LENGTH:
         raise ModelError(f"the expression is longer than the limit of {MAX_LENGTH:,} characters")
     return _Parser(normal(source)).whole()
+
+
+def parse_formula(text: str) -> Expr:
+    """As `parse`, for display only: a printed formula may call functions that a model cannot."""
+    return _Parser(normal(text), any_function=True).whole()
 
 
 def children(tree: Expr) -> tuple[Expr, ...]:

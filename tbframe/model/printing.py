@@ -13,7 +13,8 @@ from tbframe.model.entries import Compartment, Flow, Parameter, Source, Value
 from tbframe.model.expressions import COMPARISONS, Call, Chain, Expr, Name, Number, names_in, parse
 from tbframe.model.tables import ModelTables
 
-_COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
+# How tightly each kind of expression binds.
+COMPARISON, SUM, PRODUCT, POWER, ATOM = range(5)
 _GREEK = re.compile(
     "alpha|beta|[gG]amma|[dD]elta|(var)?(epsilon|theta|phi|rho|sigma)|zeta|eta|Theta|iota|kappa"
     "|[lL]ambda|mu|nu|[xX]i|[pP]i|Sigma|tau|[uU]psilon|Phi|chi|[pP]si|[oO]mega"
@@ -26,17 +27,17 @@ def number_text(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def _rank(tree: Expr) -> int:
+def binding(tree: Expr) -> int:
     if isinstance(tree, Chain):
-        return _SUM if tree.is_sum else _PRODUCT
+        return SUM if tree.is_sum else PRODUCT
     if isinstance(tree, Call):
         if tree.function in COMPARISONS:
-            return _COMPARISON
-        return {"neg": _SUM, "^": _POWER}.get(tree.function, _ATOM)
-    return _SUM if isinstance(tree, Number) and tree.value < 0 else _ATOM
+            return COMPARISON
+        return {"neg": SUM, "^": POWER}.get(tree.function, ATOM)
+    return SUM if isinstance(tree, Number) and tree.value < 0 else ATOM
 
 
-def text(tree: Expr, least: int = _COMPARISON) -> str:
+def text(tree: Expr, least: int = COMPARISON) -> str:
     """Text that parses back to the same value. `least` is the loosest binding left bare."""
     match tree:
         case Number(value):
@@ -44,18 +45,18 @@ def text(tree: Expr, least: int = _COMPARISON) -> str:
         case Name(name):
             body = name
         case Chain(terms):
-            gap, rank = (" ", _PRODUCT) if tree.is_sum else ("", _POWER)
-            body = text(terms[0][1], _SUM if _negated(terms[0][1]) else _rank(tree))
+            gap, rank = (" ", PRODUCT) if tree.is_sum else ("", POWER)
+            body = text(terms[0][1], SUM if _negated(terms[0][1]) else binding(tree))
             body += "".join(f"{gap}{op}{gap}{text(term, rank)}" for op, term in terms[1:])
         case Call("neg", (operand,)):
-            body = "-" + text(operand, _PRODUCT)
+            body = "-" + text(operand, PRODUCT)
         case Call("^", (base, exponent)):
-            body = f"{text(base, _ATOM)}^{text(exponent, _ATOM)}"
+            body = f"{text(base, ATOM)}^{text(exponent, ATOM)}"
         case Call(function, (left, right)) if function in COMPARISONS:
-            body = f"{text(left, _SUM)} {function} {text(right, _SUM)}"
+            body = f"{text(left, SUM)} {function} {text(right, SUM)}"
         case Call(function, args):
             body = f"{function}({', '.join(text(arg) for arg in args)})"
-    return f"({body})" if _rank(tree) < least else body
+    return f"({body})" if binding(tree) < least else body
 
 
 def _negated(tree: Expr) -> bool:
@@ -72,42 +73,48 @@ def _word(word: str) -> str:
     return word if len(word) == 1 or word.isdigit() else rf"\mathrm{{{word}}}"
 
 
-def latex_name(name: str) -> str:
-    """beta1 and mu_t get subscripts; a longer word stays upright and whole."""
+def subscripted(name: str) -> tuple[str, str] | None:
+    """The letter, perhaps a Greek one spelt out, and the subscript of such as beta1 or mu_t."""
     parts = re.fullmatch(r"([^\W\d_]+)(?:(\d+)|_([^\W_]+))?", name)
     if not parts or not (len(parts[1]) == 1 or _GREEK.fullmatch(parts[1])):
+        return None
+    return parts[1], parts[2] or parts[3] or ""
+
+
+def latex_name(name: str) -> str:
+    """A word that is no letter with a subscript stays upright and whole."""
+    if not (parts := subscripted(name)):
         return r"\mathrm{" + name.replace("_", r"\_") + "}"
-    index = parts[2] or parts[3]
-    return _word(parts[1]) + (f"_{{{_word(index)}}}" if index else "")
+    return _word(parts[0]) + (f"_{{{_word(parts[1])}}}" if parts[1] else "")
 
 
-def latex(tree: Expr, least: int = _COMPARISON) -> str:
+def latex(tree: Expr, least: int = COMPARISON) -> str:
     match tree:
         case Number(value):
             body, _, exponent = number_text(value).partition("e")
             if exponent:
                 body += rf" \cdot 10^{{{int(exponent)}}}"
-                body = f"({body})" if least == _ATOM else body
+                body = f"({body})" if least == ATOM else body
         case Name(name):
             body = latex_name(name)
         case Chain(terms) if tree.is_sum:
-            body = latex(terms[0][1], _SUM)
-            body += "".join(f" {op} {latex(term, _PRODUCT)}" for op, term in terms[1:])
+            body = latex(terms[0][1], SUM)
+            body += "".join(f" {op} {latex(term, PRODUCT)}" for op, term in terms[1:])
         case Chain(terms):
             above, below = (_factors([t for op, t in terms if op == side]) for side in "*/")
             divides = any(op == "/" for op, _ in terms)
             body = rf"\frac{{{above}}}{{{below}}}" if divides else above
         case Call("neg", (operand,)):
-            body = "-" + latex(operand, _PRODUCT)
+            body = "-" + latex(operand, PRODUCT)
         case Call("^", (base, power)):
-            body = f"{{{latex(base, _ATOM)}}}^{{{latex(power)}}}"
+            body = f"{{{latex(base, ATOM)}}}^{{{latex(power)}}}"
         case Call("sqrt", (operand,)):
             body = rf"\sqrt{{{latex(operand)}}}"
         case Call(function, (left, right)) if function in COMPARISONS:
-            body = f"{latex(left, _SUM)} {_RELATIONS.get(function, function)} {latex(right, _SUM)}"
+            body = f"{latex(left, SUM)} {_RELATIONS.get(function, function)} {latex(right, SUM)}"
         case Call(function, args):
             body = rf"\operatorname{{{function}}}\left({', '.join(map(latex, args))}\right)"
-    return rf"\left({body}\right)" if _rank(tree) < least else body
+    return rf"\left({body}\right)" if binding(tree) < least else body
 
 
 def latex_number(value: float) -> str:
@@ -119,7 +126,7 @@ def _factors(factors: list[Expr]) -> str:
         return latex(factors[0])
     body = ""
     for factor in factors:
-        word = latex(factor, _SUM if not body and _negated(factor) else _PRODUCT)
+        word = latex(factor, SUM if not body and _negated(factor) else PRODUCT)
         body += (r" \cdot " if word.lstrip("{")[0].isdigit() else r"\,") + word if body else word
     return body
 

@@ -1,11 +1,9 @@
-"""The pieces of a page. All text passes through `escape` here, and nowhere else is markup made."""
+"""The pieces of a page. Markup is made only here and in `mathml`, and all text is escaped."""
 
 from __future__ import annotations
 
 import base64
 import io
-import re
-import unicodedata
 from collections.abc import Iterable
 from html import escape
 from typing import Any
@@ -14,10 +12,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from tbframe.files import fill_template
-from tbframe.model.printing import latex_name
+from tbframe.reporting.mathml import typeset
 from tbframe.reporting.parts import Caution, Code, Equations, Table, cell
-
-_TOKEN = re.compile(r"\^[\d.]+|\d[\d.]*(?:e[+-]?\d+)?|[^\W\d]\w*|.", re.S)
 
 
 def page(title: str, lead: Iterable[Any], sections: dict[str, list[Any]]) -> str:
@@ -54,7 +50,7 @@ def _part(part: Any, heading: str = "") -> str:
             return f"<details><summary>{escape(title)}</summary><pre>{escape(text)}</pre></details>"
         case Equations(text):
             return "\n".join(
-                f'<p class="equation">{_typeset(line)}</p>' for line in text.split("\n")
+                f'<p class="equation">{typeset(line)}</p>' for line in text.split("\n")
             )
         case Caution(text):
             return f'<p class="caution">{escape(text)}</p>'
@@ -81,33 +77,3 @@ def _table(table: Table) -> str:
 
 def _breakable(text: str) -> str:
     return escape(text).replace("/", "/<wbr>").replace("*", "*<wbr>")
-
-
-def _typeset(line: str) -> str:
-    """Plain text with Greek letters, subscripts and powers. Unlike MathML, it wraps on paper."""
-    formula, _, remark = line.partition("   # ")
-    words = "".join(_token(token) for token in _TOKEN.findall(formula))
-    words = words.replace("·<wbr> =", "* =")
-    return words + f" <small>({escape(remark)})</small>" * bool(remark)
-
-
-def _token(token: str) -> str:
-    if token[0] == "^" and token[1:]:
-        return f"<sup>{token[1:]}</sup>"
-    if costate := re.fullmatch(r"(d?)costate_(.+)", token):
-        return f"{costate[1]}<i>λ</i><sub>{_token(costate[2])}</sub>"
-    if not (
-        parts := re.fullmatch(
-            r"\\?([^\W\d]+?)(?:_\{(\w+)\})?", latex_name(token) if token.isidentifier() else ""
-        )
-    ):
-        return {"*": "·<wbr>", "-": "−"}.get(token, escape(token))
-    letter = parts[1]
-    if len(letter) > 1:
-        case = "CAPITAL" if letter[0].isupper() else "SMALL"
-        spelt = letter.upper().removeprefix("VAR").replace("LAMBDA", "LAMDA")
-        letter = "ϕ" if letter == "phi" else unicodedata.lookup(f"GREEK {case} LETTER {spelt}")
-        letter = token if parts[1].startswith("var") and spelt != "PHI" else letter
-    return f"<i>{escape(letter)}</i>" + f"<sub>{parts[2]}</sub>" * bool(
-        parts[2] and letter != token
-    )

@@ -6,13 +6,13 @@ Each name is imported on first use, so that a simulation does not wait for SymPy
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from tbframe._version import __version__
 from tbframe.errors import InputError, ModelError, SolverError, TbframeError, TbframeWarning
 
 if TYPE_CHECKING:
-    from tbframe import plot
+    from tbframe import plot, typing
     from tbframe.analysis.continuation import bifurcation
     from tbframe.analysis.formula import r0_formula
     from tbframe.analysis.reproduction import disease_free_state, effective_r, r0
@@ -129,6 +129,7 @@ __all__ = [
     "stratify",
     "sweep",
     "threshold",
+    "typing",
     "verify",
 ]
 
@@ -139,9 +140,9 @@ def __dir__() -> list[str]:
 
 if not TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
-        if name == "plot":
-            return importlib.import_module("tbframe.plot")
+    def __getattr__(name: str) -> object:
+        if name in ("plot", "typing"):
+            return importlib.import_module(f"tbframe.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'tbframe' has no attribute {name!r}")
         value = globals()[name] = getattr(importlib.import_module(f"tbframe.{_HOMES[name]}"), name)

@@ -174,7 +174,9 @@ def _scales(seen: pd.DataFrame) -> dict[str, float]:
 
 
 def _fitted(model: tb.Model, table: pd.DataFrame, estimate: Any, **options: Any) -> xr.Dataset:
-    observe = {n: {"column": c, "sd": f"{c}_sd", "period": "year"} for n, c in SERIES.items()}
+    observe: dict[str, tb.typing.Observed] = {
+        n: {"column": c, "sd": f"{c}_sd", "period": "year"} for n, c in SERIES.items()
+    }
     if table["assumed_change_sd"].notna().any():
         observe["transmission_change"] = {"column": "assumed_change", "sd": "assumed_change_sd"}
     return tb.fit(

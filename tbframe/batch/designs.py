@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from tbframe._version import RESULT_FORMAT
 from tbframe.errors import InputError
 from tbframe.results.kinds import Kind
 from tbframe.solve.limits import MAX_RUNS, check_memory, whole_number
-from tbframe.typing import Array
+from tbframe.typing import Array, Range, TableSource
 
 _ATTRS = {"tbframe_format": RESULT_FORMAT, "kind": Kind.DESIGN.value}
 
@@ -27,7 +28,7 @@ def _mapping(values: Any, example: str) -> Mapping[str, Any]:
     return values
 
 
-def grid(values: Mapping[str, Any]) -> xr.Dataset:
+def grid(values: Mapping[str, ArrayLike]) -> xr.Dataset:
     """Every combination of these values, with a dimension for each name."""
     axes = {}
     for name, levels in _mapping(values, "{'beta': [0.4, 0.6]}").items():
@@ -39,12 +40,12 @@ def grid(values: Mapping[str, Any]) -> xr.Dataset:
     return xr.Dataset(coords={n: axis.astype(float) for n, axis in axes.items()}, attrs=_ATTRS)
 
 
-def latin_hypercube(ranges: Mapping[str, Any], *, runs: int, seed: int = 0) -> xr.Dataset:
+def latin_hypercube(ranges: Mapping[str, Range], *, runs: int, seed: int = 0) -> xr.Dataset:
     """Samples over `run`. A range is (low, high), (low, high, "log") or a distribution."""
     return _sample("LatinHypercube", ranges, runs, seed)
 
 
-def sobol(ranges: Mapping[str, Any], *, runs: int, seed: int = 0) -> xr.Dataset:
+def sobol(ranges: Mapping[str, Range], *, runs: int, seed: int = 0) -> xr.Dataset:
     """A scrambled Sobol sample, with ranges as for `latin_hypercube`. Powers of 2 are most even."""
     return _sample("Sobol", ranges, runs, seed)
 
@@ -85,7 +86,7 @@ def spread(ranges: Mapping[str, Any], shares: Array) -> xr.Dataset:
     return xr.Dataset(columns, attrs=_ATTRS)
 
 
-def scenarios(table: Any, *, label: str | None = None) -> xr.Dataset:
+def scenarios(table: TableSource, *, label: str | None = None) -> xr.Dataset:
     """A table or its path, with a row for each `scenario` and a column for each value.
 
     `label` is the column of names: by default one called scenario, name or label, if there is one.

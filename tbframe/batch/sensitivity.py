@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from tbframe.analysis.reproduction import r0
 from tbframe.batch import designs
@@ -18,7 +19,7 @@ from tbframe.solve.arguments import route_values
 from tbframe.solve.inputs import Inputs
 from tbframe.solve.limits import check_memory, whole_number
 from tbframe.solve.simulation import simulate
-from tbframe.typing import Array, Values
+from tbframe.typing import Array, Range, Values
 
 METHODS = ("sobol", "prcc")
 
@@ -26,15 +27,15 @@ METHODS = ("sobol", "prcc")
 def global_sensitivity(
     model: Model,
     *,
-    ranges: Mapping[str, Any],
-    outcome: str | Callable[..., Any] = "r0",
+    ranges: Mapping[str, Range],
+    outcome: str | Callable[..., ArrayLike] = "r0",
     method: str = "sobol",
     runs: int = 4096,
     seed: int = 0,
     parameters: Values = None,
     initial: Values = None,
     controls: Values = None,
-    **options: Any,
+    **options: object,
 ) -> xr.Dataset:
     """How much each value drives an outcome over its range, with 95% intervals.
 

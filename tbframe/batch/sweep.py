@@ -6,7 +6,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -24,7 +24,10 @@ from tbframe.solve.limits import check_memory, thread_count, whole_number
 from tbframe.solve.problem import Problem
 from tbframe.solve.settings import Settings, output_times
 from tbframe.solve.specification import SimulationSpec, chosen_summaries, chosen_variables
-from tbframe.typing import PathLike, Progress, Values
+from tbframe.typing import PathLike, Progress, SolverOptions, Values
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def sweep(
@@ -38,10 +41,10 @@ def sweep(
     variables: Sequence[str] | None = None,
     summaries: Sequence[str] | None = None,
     chunk: int | None = None,
-    scheduler: Any = None,
+    scheduler: str | Client | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
-    **solver: Any,
+    **solver: Unpack[SolverOptions],
 ) -> xr.Dataset:
     """As `simulate`, but to the `.nc` file `output`, which is returned open and unread.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -21,18 +22,18 @@ from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind, require_kind
 from tbframe.solve.arguments import route_values
 from tbframe.solve.limits import whole_number
-from tbframe.typing import Array, Progress, Values
+from tbframe.typing import Array, Observed, Progress, TableSource, Values
 
 
 def fit(
     model: Model,
-    table: Any,
+    table: TableSource | Sequence[TableSource],
     *,
-    observe: Mapping[str, Any],
+    observe: Mapping[str, str | Observed | Sequence[str | Observed]],
     estimate: Mapping[str, tuple[float, float]],
     time: str | Sequence[str] = ("time", "year", "date", "t"),
     likelihood: str = "least-squares",
-    origin: Any = None,
+    origin: float | str | date | None = None,
     end: float | None = None,
     parameters: Values = None,
     initial: Values = None,

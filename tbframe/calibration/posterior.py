@@ -22,7 +22,7 @@ from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind, require_kind
 from tbframe.results.provenance import TABLES, given_values, recorded, stated_model
 from tbframe.solve.limits import check_memory, thread_count, whole_number
-from tbframe.typing import Array, Progress
+from tbframe.typing import Array, Density, Progress
 
 R_HAT, EFFECTIVE_DRAWS = 1.05, 400
 """What every estimate must reach for the sample to be called converged."""
@@ -31,7 +31,7 @@ R_HAT, EFFECTIVE_DRAWS = 1.05, 400
 def sample(
     fit: xr.Dataset,
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, str | Density] | None = None,
     draws: int = 200,
     chains: int | None = None,
     max_steps: int = 20_000,
@@ -146,7 +146,7 @@ def _tell(posterior: xr.Dataset, r_hat: Array, effective: Array, runs: int) -> N
 class _LogPosterior:
     """The log-posterior of the estimates and the log noise, each as a logit of its bounds."""
 
-    def __init__(self, fit: xr.Dataset, priors: Mapping[str, Any], threads: int) -> None:
+    def __init__(self, fit: xr.Dataset, priors: Mapping[str, str | Density], threads: int) -> None:
         settings, labels = recorded(fit, "settings"), fit["parameter"].values.tolist()
         low, high = fit["bound_low"].values, fit["bound_high"].values
         if not np.isfinite(high - low).all():

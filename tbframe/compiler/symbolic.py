@@ -154,13 +154,13 @@ class Line:
     remark: str = ""
 
 
-class Formulas(Mapping[str, Any]):
+class Formulas(Mapping[str, sp.Expr]):
     """SymPy expressions by the name of their left-hand side. They print as text or as LaTeX."""
 
     def __init__(self, lines: Sequence[Line]) -> None:
         self._lines = {line.name: line for line in lines}
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> sp.Expr:
         return self._lines[name].value
 
     def __iter__(self) -> Iterator[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -24,7 +24,7 @@ from tbframe.results.kinds import Kind
 from tbframe.solve.arguments import route_values
 from tbframe.solve.inputs import Inputs
 from tbframe.solve.problem import Problem
-from tbframe.typing import Array, Progress, Values
+from tbframe.typing import Array, Progress, SearchOptions, Values
 
 MAX_CONTROLS = 10
 
@@ -41,7 +41,7 @@ def compare_strategies(
     initial: Values = None,
     controls: Values = None,
     progress: Progress | None = None,
-    **search: Any,
+    **search: Unpack[SearchOptions],
 ) -> xr.Dataset:
     """Optimise each strategy, and rank them by cost-effectiveness against "none".
 
@@ -97,7 +97,9 @@ def compare_strategies(
     icer, against, dominance = frontier(spent, suffered[0] - suffered, converged)
 
     settings = {"cost": cost, "outcome": outcome or "infections", "discount": discount}
-    result = ResultBuilder(stated, Kind.STRATEGIES, settings | {"intervals": intervals} | search)
+    result = ResultBuilder(
+        stated, Kind.STRATEGIES, settings | {"intervals": intervals} | dict(search)
+    )
     result.over_time(edges)
     result.label("strategy", labels)
     for name, values in {

@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import Any
 
 import tomli_w
+from numpy.typing import ArrayLike
 
 from tbframe.errors import ModelError, suggest
 from tbframe.model import checks, printing, schema
@@ -25,6 +26,8 @@ from tbframe.model.entries import (
 from tbframe.model.tables import ModelTables
 
 FORMAT = 1
+Entry = Mapping[str, object]
+"""One entry of a model file, such as {"value": 0.5, "min": 0}."""
 _TABLES: dict[str, Any] = {
     "dimensions": schema.labels,
     "compartments": partial(schema.record, Compartment),
@@ -52,19 +55,19 @@ class Model(ModelTables):
         description: str = "",
         citation: str = "",
         infected: Sequence[str] = (),
-        time: Mapping[str, Any] | Time | None = None,
-        dimensions: Mapping[str, Sequence[str]] | None = None,
-        compartments: Mapping[str, Any] | None = None,
-        parameters: Mapping[str, Any] | None = None,
-        controls: Mapping[str, Any] | None = None,
+        time: Entry | Time | None = None,
+        dimensions: Mapping[str, Sequence[str | int]] | None = None,
+        compartments: Mapping[str, ArrayLike | Entry | Compartment] | None = None,
+        parameters: Mapping[str, ArrayLike | Entry | Parameter] | None = None,
+        controls: Mapping[str, Entry | Control] | None = None,
         definitions: Mapping[str, Source] | None = None,
-        flows: Sequence[Mapping[str, Any] | Flow] = (),
+        flows: Sequence[Entry | Flow] = (),
         equations: Mapping[str, Source] | None = None,
         new_infections: Mapping[str, Source] | None = None,
-        outputs: Mapping[str, Any] | None = None,
-        objective: Mapping[str, Any] | Objective | None = None,
+        outputs: Mapping[str, Source | Entry | Output] | None = None,
+        objective: Entry | Objective | None = None,
         format: int = FORMAT,
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         given, fields = locals(), self.__dict__
         if type(format) is not int or format != FORMAT:
@@ -94,15 +97,16 @@ class Model(ModelTables):
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
-    def replace(self, **tables: Any) -> Model:
+    def replace(self, **tables: object) -> Model:
         """A new model in which whole tables, or top-level keys, are replaced."""
-        return Model(**{key: getattr(self, key) for key in KEYS} | tables)
+        arguments: dict[str, Any] = {key: getattr(self, key) for key in KEYS} | tables
+        return Model(**arguments)
 
     def with_values(
         self,
         *,
-        parameters: Mapping[str, Any] | None = None,
-        initial: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, ArrayLike | Entry] | None = None,
+        initial: Mapping[str, ArrayLike | Entry] | None = None,
     ) -> Model:
         """A new model with other parameter or initial values, and the same ranges and units."""
         tables = {}

@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tbframe.errors import ModelError, suggest
 from tbframe.model import schema
@@ -30,9 +31,9 @@ def stratify(
     labels: Sequence[str],
     shares: Sequence[float] | None = None,
     births: Sequence[float] | None = None,
-    mixing: Any = None,
+    mixing: ArrayLike | None = None,
     ageing: Sequence[float] | None = None,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
     controls: Sequence[str] = (),
 ) -> Model:
     """The model with every compartment over one more dimension. Outputs and costs stay totals.

@@ -18,7 +18,7 @@ from tbframe.results.provenance import recorded, stated_model
 MAX_BARS = 25
 
 
-@styled()  # type: ignore[untyped-decorator]
+@styled
 def analysis(result: xr.Dataset | xr.DataArray) -> Figure:
     """The eigenvalues from `equilibria`, the indices from `r0_sensitivity`, or both."""
     name = getattr(result, "attrs", {}).get("model_name", "")
@@ -57,7 +57,7 @@ def analysis(result: xr.Dataset | xr.DataArray) -> Figure:
     return figure
 
 
-@styled()  # type: ignore[untyped-decorator]
+@styled
 def sensitivity(result: xr.Dataset) -> Figure:
     """Sobol indices or partial rank correlations, with their 95% intervals."""
     require_kind(result, Kind.GLOBAL_SENSITIVITY, "this plot takes a result of global_sensitivity")
@@ -85,7 +85,7 @@ def ranked(axes: Axes, values: xr.DataArray, errors: Any = None) -> None:
     axes.axvline(0, color=GREY, linewidth=1)
 
 
-@styled()  # type: ignore[untyped-decorator]
+@styled
 def bifurcation(result: xr.Dataset, *, variable: str | None = None) -> Figure:
     """A compartment, or all the infected, against the parameter. Unstable branches are dashed."""
     require_kind(result, Kind.BIFURCATION, "this plot takes a result of bifurcation")

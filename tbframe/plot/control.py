@@ -15,7 +15,7 @@ from tbframe.results.provenance import given_values, recorded, stated_model
 from tbframe.solve.simulation import simulate
 
 
-@styled()  # type: ignore[untyped-decorator]
+@styled
 def controls(result: xr.Dataset) -> Figure:
     """Each control's profile, then each compartment and output with and without the plan."""
     require_kind(result, Kind.CONTROL, "this plot takes a result of optimize_control")
@@ -56,7 +56,7 @@ def controls(result: xr.Dataset) -> Figure:
     return figure
 
 
-@styled()  # type: ignore[untyped-decorator]
+@styled
 def strategies(result: xr.Dataset) -> Figure:
     """The cost-effectiveness plane with its frontier, and each strategy's objective."""
     require_kind(result, Kind.STRATEGIES, "this plot takes a result of compare_strategies")

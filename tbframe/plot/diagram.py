@@ -21,7 +21,7 @@ GAP, HALF, LANE = 2.5, 0.42, 0.52  # Inches: between centres, half a box, betwee
 Point = tuple[float, float]
 
 
-@styled()  # type: ignore[untyped-decorator]
+@styled
 def diagram(model: Model) -> Figure:
     """Compartments and flows. Infected compartments and new infections are orange."""
     if len(model.compartments) > MAX_COMPARTMENTS:

@@ -37,7 +37,7 @@ def _over_time(axes: Axes, result: xr.Dataset, rows: xr.Dataset) -> Any:
     return rows["data_time"].values
 
 
-@styled()  # type: ignore[untyped-decorator]
+@styled
 def fit(result: xr.Dataset) -> Figure:
     """Each series with its fit and bands, its residuals, and each profile or marginal."""
     require_kind(result, ESTIMATES, "this plot takes a result of fit or sample")

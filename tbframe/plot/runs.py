@@ -17,7 +17,7 @@ from tbframe.plot.style import COLOURS, label, panels, shared_legend, styled
 from tbframe.results.provenance import recorded
 
 
-@styled()  # type: ignore[untyped-decorator]
+@styled
 def trajectories(result: xr.Dataset, *, variables: Sequence[str] | None = None) -> Figure:
     """A panel for each variable. Up to eight runs or strata are lines; more are bands.
 

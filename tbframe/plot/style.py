@@ -5,8 +5,9 @@ from __future__ import annotations
 import io
 import math
 import textwrap
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 import matplotlib as mpl
 import xarray as xr
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 from tbframe.files import check_writable, replacing
 from tbframe.typing import PathLike
 
+P = ParamSpec("P")
 SUFFIXES = (".png", ".pdf", ".svg")
 MAX_PANELS = 24
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
@@ -35,9 +37,9 @@ _RC: Any = {
 }
 
 
-def styled() -> Any:
-    """Decorates a function that makes a figure."""
-    return mpl.rc_context(_RC)
+def styled(function: Callable[P, Figure]) -> Callable[P, Figure]:
+    """Gives the figures that a function makes their common look."""
+    return mpl.rc_context(_RC)(function)
 
 
 class NotebookFigure(Figure):

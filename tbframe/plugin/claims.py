@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from tbframe.model.model import Model
 
 
@@ -33,7 +35,7 @@ class Claim:
     _: KW_ONLY
     where: str
     printed: str | bool | float | Sequence[float | str] = True
-    computed: str | Callable[[Model], Any] | None = None
+    computed: str | Callable[[Model], ArrayLike] | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
     definitions: Mapping[str, str] = field(default_factory=dict)
     tolerance: float = 1e-6

@@ -10,7 +10,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 import tbframe.plot as plot
 from tbframe.analysis.autonomous import AutonomousSystem
@@ -38,10 +40,10 @@ from tbframe.typing import PathLike
 
 
 def report(
-    source: Any,
+    source: Model | xr.Dataset | xr.DataArray | PathLike,
     path: PathLike,
     *,
-    extras: Sequence[Any] = (),
+    extras: Sequence[xr.Dataset | xr.DataArray | str | pd.DataFrame | Figure] = (),
     time: float | None = None,
     command: str | None = None,
 ) -> None:
@@ -62,7 +64,10 @@ def report(
     for extra in extras:
         if isinstance(extra, xr.DataArray) and kind_of(extra):
             extra = as_dataset(extra)
-        (results if isinstance(extra, xr.Dataset) else sections["Findings"]).append(extra)
+        if isinstance(extra, xr.Dataset):
+            results.append(extra)
+        else:
+            sections["Findings"].append(extra)
     for result in results:
         heading = presentation_of(result).heading
         sections.setdefault(heading, []).extend(_tried(partial(_shown, result)))

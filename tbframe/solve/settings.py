@@ -45,7 +45,7 @@ class Settings:
         rtol: float | None = None,
         atol: float | None = None,
         max_steps: int | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> Settings:
         for name in unknown:
             raise InputError(

@@ -9,10 +9,11 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from tbframe import _core
 from tbframe.errors import InputError, suggest
@@ -22,7 +23,7 @@ from tbframe.solve.inputs import labelled, out_of_range
 from tbframe.solve.limits import check_memory
 from tbframe.solve.problem import Problem
 from tbframe.solve.settings import Settings
-from tbframe.typing import Array, Values
+from tbframe.typing import Array, SolverOptions, Value, Values
 
 
 def get_include() -> str:
@@ -35,7 +36,7 @@ class Snapshot:
     model: Model
     time: float
     array: Array
-    values: dict[str, dict[str, Any]]
+    values: dict[str, dict[str, Value]]
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,13 @@ class Native:
     owner: object
 
 
-class _View(Mapping[str, Any]):
-    def __init__(self, names: Collection[str], get: Callable[[str], Any], put: Any) -> None:
+class NamedValues(Mapping[str, float | Array]):
+    def __init__(
+        self,
+        names: Collection[str],
+        get: Callable[[str], float | Array],
+        put: Callable[[str, Value], None] | None,
+    ) -> None:
         self._names, self._get, self._put = names, get, put
 
     def _known(self, name: str) -> str:
@@ -60,10 +66,10 @@ class _View(Mapping[str, Any]):
             raise _UnknownNameError(f"unknown name {name!r}. {suggest(name, self._names)}")
         return name
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> float | Array:
         return self._get(self._known(name))
 
-    def __setitem__(self, name: str, value: Any) -> None:
+    def __setitem__(self, name: str, value: Value) -> None:
         if self._put is None:
             raise InputError("outputs cannot be set")
         self._put(self._known(name), value)
@@ -96,7 +102,7 @@ class Stepper:
         parameters: Values = None,
         initial: Values = None,
         controls: Values = None,
-        **solver: Any,
+        **solver: Unpack[SolverOptions],
     ) -> None:
         problem = Problem(model, parameters, initial, controls)
         inputs = problem.inputs
@@ -136,20 +142,20 @@ class Stepper:
         return state_labels(self.model)
 
     @property
-    def state(self) -> _View:
-        return _View(self.model.states, self._get_state, self._set_state)
+    def state(self) -> NamedValues:
+        return NamedValues(self.model.states, self._get_state, self._set_state)
 
     @property
-    def parameters(self) -> _View:
-        return _View(self.model.parameters, self._evaluate, self._set_value)
+    def parameters(self) -> NamedValues:
+        return NamedValues(self.model.parameters, self._evaluate, self._set_value)
 
     @property
-    def controls(self) -> _View:
-        return _View(self.model.controls, self._evaluate, self._set_value)
+    def controls(self) -> NamedValues:
+        return NamedValues(self.model.controls, self._evaluate, self._set_value)
 
     @property
-    def outputs(self) -> _View:
-        return _View(self.model.outputs, self._evaluate, None)
+    def outputs(self) -> NamedValues:
+        return NamedValues(self.model.outputs, self._evaluate, None)
 
     def advance(self, interval: float) -> None:
         """Move on by this much time. If any population fails, it raises and nothing has changed."""
@@ -184,13 +190,13 @@ class Stepper:
             self._adopt(snapshot.values)
         self._time, self.array[...] = snapshot.time, snapshot.array
 
-    def rhs(self, t: float, y: Any) -> Array:
+    def rhs(self, t: float, y: ArrayLike) -> Array:
         """The rates of one population at the present values, for `scipy.integrate.solve_ivp`."""
         run, state = self._single(y)
         run.rhs(t, state, out := np.empty(len(state)))
         return out
 
-    def jacobian(self, t: float, y: Any) -> Array:
+    def jacobian(self, t: float, y: ArrayLike) -> Array:
         """The derivative of `rhs`: row i holds that of rate i."""
         run, state = self._single(y)
         run.jacobian_columns(t, state, out := np.empty((len(state), len(state))))
@@ -234,7 +240,7 @@ class Stepper:
         self._values, self._problem, self._solution = values, problem, solution
         self._run: _core.SingleRun | None = None
 
-    def _shaped(self, name: str, values: Array) -> Any:
+    def _shaped(self, name: str, values: Array) -> float | Array:
         shape = self._shape + self.model.shape(name)
         return values.reshape(shape) if shape else float(values[0, 0])
 
@@ -256,7 +262,7 @@ class Stepper:
                 f"if any, not {value!r:.60}"
             ) from None
 
-    def _get_state(self, name: str) -> Any:
+    def _get_state(self, name: str) -> float | Array:
         rows = self._problem.system.rows[name]
         return self._shaped(name, self._x[:, rows.start : rows.stop])
 
@@ -286,12 +292,12 @@ class Stepper:
             self._values | {argument: self._values[argument] | {name: copy.deepcopy(value)}}
         )
 
-    def _evaluate(self, name: str) -> Any:
+    def _evaluate(self, name: str) -> float | Array:
         found = self._problem.evaluate_name(name, self._time, self._x)
         found.flags.writeable = False
         return self._shaped(name, found)
 
-    def _single(self, y: Any) -> tuple[_core.SingleRun, Array]:
+    def _single(self, y: ArrayLike) -> tuple[_core.SingleRun, Array]:
         state = np.ascontiguousarray(y, float)
         if self.sizes or state.shape != self._flat.shape:
             raise InputError(

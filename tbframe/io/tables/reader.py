@@ -24,7 +24,7 @@ _CODES = re.compile(r"iso|code|country|kode", re.I)
 def read_table(
     path: PathLike,
     *,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,

@@ -29,7 +29,27 @@ def _mapping(values: Any, example: str) -> Mapping[str, Any]:
 
 
 def grid(values: Mapping[str, ArrayLike]) -> xr.Dataset:
-    """Every combination of these values, with a dimension for each name."""
+    """A full factorial design: every combination of some values.
+
+    Parameters
+    ----------
+    values : mapping
+        A list of numbers for each parameter, compartment or control.
+
+    Returns
+    -------
+    xarray.Dataset
+        A design, to pass as ``parameters`` to `simulate`, `sweep`, `r0` or `optimize_control`. It
+        has a dimension for each name.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> design = tb.grid({"beta": [0.4, 0.6], "gamma": [0.1, 0.2, 0.3]})
+    >>> tb.r0(model, parameters=design).dims
+    ('beta', 'gamma')
+    """
     axes = {}
     for name, levels in _mapping(values, "{'beta': [0.4, 0.6]}").items():
         axis = axes[name] = np.atleast_1d(np.array(levels, object))
@@ -41,12 +61,78 @@ def grid(values: Mapping[str, ArrayLike]) -> xr.Dataset:
 
 
 def latin_hypercube(ranges: Mapping[str, Range], *, runs: int, seed: int = 0) -> xr.Dataset:
-    """Samples over `run`. A range is (low, high), (low, high, "log") or a distribution."""
+    """A Latin hypercube sample (LHS) of some ranges.
+
+    Parameters
+    ----------
+    ranges : mapping
+        For each parameter, compartment or control: ``(low, high)``, ``(low, high, "log")`` or a
+        frozen distribution of `scipy.stats`.
+    runs : int
+        The size of the sample.
+    seed : int, default 0
+        Of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    xarray.Dataset
+        A design, to pass as ``parameters`` to `simulate`, `sweep`, `r0` or `optimize_control`. Its
+        dimension is ``run``.
+
+    Notes
+    -----
+    Each range is cut into `runs` parts of equal probability, and each part is sampled once, by
+    `scipy.stats.qmc.LatinHypercube`.
+
+    References
+    ----------
+    * McKay, Beckman and Conover (1979), Technometrics 21, 239-245.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> design = tb.latin_hypercube({"beta": (0.3, 1), "gamma": (0.01, 1, "log")}, runs=64)
+    >>> design["beta"].shape
+    (64,)
+    """
     return _sample("LatinHypercube", ranges, runs, seed)
 
 
 def sobol(ranges: Mapping[str, Range], *, runs: int, seed: int = 0) -> xr.Dataset:
-    """A scrambled Sobol sample, with ranges as for `latin_hypercube`. Powers of 2 are most even."""
+    """A quasi-random sample of some ranges, from a Sobol sequence.
+
+    Parameters
+    ----------
+    ranges : mapping
+        For each parameter, compartment or control: ``(low, high)``, ``(low, high, "log")`` or a
+        frozen distribution of `scipy.stats`.
+    runs : int
+        The size of the sample.
+    seed : int, default 0
+        Of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    xarray.Dataset
+        A design, to pass as ``parameters`` to `simulate`, `sweep`, `r0` or `optimize_control`. Its
+        dimension is ``run``.
+
+    Notes
+    -----
+    The sequence is scrambled, by `scipy.stats.qmc.Sobol`. It is most even when `runs` is a power of
+    2.
+
+    References
+    ----------
+    * Sobol' (1967), Zh. Vychisl. Mat. i Mat. Fiz. 7, 784-802.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> design = tb.sobol({"beta": (0.3, 1), "gamma": (0.01, 1, "log")}, runs=64)
+    >>> design["beta"].shape
+    (64,)
+    """
     return _sample("Sobol", ranges, runs, seed)
 
 
@@ -87,9 +173,30 @@ def spread(ranges: Mapping[str, Any], shares: Array) -> xr.Dataset:
 
 
 def scenarios(table: TableSource, *, label: str | None = None) -> xr.Dataset:
-    """A table or its path, with a row for each `scenario` and a column for each value.
+    """A design from a table with a row for each scenario.
 
-    `label` is the column of names: by default one called scenario, name or label, if there is one.
+    Parameters
+    ----------
+    table : pandas.DataFrame, str or path
+        A column for each parameter, compartment or control that the scenarios set.
+    label : str, optional
+        The column that names the scenarios. By default, one called scenario, name or label, if
+        there is one.
+
+    Returns
+    -------
+    xarray.Dataset
+        A design, to pass as ``parameters`` to `simulate`, `sweep`, `r0` or `optimize_control`. Its
+        dimension is ``scenario``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> table = pd.DataFrame({"scenario": ["now", "better"], "gamma": [0.06, 0.6]})
+    >>> tb.r0(model, parameters=tb.scenarios(table)).values.round(2)
+    array([7.14, 1.03])
     """
     import pandas as pd
 

@@ -37,15 +37,60 @@ def global_sensitivity(
     controls: Values = None,
     **options: object,
 ) -> xr.Dataset:
-    """How much each value drives an outcome over its range, with 95% intervals.
+    """Global sensitivity analysis: how much each value drives an outcome over its whole range.
 
-    Args:
-        ranges: As for `latin_hypercube`.
-        outcome: "r0"; a summary such as "I_final", "I_peak" or "I_peak_time", summed over any
-            dimensions; or a function that takes what `simulate` does and gives a number a run.
-        method: "sobol" gives `first_order` and `total`, from runs*(len(ranges) + 2) runs. "prcc"
-            gives `prcc`, which suits an outcome that only rises or falls with each value.
-        options: Passed on to `r0`, `simulate` or the function.
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    ranges : mapping
+        For each parameter, compartment or control: ``(low, high)``, ``(low, high, "log")`` or a
+        frozen distribution of `scipy.stats`.
+    outcome : str or callable, default "r0"
+        ``"r0"``; or a summary such as ``"I_final"``, ``"I_peak"`` or ``"I_peak_time"``, summed over
+        any dimensions; or a function that takes the arguments of `simulate` and gives one number
+        for each run.
+    method : {"sobol", "prcc"}, default "sobol"
+        Sobol indices need the ``sensitivity`` extra. Partial rank correlation coefficients (PRCC)
+        suit only an outcome that steadily rises or falls with each value.
+    runs : int, default 4096
+        The size of the sample. For Sobol indices it is a power of 2, and the model is run
+        ``runs*(len(ranges) + 2)`` times.
+    seed : int, default 0
+        Of the random numbers. The same seed gives the same result.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own, or a fit. One set, not a batch.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    **options
+        Passed on to `r0`, `simulate` or the function.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``parameter``: ``first_order`` and ``total``, or ``prcc``. Each has a 95% confidence
+        interval, as in ``prcc_lower`` and ``prcc_upper``.
+
+    Notes
+    -----
+    Sobol indices and their bootstrap intervals come from SALib. PRCC uses a Latin hypercube, and
+    Fisher's transformation for its intervals.
+
+    References
+    ----------
+    * Herman and Usher (2017), Journal of Open Source Software 2(9), 97.
+    * Marino, Hogue, Ray and Kirschner (2008), Journal of Theoretical Biology 254, 178-196.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> ranges = {"beta": (0.3, 1), "gamma": (0.03, 0.3)}
+    >>> tb.global_sensitivity(model, ranges=ranges, method="prcc")["prcc"].values.round(1)
+    array([ 0.9, -1. ])
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}. {suggest(method, METHODS)}")

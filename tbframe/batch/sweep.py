@@ -46,14 +46,62 @@ def sweep(
     progress: Progress | None = None,
     **solver: Unpack[SolverOptions],
 ) -> xr.Dataset:
-    """As `simulate`, but to the `.nc` file `output`, which is returned open and unread.
+    """Simulate a batch that is too large for memory, straight to a netCDF file.
 
-    Finished chunks are kept in a folder beside it. If the sweep is stopped, the same call resumes.
+    Finished chunks are kept in a folder beside the file. If the sweep is stopped, the same call
+    resumes it.
 
-    Args:
-        chunk: The runs in each. It does not change the result.
-        scheduler: The address of a Dask scheduler, or a `Client`. By default, local threads.
-        solver: `method`, `dt`, `rtol`, `atol` and `max_steps`.
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    output : str or path
+        The ``.nc`` file to write.
+    times : array_like, optional
+        When to report, in rising order. By default, about a hundred times from the model's start to
+        its end.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own. A `DataArray` makes a batch. A fit, a
+        posterior or a design may be given whole, and brings its initial values and controls too.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    variables : list of str, optional
+        The compartments and outputs to keep. By default, all.
+    summaries : list of str, optional
+        ``"final"``, ``"peak"`` or both, to keep in place of the trajectories, as ``I_final``,
+        ``I_peak`` and ``I_peak_time``. A peak is the highest value at `times`.
+    chunk : int, optional
+        The number of runs in each saved chunk. It does not change the result.
+    scheduler : str or distributed.Client, optional
+        A Dask scheduler's address, or a client, to run on a cluster. By default, this machine.
+    threads : int, optional
+        By default, one for each available core. The numbers do not depend on it.
+    progress : callable, optional
+        Called with the work done so far and the total.
+    **solver
+        `method`, `dt`, `rtol`, `atol` and `max_steps`, as for `simulate`.
+
+    Returns
+    -------
+    xarray.Dataset
+        What `simulate` would give, read from the file as it is used. Close it when you have
+        finished.
+
+    Notes
+    -----
+    The methods, and the numbers to the last bit, are those of `simulate`.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> design = tb.latin_hypercube({"beta": (0.3, 1)}, runs=1000)
+    >>> with tb.sweep(model, output="sweep.nc", parameters=design, summaries=["peak"]) as runs:
+    ...     print(runs["I_peak"].shape)
+    (1000,)
     """
     checkpoints = Checkpoints(check_writable(output, (".nc",)))
     inputs = Problem(model, parameters, initial, controls).inputs

@@ -36,26 +36,78 @@ def simulate(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> xr.Dataset:
-    """Run a model from its start, and return its compartments and outputs over `time`.
+    """Solve a model's differential equations, for one set of values or a batch.
 
-    Args:
-        times: When to report. By default, about a hundred times from the model's start to its end.
-        parameters, initial, controls: Values by name. A `DataArray` makes a batch over its
-            dimensions. A parameter or control may be a series: a `DataArray` over `time`, or a
-            mapping with `times` and `values`.
-        variables: The compartments and outputs to keep. By default, all.
-        summaries: "final", "peak" or both, to keep in place of the trajectories. A peak is the
-            highest value at `times`.
-        method: "auto" controls its error and hands a stiff run to an implicit method. "implicit"
-            starts there. "rk4" takes the fixed step `dt`.
-        dt: The step of "rk4", and the longest step of the other methods.
-        rtol, atol: The error allowed in one step. `rtol` is 1e-8, and `atol` is scaled to the run.
-        max_steps: A run that needs more fails.
-        threads: By default, one for each available core. The numbers do not depend on it.
-        progress: Called with the number of runs done and the total.
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    times : array_like, optional
+        When to report, in rising order. By default, about a hundred times from the model's start to
+        its end.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own. A `DataArray` makes a batch. A fit, a
+        posterior or a design may be given whole, and brings its initial values and controls too.
+        A parameter or control may also be a time series: a `DataArray` over ``time``, or a mapping
+        with the keys ``times`` and ``values``.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    variables : list of str, optional
+        The compartments and outputs to keep. By default, all.
+    summaries : list of str, optional
+        ``"final"``, ``"peak"`` or both, to keep in place of the trajectories, as ``I_final``,
+        ``I_peak`` and ``I_peak_time``. A peak is the highest value at `times`.
+    method : {"auto", "rk4", "implicit"}, default "auto"
+        ``"auto"`` controls its error, and hands a stiff run to the implicit method. ``"implicit"``
+        starts there. ``"rk4"`` takes the fixed step `dt`.
+    dt : float, optional
+        The step of ``"rk4"``, and the longest step of the other methods.
+    rtol : float, default 1e-8
+        The relative error allowed in one step.
+    atol : float, optional
+        The absolute error allowed in one step. By default it is scaled to each run's initial
+        values.
+    max_steps : int, optional
+        A run that needs more steps fails. By default a million, or 1e9 for ``"rk4"``.
+    threads : int, optional
+        By default, one for each available core. The numbers do not depend on it.
+    progress : callable, optional
+        Called with the work done so far and the total.
 
-    A single run that fails raises `SolverError`. In a batch it has a non-zero `status` and is NaN
-    from where it failed, and one warning counts such runs. Dask-backed values give a lazy result.
+    Returns
+    -------
+    xarray.Dataset
+        Each compartment and output over the batch's dimensions, ``time`` and its own dimensions,
+        and a ``status`` for each run, which is 0 for success. Values backed by Dask give a lazy
+        result.
+
+    Raises
+    ------
+    SolverError
+        If a single run fails. In a batch a failed run is NaN from where it failed, and one warning
+        counts such runs.
+
+    Notes
+    -----
+    ``"auto"`` is DOP853, Dormand and Prince's explicit Runge-Kutta pair of order 8. ``"implicit"``
+    is SciPy's LSODA with the exact Jacobian. ``"rk4"`` is the classical Runge-Kutta method of order
+    4.
+
+    References
+    ----------
+    * Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, chapter II.
+    * Petzold (1983), SIAM Journal on Scientific and Statistical Computing 4, 136-148.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> run = tb.simulate(model, times=[0, 5, 10], parameters={"beta": 0.5})
+    >>> run["I"].values.round(1)
+    array([ 131. ,  515.2, 1067.7])
     """
     problem = Problem(model, parameters, initial, controls)
     inputs, settings = problem.inputs, Settings.read(method, dt, rtol, atol, max_steps)

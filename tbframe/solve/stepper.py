@@ -27,7 +27,20 @@ from tbframe.typing import Array, SolverOptions, Value, Values
 
 
 def get_include() -> str:
-    """The folder of `tbframe.h` and `tbframe_core.pxd`, for compiled code that drives the core."""
+    """The folder of the headers through which C and Cython code can call the solver.
+
+    Returns
+    -------
+    str
+        The folder of ``tbframe.h`` and ``tbframe_core.pxd``, for a compiler's include path.
+
+    Examples
+    --------
+    >>> import os
+    >>> import tbframe as tb
+    >>> "tbframe.h" in os.listdir(tb.get_include())
+    True
+    """
     return str(Path(__file__).parents[1] / "include")
 
 
@@ -89,10 +102,41 @@ class _UnknownNameError(InputError, KeyError):
 
 
 class Stepper:
-    """One population or, given a batch of values, many. It takes `simulate`'s values and solver.
+    """A running model that another program advances, reads and changes.
 
-    `state`, `parameters` and `controls` are read and set by name, and `outputs` is read. Use each
-    stepper on one thread at a time.
+    It holds one population or, given a batch of values, many. Use each stepper on one thread at a
+    time.
+
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own. A `DataArray` makes a batch. A fit, a
+        posterior or a design may be given whole, and brings its initial values and controls too.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    **solver
+        `method`, `dt`, `rtol`, `atol` and `max_steps`, as for `simulate`.
+
+    Notes
+    -----
+    The methods are those of `simulate`. The attribute ``model`` is the model, and ``sizes`` has the
+    dimensions of the batch.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> stepper = tb.Stepper(model)
+    >>> stepper.advance(1)
+    >>> stepper.controls["u1"] = 0.8
+    >>> stepper.advance(1)
+    >>> stepper.time, round(stepper.state["I"], 1)
+    (2.0, 201.9)
     """
 
     def __init__(
@@ -124,6 +168,7 @@ class Stepper:
 
     @property
     def time(self) -> float:
+        """The present time. Setting it moves the clock and leaves the state as it is."""
         return self._time
 
     @time.setter
@@ -134,31 +179,47 @@ class Stepper:
 
     @property
     def array(self) -> Array:
-        """The states themselves, over the batch and then `labels`. It is never reallocated."""
+        """The states, over the batch and then `labels`. Changing it in place changes them."""
         return self._x.reshape(*self._shape, -1)
 
     @cached_property
     def labels(self) -> list[str]:
+        """The name of each state in `array`, such as ``I`` or ``I[0-4]``."""
         return state_labels(self.model)
 
     @property
     def state(self) -> NamedValues:
+        """The compartments and cumulative outputs, to read and set by name."""
         return NamedValues(self.model.states, self._get_state, self._set_state)
 
     @property
     def parameters(self) -> NamedValues:
+        """The parameters' present values, to read and set by name."""
         return NamedValues(self.model.parameters, self._evaluate, self._set_value)
 
     @property
     def controls(self) -> NamedValues:
+        """The controls' present values, to read and set by name."""
         return NamedValues(self.model.controls, self._evaluate, self._set_value)
 
     @property
     def outputs(self) -> NamedValues:
+        """The outputs' present values, to read by name."""
         return NamedValues(self.model.outputs, self._evaluate, None)
 
     def advance(self, interval: float) -> None:
-        """Move on by this much time. If any population fails, it raises and nothing has changed."""
+        """Move forward in time.
+
+        Parameters
+        ----------
+        interval : float
+            How far, in the model's unit of time. It may not be negative.
+
+        Raises
+        ------
+        SolverError
+            If any population fails. Nothing has then changed.
+        """
         try:
             end = self._time + interval.__float__()
         except (AttributeError, OverflowError, TypeError):
@@ -176,10 +237,23 @@ class Stepper:
         self._time = end
 
     def snapshot(self) -> Snapshot:
-        """The time, the states and the values, for `restore`."""
+        """Copy the time, the states and the values.
+
+        Returns
+        -------
+        Snapshot
+            To pass to `restore`.
+        """
         return Snapshot(self.model, self._time, self.array.copy(), self._values)
 
     def restore(self, snapshot: Snapshot) -> None:
+        """Go back to an earlier time, state and values.
+
+        Parameters
+        ----------
+        snapshot : Snapshot
+            From `snapshot`, of a stepper with this model and a batch of this shape.
+        """
         if (
             not isinstance(snapshot, Snapshot)
             or snapshot.model != self.model
@@ -191,19 +265,53 @@ class Stepper:
         self._time, self.array[...] = snapshot.time, snapshot.array
 
     def rhs(self, t: float, y: ArrayLike) -> Array:
-        """The rates of one population at the present values, for `scipy.integrate.solve_ivp`."""
+        """The right-hand side of the equations, as `scipy.integrate.solve_ivp` takes it.
+
+        Parameters
+        ----------
+        t : float
+            The time.
+        y : array_like
+            The states of one population, in the order of `labels`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Each state's rate of change, at the present parameters and controls.
+        """
         run, state = self._single(y)
         run.rhs(t, state, out := np.empty(len(state)))
         return out
 
     def jacobian(self, t: float, y: ArrayLike) -> Array:
-        """The derivative of `rhs`: row i holds that of rate i."""
+        """The exact Jacobian matrix of `rhs`.
+
+        Parameters
+        ----------
+        t : float
+            The time.
+        y : array_like
+            The states of one population, in the order of `labels`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Entry (i, j) is the derivative of rate i with respect to state j.
+        """
         run, state = self._single(y)
         run.jacobian_columns(t, state, out := np.empty((len(state), len(state))))
         return out.T
 
     def native(self) -> Native:
-        """The compiled model at its present values and a copy of the states, for compiled code."""
+        """The compiled model at its present values, with a copy of the states, for C or Cython.
+
+        Returns
+        -------
+        Native
+            Its ``kernel`` and ``job`` are the addresses of a ``tb_kernel`` and a ``tb_job``, which
+            are valid while it lives. Its ``rows`` say where each parameter and control is among the
+            job's constants.
+        """
         settings, inputs = self._settings, self._problem.system.inputs
         if settings.solver.needs_python:
             settings = replace(settings, method="auto")

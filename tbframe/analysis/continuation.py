@@ -34,10 +34,47 @@ def bifurcation(
     controls: Values = None,
     time: float | None = None,
 ) -> xr.Dataset:
-    """The equilibria as one parameter or control goes across `bounds`, or around its threshold.
+    """Follow the equilibria as one parameter changes, for a bifurcation diagram.
 
-    Along `point` are the parameter, the compartments, `branch`, `stable`, `disease_free`, `fold`
-    and `r0`. `threshold` is where R0 is 1, and `direction` is "forward" or "backward" there.
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    parameter : str
+        The parameter or control to vary.
+    bounds : (float, float), optional
+        Its range. By default, from a twentieth of its `threshold` to twice that.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own, or a fit. One set, not a batch.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    time : float, optional
+        The time at which to hold rates that vary in time. Required if any does.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``point``: the parameter, the compartments, ``branch``, ``stable``, ``disease_free``,
+        ``fold`` and ``r0``. ``threshold`` is the value at which R0 is 1, and ``direction`` says
+        whether the bifurcation there is ``"forward"`` or ``"backward"``.
+
+    Notes
+    -----
+    Branches are followed by pseudo-arclength continuation. The direction comes from the centre
+    manifold theorem.
+
+    References
+    ----------
+    * Castillo-Chavez and Song (2004), Mathematical Biosciences and Engineering 1, 361-404.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> tb.bifurcation(tb.load_model("rohaeti2015"), parameter="beta")["direction"].item()
+    'forward'
     """
     values = {"parameters": parameters, "initial": initial, "controls": controls, "state": None}
     scan = ParameterScan(model, parameter, values, time)

@@ -32,10 +32,55 @@ def r0_formula(
     state: Values = None,
     time: float | None = None,
 ) -> Formulas:
-    """R0 in the model's parameters, under the key "R0", to print as text or LaTeX.
+    """R0 as a formula in the model's parameters.
 
-    Controls take their values. The other values choose among disease-free states, and check the
-    formula. A compartment whose disease-free value has no formula keeps its name.
+    Controls are replaced by their values. The other values choose among disease-free states, and
+    are used to check the formula. A compartment whose disease-free size has no formula keeps its
+    name.
+
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own, or a fit. One set, not a batch.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    state : mapping or Dataset, optional
+        The sizes of the uninfected compartments at which to take R0. Those left out are empty. By
+        default, `disease_free_state`.
+    time : float, optional
+        The time at which to hold rates that vary in time. Required if any does.
+
+    Returns
+    -------
+    Formulas
+        A mapping with a SymPy expression under ``"R0"``. Print it, or call its ``to_text()`` or
+        ``to_latex()``.
+
+    Raises
+    ------
+    InputError
+        If the model has over 12 infected compartments, if R0 is the root of a cubic or worse, or if
+        SymPy takes too long.
+
+    Notes
+    -----
+    SymPy finds the dominant eigenvalue of the next-generation matrix. The formula is returned only
+    if it agrees with `r0`.
+
+    References
+    ----------
+    * van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> print(tb.r0_formula(tb.load_model("rohaeti2015")))
+    R0 = beta*pi/(mu*(gamma + mu + mu_t))
     """
     ode = infection_system(model, parameters, initial, controls, state, time)
     ode.single("r0_formula")

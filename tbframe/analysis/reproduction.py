@@ -35,14 +35,46 @@ def r0(
     state: Values = None,
     time: float | None = None,
 ) -> xr.DataArray:
-    """The basic reproduction number, for one set of values or a batch.
+    """The basic reproduction number, R0, for one set of values or a batch.
 
-    Args:
-        state: The uninfected compartments at which to take it; those left out are empty. By
-            default, `disease_free_state`. The attribute `state` reports it for a single run.
-        time: When to freeze rates that vary in time.
+    Parameters
+    ----------
+    model : Model
+        It must list its ``infected`` compartments, and mark the flows that are new infections.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own. A `DataArray` makes a batch. A fit, a
+        posterior or a design may be given whole, and brings its initial values and controls too.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    state : mapping or Dataset, optional
+        The sizes of the uninfected compartments at which to take R0. Those left out are empty. By
+        default, `disease_free_state`.
+    time : float, optional
+        The time at which to hold rates that vary in time. Required if any does.
 
-    In a batch, a set that has no R0 gives NaN, and one warning says why.
+    Returns
+    -------
+    xarray.DataArray
+        R0, over the batch's dimensions. For a single set, the attribute ``state`` has the state at
+        which it was taken. In a batch, a set that has no R0 gives NaN, and one warning says why.
+
+    Notes
+    -----
+    R0 is the spectral radius of the next-generation matrix at the disease-free state.
+
+    References
+    ----------
+    * van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> round(float(tb.r0(model)), 3)
+    7.254
     """
     ode = infection_system(model, parameters, initial, controls, state, time)
     values, x, trouble = reproduction(ode, given=state is not None)
@@ -63,7 +95,41 @@ def disease_free_state(
     controls: Values = None,
     time: float | None = None,
 ) -> xr.Dataset:
-    """Where the population settles without infection, once its infected are made susceptible."""
+    """The disease-free equilibrium at which `r0` is taken.
+
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own. A `DataArray` makes a batch. A fit, a
+        posterior or a design may be given whole, and brings its initial values and controls too.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    time : float, optional
+        The time at which to hold rates that vary in time. Required if any does.
+
+    Returns
+    -------
+    xarray.Dataset
+        The size of each compartment, over the batch's dimensions.
+
+    Notes
+    -----
+    The people who start infected are made susceptible. The population is then followed until it
+    settles, by implicit Euler steps that lengthen into Newton's method. So a closed population
+    keeps its total.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> round(float(tb.disease_free_state(model)["S"]))
+    2640
+    """
     ode = infection_system(model, parameters, initial, controls, None, time)
     _, x, trouble = reproduction(ode)
     trouble[np.isin(trouble, (free.SINGULAR, free.UNMARKED))] = 0
@@ -185,10 +251,46 @@ def effective_r(
     initial: Values = None,
     controls: Values = None,
 ) -> xr.DataArray:
-    """The effective reproduction number along a run, or along each run of a batch.
+    """The effective reproduction number, Rt, along a run or along each run of a batch.
 
     It counts the infections that one case would cause if the population, and everyone's risk of
-    moving, stayed as they are then. It is R0*S/N in an SIR model, and 1 at an endemic state.
+    moving, stayed as they are at that time. In an SIR model it is ``R0*S/N``.
+
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    times : array_like, optional
+        When to report, in rising order. By default, about a hundred times from the model's start to
+        its end.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own. A `DataArray` makes a batch. A fit, a
+        posterior or a design may be given whole, and brings its initial values and controls too.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over the batch's dimensions and ``time``.
+
+    Notes
+    -----
+    It is the spectral radius of the next-generation matrix, taken at each state of the run.
+
+    References
+    ----------
+    * van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> tb.effective_r(model, times=[0, 5, 10]).values.round(2)
+    array([6.59, 4.19, 1.21])
     """
     ode = infection_system(model, parameters, initial, controls, None, model.time.start)
     values: dict[str, Any] = {"parameters": parameters, "initial": initial, "controls": controls}

@@ -25,10 +25,48 @@ def r0_sensitivity(
     state: Values = None,
     time: float | None = None,
 ) -> xr.DataArray:
-    """The normalised index (p/R0) dR0/dp of each parameter and control that the rates read.
+    """The normalised forward sensitivity index, or elasticity, of R0 for each parameter.
 
-    What is computed from a parameter follows it, and so does the disease-free state. But where
-    a change would leave no such state, as one in births that just equal deaths, the state is held.
+    The index ``(p/R0)*dR0/dp`` is the percentage change in R0 for a change of 1% in p.
+
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own, or a fit. One set, not a batch.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    state : mapping or Dataset, optional
+        The sizes of the uninfected compartments at which to take R0. Those left out are empty. By
+        default, `disease_free_state`.
+    time : float, optional
+        The time at which to hold rates that vary in time. Required if any does.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over ``parameter``: each parameter and control that the rates read, except time series.
+
+    Notes
+    -----
+    The method is central differences, good to about 1e-8. Values computed from a parameter change
+    with it, and so does the disease-free state. Where a change would leave no such state, as it
+    would if births just equal deaths, the state is held fixed.
+
+    References
+    ----------
+    * Chitnis, Hyman and Cushing (2008), Bulletin of Mathematical Biology 70, 1272-1296.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> round(float(tb.r0_sensitivity(model).sel(parameter="gamma")), 3)
+    -0.659
     """
     ode = infection_system(model, parameters, initial, controls, state, time)
     ode.single("r0_sensitivity")

@@ -32,15 +32,48 @@ def equilibria(
     time: float | None = None,
     starts: int | None = None,
 ) -> xr.Dataset:
-    """Every non-negative equilibrium that a seeded search finds, the disease-free ones first.
+    """The non-negative equilibria, or steady states, with their eigenvalues and local stability.
 
-    A total that the model conserves keeps its initial value, and stability is judged among states
-    with that total. One point stands for each continuum.
+    A total that the model conserves keeps its initial value, and stability is judged among the
+    states that have that total. One point stands for each continuum of equilibria.
 
-    Args:
-        time: When to freeze rates that vary in time.
-        starts: Starting points for each pattern of empty compartments. By default 200, and fewer
-            for a large model.
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own, or a fit. One set, not a batch.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    time : float, optional
+        The time at which to hold rates that vary in time. Required if any does.
+    starts : int, optional
+        The number of starting points for each pattern of empty compartments. By default 200, and
+        fewer for a large model.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``equilibrium``, by rising number infected: the compartments, ``disease_free``,
+        ``stable``, ``stability``, ``continuum``, ``zero_eigenvalues``, ``eigenvalue_real``,
+        ``eigenvalue_imag`` and the Routh-Hurwitz determinants, ``hurwitz``.
+
+    Notes
+    -----
+    The search is Newton's method from many seeded starts. It finds unstable states as readily as
+    stable ones, but cannot prove that there are no others. Stability comes from the eigenvalues of
+    the exact Jacobian.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> found = tb.equilibria(model)
+    >>> found["I"].values.round(1), found["stable"].values
+    (array([  0. , 364.9]), array([False,  True]))
     """
     ode = AutonomousSystem(model, parameters, initial, controls, time)
     roots, found, continuum = at_rest(ode, ode.single("equilibria"), starts)

@@ -96,7 +96,51 @@ def threshold(
     state: Values = None,
     time: float | None = None,
 ) -> xr.DataArray:
-    """The value of a parameter or control at which R0 is 1, within `bounds` or its own range."""
+    """The critical value of a parameter or control, at which R0 is 1.
+
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    parameter : str
+        The parameter or control to vary. If it has dimensions, all its elements take the same
+        value.
+    bounds : (float, float), optional
+        Where to look. By default, its whole range.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own, or a fit. One set, not a batch.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    state : mapping or Dataset, optional
+        The sizes of the uninfected compartments at which to take R0. Those left out are empty. By
+        default, `disease_free_state`.
+    time : float, optional
+        The time at which to hold rates that vary in time. Required if any does.
+
+    Returns
+    -------
+    xarray.DataArray
+        One number. If R0 is 1 at several values, it is the nearest to the present one, and a
+        warning lists the others.
+
+    Notes
+    -----
+    The range is scanned, and each crossing is refined by Brent's method.
+
+    References
+    ----------
+    * Brent (1973), Algorithms for Minimization Without Derivatives, chapters 3 and 4.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> round(float(tb.threshold(model, parameter="beta")), 4)
+    0.0897
+    """
     values = {"parameters": parameters, "initial": initial, "controls": controls, "state": state}
     scan = ParameterScan(model, parameter, values, time)
     found = scan.crossings(None if bounds is None else scan.bounds(bounds))

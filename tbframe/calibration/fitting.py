@@ -45,22 +45,80 @@ def fit(
     max_iterations: int = 2000,
     progress: Progress | None = None,
 ) -> xr.Dataset:
-    """The estimates that best explain the data, with their 95% intervals.
+    """Calibrate a model to data by maximum likelihood, with 95% confidence intervals.
 
-    Pass the result as `parameters` to `simulate`, `r0` or `optimize_control`.
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    table : pandas.DataFrame, str, path or a list of them
+        The data. A path is read by `read_table`.
+    observe : mapping
+        For each compartment, output or expression, the column to compare it with. In place of a
+        column's name, a mapping may give ``column``, ``likelihood``, ``sd``, ``low``, ``high``,
+        ``period``, ``where``, ``table`` and ``time``. A cumulative output is compared by its
+        increase over each row's period.
+    estimate : mapping
+        The bounds ``(low, high)`` of each parameter to estimate. A compartment's name stands for
+        its initial value.
+    time : str or list of str, default ("time", "year", "date", "t")
+        The column of times, years or dates. Of a list, each table uses the first that it has.
+    likelihood : {"least-squares", "gaussian", "poisson", "negative-binomial"}
+        How the data scatter about the model. The default is least squares.
+    origin : float, str or date, optional
+        The year or date at the model's start. By default the first in the data, unless the model's
+        time is in calendar years.
+    end : float, optional
+        A later end for the model.
+    parameters : mapping or Dataset, optional
+        Values of fixed parameters, and the first guess of estimated ones.
+    initial : mapping or Dataset, optional
+        The same for initial values.
+    controls : mapping or Dataset, optional
+        Values of controls by name, or a plan from `optimize_control`. The others stay at their
+        defaults.
+    starts : int, default 8
+        How many starting points to try: the first guess, and others spread within the bounds.
+    seed : int, default 0
+        Of the random numbers. The same seed gives the same result.
+    profiles : bool, default True
+        Whether intervals come from profile likelihood. Otherwise they come from standard errors,
+        which is quicker.
+    rtol : float, default 1e-8
+        The solver's relative tolerance.
+    max_iterations : int, default 2000
+        The most evaluations of the model in one local search.
+    progress : callable, optional
+        Called with the work done so far and the total.
 
-    Args:
-        table: A DataFrame or a path, or a list of them.
-        observe: Maps a compartment, output or expression to a column, or to a mapping with the keys
-            `column`, `likelihood`, `sd`, `low`, `high`, `period`, `where`, `table` and `time`.
-        estimate: Maps parameters and compartments (their initial values) to bounds.
-        time: The column of times, years or dates. Of a list, each table uses the first that it has.
-        likelihood: "least-squares", "gaussian", "poisson" or "negative-binomial".
-        origin: The year or date at the model's start. By default, the first in the data.
-        end: A later end for the model.
-        parameters, initial, controls: Fixed values, and the first start of those estimated.
-        starts: That start, and seeded others.
-        profiles: Whether intervals come from profile likelihood, or only from standard errors.
+    Returns
+    -------
+    xarray.Dataset
+        Over ``parameter``: ``estimate``, ``standard_error``, ``lower``, ``upper``, ``on_bound``,
+        and ``undetermined``, which flags a lack of identifiability. Over ``observation``:
+        ``observed``, ``fitted`` and ``residual``. Also ``converged``, ``log_likelihood`` and
+        ``aic``. Pass it as ``parameters`` to `simulate`, `r0` or `optimize_control`.
+
+    Notes
+    -----
+    The optimiser is Levenberg-Marquardt (MINPACK), then SciPy's trust region reflective method,
+    with derivatives from the forward sensitivity equations. Standard errors come from the Fisher
+    information.
+
+    References
+    ----------
+    * Raue and others (2009), Bioinformatics 25, 1923-1929.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> table = pd.DataFrame({"time": [1, 2, 3, 4], "ill": [171, 243, 322, 431]})
+    >>> options = {"observe": {"I": "ill"}, "estimate": {"beta": (0, 5)}, "likelihood": "poisson"}
+    >>> fit = tb.fit(model, table, **options)
+    >>> [round(fit[name].item(), 3) for name in ("lower", "estimate", "upper")]
+    [0.488, 0.516, 0.544]
     """
     values = route_values(model, parameters, initial, controls)
     if end is not None:
@@ -231,7 +289,34 @@ def add_observations(result: ResultBuilder, series: Sequence[Series]) -> None:
 
 
 def compare_fits(fits: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """Fits of the same data by name, ranked by AIC, with Akaike weights."""
+    """Rank fits of the same data by Akaike's information criterion (AIC).
+
+    Parameters
+    ----------
+    fits : mapping
+        Results of `fit`, under names of your choosing.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``fit``, the best first: ``aic``, ``delta_aic`` and the Akaike ``weight``.
+
+    References
+    ----------
+    * Akaike (1974), IEEE Transactions on Automatic Control 19, 716-723.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> table = pd.DataFrame({"time": [1, 2, 3, 4], "ill": [171, 243, 322, 431]})
+    >>> options = {"observe": {"I": "ill"}, "estimate": {"beta": (0, 5)}, "likelihood": "poisson"}
+    >>> fit = tb.fit(model, table, **options)
+    >>> other = tb.fit(model, table, **options | {"estimate": {"beta": (0, 5), "I": (1, 500)}})
+    >>> tb.compare_fits({"beta": fit, "beta and I": other})["fit"].values.tolist()
+    ['beta', 'beta and I']
+    """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("compare_fits takes a mapping of names to fits")
     first = next(iter(fits.values()))

@@ -40,16 +40,63 @@ def sample(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> xr.Dataset:
-    """Draws from the posterior, over `chain` and `draw`. Pass them as `parameters` to run them all.
+    """Bayesian calibration: draw from a fit's posterior by Markov chain Monte Carlo (MCMC).
 
-    The run doubles in length until its second half converges, and that half is thinned to `draws`.
+    It needs the ``bayes`` extra.
 
-    Args:
-        priors: By name: a frozen distribution of `scipy.stats`, or text such as "normal(0.5, 0.1)",
-            "lognormal(median, sigma)", "beta(a, b)" or "gamma(shape, scale)". Each is cut to the
-            fit's bounds, within which the default is uniform.
-        chains: The ensemble's walkers. By default, about four for each unknown.
-        time: When to take R0, if the model's rates vary.
+    Parameters
+    ----------
+    fit : xarray.Dataset
+        A result of `fit`, which supplies the model, the data, the bounds and the starting point.
+    priors : mapping, optional
+        For each estimate: a frozen distribution of `scipy.stats`, or text such as
+        ``"normal(0.5, 0.1)"``, ``"lognormal(median, sigma)"``, ``"beta(a, b)"`` or
+        ``"gamma(shape, scale)"``. Each is cut to the fit's bounds, within which the default prior
+        is uniform.
+    draws : int, default 200
+        How many to keep from each chain.
+    chains : int, optional
+        The number of walkers in the ensemble. By default about four for each unknown, and at least
+        32.
+    max_steps : int, default 20000
+        The most steps for each walker. A sample that has not converged by then draws a warning.
+    seed : int, default 0
+        Of the random numbers. The same seed gives the same result.
+    time : float, optional
+        When to take R0, if the model's rates vary in time.
+    threads : int, optional
+        By default, one for each available core. The numbers do not depend on it.
+    progress : callable, optional
+        Called with the work done so far and the total.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``chain`` and ``draw``: each estimate, and ``r0``. Also ``r_hat``, ``effective_draws``,
+        ``converged``, and 95% credible and predictive bands for the data. Pass it as ``parameters``
+        to run every draw.
+
+    Notes
+    -----
+    The sampler is emcee's ensemble, with differential evolution moves. The run doubles in length
+    until, in its second half, every split R-hat is under 1.05 with 400 effective draws. That half
+    is thinned to `draws`.
+
+    References
+    ----------
+    * Nelson and others (2013), doi:10.1088/0067-0049/210/1/11.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> table = pd.DataFrame({"time": [1, 2, 3, 4], "ill": [171, 243, 322, 431]})
+    >>> options = {"observe": {"I": "ill"}, "estimate": {"beta": (0, 5)}, "likelihood": "poisson"}
+    >>> fit = tb.fit(model, table, **options)
+    >>> posterior = tb.sample(fit, priors={"beta": "lognormal(0.5, 1)"})
+    >>> round(float(posterior["beta"].median()), 2)
+    0.52
     """
     emcee = optional("emcee", "bayes", "Posterior sampling")
     require_kind(fit, Kind.FIT, "sample takes a result of fit")

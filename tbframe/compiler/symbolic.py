@@ -170,12 +170,26 @@ class Formulas(Mapping[str, sp.Expr]):
         return len(self._lines)
 
     def to_text(self) -> str:
+        """The formulas as plain text.
+
+        Returns
+        -------
+        str
+            One on each line, in the language of the model file.
+        """
         return "\n".join(
             f"{line.name} = {as_text(line.value)}" + f"   # {line.remark}" * bool(line.remark)
             for line in self._lines.values()
         )
 
     def to_latex(self) -> str:
+        """The formulas as LaTeX.
+
+        Returns
+        -------
+        str
+            An ``aligned`` block, for use in maths mode.
+        """
         return aligned(
             (
                 line.latex,

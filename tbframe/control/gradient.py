@@ -34,17 +34,51 @@ def gradient(
     intervals: int = 100,
     dt: float | None = None,
 ) -> xr.Dataset:
-    """A cost, as `objective`, and its derivative with respect to each value of the model.
+    """The derivative of a cost with respect to every parameter, initial value and control.
 
-    The variable named after a parameter, a compartment (its initial value) or a control holds that
-    derivative. A control's is over `time`: the derivative for its value on the interval that starts
-    there. The result is exact for RK4 on the grid used.
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    running : str or float, optional
+        An expression to integrate over the run. If neither this nor `terminal` is given, the cost
+        is the model's objective.
+    terminal : str or float, optional
+        An expression to add at the end of the run.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own, or a fit. One set, not a batch.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Constants, or a time series for each on the same times, which then set the intervals.
+    intervals : int, default 100
+        The number of equal intervals, if no control is a series.
+    dt : float, optional
+        The longest step. By default, one at which RK4 agrees with an error-controlled run.
 
-    Args:
-        running, terminal: The cost. By default, the model's objective.
-        controls: Constants, or one series for each on the same times, which set the intervals.
-        intervals: The number of equal intervals, if no control is a series.
-        dt: The longest step. By default, one that agrees with an error-controlled run.
+    Returns
+    -------
+    xarray.Dataset
+        The cost, as ``objective``, and each derivative under the name of its parameter, compartment
+        or control. A control's is over ``time``: the derivative for its value on the interval that
+        starts there.
+
+    Notes
+    -----
+    The method is the discrete adjoint of RK4, so one backward pass gives every derivative, exactly
+    for the grid used. A value that moves a switch in time, as ``c`` does in ``t < c``, gets a
+    central difference.
+
+    References
+    ----------
+    * Hager (2000), Numerische Mathematik 87, 247-282.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> round(float(tb.gradient(model, terminal="I")["beta"]))
+    1077
     """
     if running is None and terminal is None:
         objective = replace(costs.objective_of(model), constraints=())

@@ -38,21 +38,63 @@ def optimize_control(
     max_iterations: int = 100_000,
     progress: Progress | None = None,
 ) -> xr.Dataset:
-    """The plan that minimises the model's objective, with each control constant on each interval.
+    """Optimal control: the plan of interventions that minimises the model's objective.
 
-    The optimum is a local one. If it was not reached, `converged` is false and a warning says why.
-    The result can be passed to `simulate` as `controls`.
+    Each control is constant on each interval. The optimum is a local one. If it was not reached,
+    ``converged`` is false and a warning says why.
 
-    Args:
-        intervals: The number of equal intervals from the model's start to its end.
-        active: The controls to optimise. By default, all that `controls` does not fix.
-        parameters, initial: As for `simulate`, batches included.
-        controls: Values for controls that are not active, in place of their defaults.
-        guess: Where the search starts. By default, the middle of each control's range.
-        method: "quasi-newton", or "sweep" for the forward-backward sweep.
-        tolerance: The optimality residual to reach: 1e-6, or 1e-4 with constraints.
-        max_iterations: The most gradients to spend.
-        progress: Called with the work done and its total, or its limit.
+    Parameters
+    ----------
+    model : Model
+        It must have controls and an objective.
+    intervals : int, default 1000
+        The number of equal intervals from the model's start to its end.
+    active : list of str, optional
+        The controls to optimise. By default, all that `controls` does not fix.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own. A `DataArray` makes a batch. A fit, a
+        posterior or a design may be given whole, and brings its initial values and controls too.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Values for controls that are not active, in place of their defaults.
+    guess : mapping or Dataset, optional
+        The plan from which the search starts. By default, the middle of each control's range.
+    method : {"quasi-newton", "sweep"}, default "quasi-newton"
+        Projected limited-memory BFGS, or the forward-backward sweep.
+    tolerance : float, optional
+        The optimality residual to reach. By default 1e-6, or 1e-4 with constraints.
+    max_iterations : int, default 100000
+        The most gradients to compute.
+    progress : callable, optional
+        Called with the work done so far and the total.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``time``: the controls, compartments and outputs, their ``baseline_`` values with no
+        intervention, and the ``costate_`` of each compartment. Also ``objective``,
+        ``baseline_objective``, ``optimality`` and ``converged``. Pass it to `simulate` as
+        ``controls``.
+
+    Notes
+    -----
+    The gradient is the exact discrete adjoint of RK4, which is the discrete form of Pontryagin's
+    maximum principle. Constraints are met by an augmented Lagrangian. An error-controlled run
+    checks the plan.
+
+    References
+    ----------
+    * Hager (2000), Numerische Mathematik 87, 247-282.
+    * Lenhart and Workman (2007), Optimal Control Applied to Biological Models.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> best = tb.optimize_control(model, intervals=10)
+    >>> round(float(best["objective"])), round(float(best["baseline_objective"]))
+    (1015, 9588)
     """
     objective = costs.objective_of(model)
     parameters, initial, fixed = route_values(model, parameters, initial, controls).values()

@@ -16,9 +16,32 @@ from tbframe.model.model import Model
 
 
 def optimality_system(model: Model) -> Formulas:
-    """Pontryagin's conditions for the model's objective, to print as text or LaTeX.
+    """The conditions of Pontryagin's maximum principle for the model's objective, as formulas.
 
-    The co-state of S is `costate_S`. Constraint n has the multiplier `multiplier_n`.
+    Parameters
+    ----------
+    model : Model
+        It must have an objective.
+
+    Returns
+    -------
+    Formulas
+        A mapping of SymPy expressions: the Hamiltonian ``"H"``, adjoint equations such as
+        ``"dcostate_S/dt"``, transversality conditions such as ``"costate_S(end)"``, and each
+        control's characterisation, such as ``"u1*"``. Constraint n has the multiplier
+        ``multiplier_n``. Print it, or call its ``to_text()`` or ``to_latex()``.
+
+    References
+    ----------
+    * Pontryagin and others (1962), The Mathematical Theory of Optimal Processes.
+    * Lenhart and Workman (2007), Optimal Control Applied to Biological Models.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> tb.optimality_system(model)["u2*"]
+    Min(1, Max(0, -I*gamma*(-costate_I + costate_T)/c2))
     """
     aim, s = objective_of(model), Symbolic(model)
     nodes = s.system.nodes

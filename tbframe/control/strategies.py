@@ -43,15 +43,59 @@ def compare_strategies(
     progress: Progress | None = None,
     **search: Unpack[SearchOptions],
 ) -> xr.Dataset:
-    """Optimise each strategy, and rank them by cost-effectiveness against "none".
+    """Cost-effectiveness analysis: optimise each set of controls, and compare it with none.
 
-    Args:
-        strategies: Lists of controls. By default, every subset of those that `controls` leaves.
-        outcome: What to avert: a rate to integrate, or a cumulative output. By default, infections.
-        cost: What is spent, in the same form. By default, the running cost's terms for effort.
-        discount: The rate for each unit of time at which `cost` and `outcome` are discounted. It
-            does not change the objective that each plan minimises.
-        search: `method`, `tolerance` and `max_iterations`, as for `optimize_control`.
+    Parameters
+    ----------
+    model : Model
+        It must have controls and an objective.
+    strategies : list of list of str, optional
+        The controls in each strategy. By default, every subset of those that `controls` does not
+        fix.
+    outcome : str, optional
+        What to avert: a rate to integrate, or a cumulative output. By default, new infections.
+    cost : str, optional
+        What is spent, in the same form. By default, the terms of the running cost that vanish with
+        the controls.
+    discount : float, default 0
+        The discount rate for `cost` and `outcome`, for each unit of time. It does not change the
+        objective that each plan minimises.
+    intervals : int, default 1000
+        The number of equal intervals in each plan.
+    parameters : mapping or Dataset, optional
+        Parameter values by name, in place of the model's own, or a fit. One set, not a batch.
+    initial : mapping or Dataset, optional
+        Initial values of compartments by name, in place of the model's own.
+    controls : mapping or Dataset, optional
+        Fixed values for controls that no strategy optimises.
+    progress : callable, optional
+        Called with the work done so far and the total.
+    **search
+        `guess`, `method`, `tolerance` and `max_iterations`, as for `optimize_control`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``strategy``: ``objective``, ``cost``, ``averted``, ``icer``, ``compared_with``,
+        ``dominance`` and ``converged``, and each control's plan.
+
+    Notes
+    -----
+    Dominated and extendedly dominated strategies are set aside. Each of the rest gets its
+    incremental cost-effectiveness ratio (ICER) against the next cheaper of them.
+
+    References
+    ----------
+    * Drummond and others (2015), Methods for the Economic Evaluation of Health Care Programmes, 4th
+      edition.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> compared = tb.compare_strategies(model, strategies=[["u1"]], intervals=10)
+    >>> compared["averted"].values.round()
+    array([   0., 2140.])
     """
     costs.objective_of(model)
     parameters, initial, fixed = route_values(model, parameters, initial, controls).values()

@@ -11,23 +11,74 @@ from types import ModuleType
 
 
 class TbframeError(Exception):
-    """The base of every error that tbframe raises on purpose."""
+    """The base of every error that tbframe raises on purpose.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> try:
+    ...     tb.load_model("missing")
+    ... except tb.TbframeError as error:
+    ...     print(str(error).split(". ")[0])
+    there is no model or file 'missing'
+    """
 
 
 class ModelError(TbframeError, ValueError):
-    """The statement of a model is wrong."""
+    """A model is wrongly stated. The message names the entry.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> try:
+    ...     tb.Model(compartments={"I": 1}, equations={"I": "-gamma*I"})
+    ... except tb.ModelError as error:
+    ...     print(str(error).split(". ")[0])
+    equations.I: unknown name 'gamma'
+    """
 
 
 class InputError(TbframeError, ValueError):
-    """An argument, a table or a file cannot be used."""
+    """An argument, a table or a file cannot be used.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> try:
+    ...     tb.simulate(tb.load_model("fatmawati2020"), initial={"I": -1})
+    ... except tb.InputError as error:
+    ...     print(str(error).split(". ")[0])
+    initial['I'] is -1, which is outside its range [0, inf]
+    """
 
 
 class SolverError(TbframeError, RuntimeError):
-    """A computation failed on valid input."""
+    """A computation failed on valid input.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> exploding = tb.Model(compartments={"x": 1}, equations={"x": "x^2"})
+    >>> try:
+    ...     tb.simulate(exploding, times=[2])
+    ... except tb.SolverError as error:
+    ...     print(str(error).split(". ")[0])
+    model: the solution blew up, or no step was small enough, at t = 1
+    """
 
 
 class TbframeWarning(UserWarning):
-    """A result was produced, but should not be trusted without a look."""
+    """A result was produced, but should not be trusted without a look.
+
+    Examples
+    --------
+    To stop at any doubtful result, make the warning an error.
+
+    >>> import warnings
+    >>> import tbframe as tb
+    >>> with warnings.catch_warnings(action="error", category=tb.TbframeWarning):
+    ...     run = tb.simulate(tb.load_model("fatmawati2020"))
+    """
 
 
 def warn(message: str) -> None:

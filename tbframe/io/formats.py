@@ -42,7 +42,25 @@ def imported(name: str) -> Callable[..., Model]:
 
 
 def export(model: Model, path: PathLike) -> None:
-    """Write a model file (`.toml`), SBML (`.xml`), C99 with a header (`.c`) or an FMU (`.fmu`)."""
+    """Write a model in another tool's format.
+
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    path : str or path
+        Its suffix chooses the format: ``.toml`` for a model file, ``.xml`` or ``.sbml`` for SBML
+        Level 3 Version 2, ``.c`` for C99 with a header, or ``.fmu`` for an FMI 2.0 unit, which
+        needs the ``fmi`` extra.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> tb.export(model, "copy.toml")
+    >>> tb.load_model("copy.toml") == model
+    True
+    """
     if not isinstance(model, Model):
         raise InputError(f"export takes a model and then a path, not {model!r:.60}")
     writers = {suffix: each.writer for suffix, each in FORMATS.items() if each.writer}

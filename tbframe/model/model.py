@@ -42,10 +42,78 @@ KEYS = ("name", "description", "citation", "infected", "time", *_TABLES, "flows"
 
 
 class Model(ModelTables):
-    """A compartmental model. The arguments are the tables of the model file, key for key.
+    """A compartmental model: its compartments, the flows between them, and their values.
 
-    A model is checked when it is made and cannot be changed afterwards. `replace` and
-    `with_values` make new ones.
+    The arguments are the tables of the model file, key for key, and each becomes an attribute. A
+    model is checked when it is made and cannot be changed afterwards. `replace` and `with_values`
+    make new ones.
+
+    Parameters
+    ----------
+    name : str, default "model"
+        The name that results and messages show.
+    description : str, optional
+        What the model is.
+    citation : str, optional
+        Where it was published.
+    infected : list of str, optional
+        The compartments that hold infected people. R0 needs them.
+    time : mapping, optional
+        ``start``, ``end`` and ``unit``.
+    dimensions : mapping, optional
+        The labels of each dimension, such as age groups.
+    compartments : mapping
+        Each compartment's initial value, or a mapping with ``value`` and perhaps ``dims`` and
+        ``min``.
+    parameters : mapping, optional
+        A number or an expression for each, or a mapping with ``value``, ``min``, ``max`` and
+        ``dims``, or a time series with ``times`` and ``values``.
+    controls : mapping, optional
+        The interventions, each a mapping with ``default``, ``min`` and ``max``, which are 0, 0 and
+        1 unless given.
+    definitions : mapping, optional
+        Named expressions, such as the total population.
+    flows : list of mapping, optional
+        Each has a ``rate`` in people per unit of time, and ``from``, ``to`` or both. ``infection``
+        marks new infections.
+    equations : mapping, optional
+        In place of `flows`: the right-hand side of each compartment's differential equation.
+    new_infections : mapping, optional
+        With `equations`: the term for new infections in each infected compartment.
+    outputs : mapping, optional
+        Expressions to report. ``{"cumulative": rate}`` is integrated from the start.
+    objective : mapping, optional
+        The ``running`` and ``terminal`` costs and the ``constraints`` of an optimal control
+        problem.
+    format : int, default 1
+        The version of the model file's format.
+    **unknown
+        Any other key is an error, which suggests the nearest known one.
+
+    Raises
+    ------
+    ModelError
+        If the model is wrongly stated. The message names the entry.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> sis = tb.Model(
+    ...     "sis",
+    ...     infected=["I"],
+    ...     time={"end": 20},
+    ...     compartments={"S": 990, "I": 10},
+    ...     parameters={"beta": 1.5, "gamma": 0.5},
+    ...     flows=[
+    ...         {"from": "S", "to": "I", "rate": "beta*S*I/(S + I)", "infection": True},
+    ...         {"from": "I", "to": "S", "rate": "gamma*I"},
+    ...     ],
+    ... )
+    >>> print(sis)
+    dS/dt = gamma*I - beta*S*I/(S + I)
+    dI/dt = beta*S*I/(S + I) - gamma*I
+    >>> round(float(tb.r0(sis.with_values(parameters={"beta": 2}))), 6)
+    4.0
     """
 
     def __init__(
@@ -98,7 +166,18 @@ class Model(ModelTables):
         self.__setattr__(name, None)
 
     def replace(self, **tables: object) -> Model:
-        """A new model in which whole tables, or top-level keys, are replaced."""
+        """A new model in which whole tables are replaced.
+
+        Parameters
+        ----------
+        **tables
+            Any arguments of `Model`. Each takes the place of the whole table of that name.
+
+        Returns
+        -------
+        Model
+            The new model, checked afresh.
+        """
         arguments: dict[str, Any] = {key: getattr(self, key) for key in KEYS} | tables
         return Model(**arguments)
 
@@ -108,7 +187,20 @@ class Model(ModelTables):
         parameters: Mapping[str, ArrayLike | Entry] | None = None,
         initial: Mapping[str, ArrayLike | Entry] | None = None,
     ) -> Model:
-        """A new model with other parameter or initial values, and the same ranges and units."""
+        """A new model with other values, and the same ranges, units and descriptions.
+
+        Parameters
+        ----------
+        parameters : mapping, optional
+            A number, an expression or a time series for each parameter to change.
+        initial : mapping, optional
+            A number or an expression for each compartment to change.
+
+        Returns
+        -------
+        Model
+            The new model, checked afresh.
+        """
         tables = {}
         for key, values in (("parameters", parameters), ("compartments", initial)):
             table = tables[key] = dict(getattr(self, key))
@@ -122,12 +214,24 @@ class Model(ModelTables):
         return self.replace(**tables)
 
     def to_dict(self) -> dict[str, Any]:
-        """The model as plain tables, such that `Model(**model.to_dict()) == model`."""
+        """The model as plain dictionaries and lists.
+
+        Returns
+        -------
+        dict
+            Such that ``Model(**model.to_dict()) == model``.
+        """
         tables = {key: schema.plain(getattr(self, key)) for key in KEYS}
         return {"format": FORMAT} | {key: value for key, value in tables.items() if value}
 
     def to_toml(self) -> str:
-        """The text of a model file."""
+        """The model as a model file.
+
+        Returns
+        -------
+        str
+            The file's text.
+        """
         return self._text
 
     @cached_property
@@ -135,11 +239,23 @@ class Model(ModelTables):
         return tomli_w.dumps(self.to_dict())
 
     def to_text(self) -> str:
-        """The differential equations and the definitions, as plain text."""
+        """The differential equations and the definitions, as plain text.
+
+        Returns
+        -------
+        str
+            One equation on each line.
+        """
         return printing.as_text(self)
 
     def to_latex(self) -> str:
-        """The differential equations and the definitions, as a LaTeX `aligned` block."""
+        """The differential equations and the definitions, as LaTeX.
+
+        Returns
+        -------
+        str
+            An ``aligned`` block, for use in maths mode.
+        """
         return printing.as_latex(self)
 
     def _repr_latex_(self) -> str:

@@ -36,16 +36,48 @@ def stratify(
     parameters: Mapping[str, ArrayLike] | None = None,
     controls: Sequence[str] = (),
 ) -> Model:
-    """The model with every compartment over one more dimension. Outputs and costs stay totals.
+    """Split every compartment of a model by age, place or another new dimension.
 
-    Args:
-        shares: Of each initial value. By default, equal.
-        births: The shares of newcomers. By default `shares` or, with `ageing`, all in the first.
-        mixing: Row a holds the contacts that someone in stratum a has with each stratum, in units
-            of the model's own rate of contact. By default, everyone meets everyone alike.
-        ageing: The rate at which people leave each stratum for the next.
-        parameters: Those that differ, each with a value for every stratum.
-        controls: Those that may differ between strata.
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    dimension : str
+        The name of the new dimension.
+    labels : list of str
+        The names of its strata.
+    shares : list of float, optional
+        Each stratum's share of every initial value. By default, equal.
+    births : list of float, optional
+        Each stratum's share of newcomers. By default `shares` or, with `ageing`, all in the first.
+    mixing : array_like, optional
+        The contact matrix. Row a holds the contacts that someone in stratum a has with each
+        stratum, as multiples of the model's own contact rate. By default, mixing is homogeneous.
+    ageing : list of float, optional
+        The rate at which people leave each stratum for the next.
+    parameters : mapping, optional
+        The parameters that differ between strata, each with a value for every stratum.
+    controls : list of str, optional
+        The controls that may differ between strata.
+
+    Returns
+    -------
+    Model
+        The stratified model. Its definitions, outputs and costs are totals over the strata.
+
+    Notes
+    -----
+    Each rate becomes the people of one stratum times their risk. The risk depends on the whole
+    population or, with `mixing`, on the population that the stratum meets. Print the new model to
+    see its equations.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> aged = tb.stratify(model, dimension="age", labels=["child", "adult"], shares=[0.3, 0.7])
+    >>> tb.simulate(aged)["I"].dims
+    ('time', 'age')
     """
     with schema.at("stratify"):
         strata = _Strata(model, schema.name(dimension), schema.labels(labels), mixing is not None)

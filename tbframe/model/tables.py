@@ -44,10 +44,33 @@ class ModelTables:
         return (*self.compartments, *totals)
 
     def dims(self, name: str) -> Dims:
-        """The dimensions of anything named in the model. A matrix's columns end in a prime."""
+        """The dimensions of anything named in the model.
+
+        Parameters
+        ----------
+        name : str
+            A compartment, parameter, control, definition, output or named flow.
+
+        Returns
+        -------
+        tuple of str
+            Their names. That of a matrix's columns ends in a prime, as in ``age'``.
+        """
         return self._axes[name]
 
     def shape(self, name: str) -> tuple[int, ...]:
+        """The shape of anything named in the model.
+
+        Parameters
+        ----------
+        name : str
+            A compartment, parameter, control, definition, output or named flow.
+
+        Returns
+        -------
+        tuple of int
+            The number of labels in each of its `dims`.
+        """
         return shape(self.dimensions, dims) if (dims := self._axes[name]) else ()
 
 

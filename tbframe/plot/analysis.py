@@ -20,7 +20,25 @@ MAX_BARS = 25
 
 @styled
 def analysis(result: xr.Dataset | xr.DataArray) -> Figure:
-    """The eigenvalues from `equilibria`, the indices from `r0_sensitivity`, or both."""
+    """Draw the eigenvalues at each equilibrium, or the sensitivity indices of R0.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or xarray.DataArray
+        A result of `tbframe.equilibria` or `tbframe.r0_sensitivity`. One saved by
+        ``tbframe analyze`` shows both.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Write it with `tbframe.plot.save`.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> figure = tb.plot.analysis(tb.r0_sensitivity(model))
+    """
     name = getattr(result, "attrs", {}).get("model_name", "")
     found = result.to_dataset(name="sensitivity") if isinstance(result, xr.DataArray) else result
     parts = [part for part in ("sensitivity", "eigenvalue_real") if part in found]
@@ -59,7 +77,25 @@ def analysis(result: xr.Dataset | xr.DataArray) -> Figure:
 
 @styled
 def sensitivity(result: xr.Dataset) -> Figure:
-    """Sobol indices or partial rank correlations, with their 95% intervals."""
+    """Draw Sobol indices or partial rank correlations, with their 95% intervals.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A result of `tbframe.global_sensitivity`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Write it with `tbframe.plot.save`.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> ranges = {"beta": (0.3, 1), "gamma": (0.03, 0.3)}
+    >>> figure = tb.plot.sensitivity(tb.global_sensitivity(model, ranges=ranges, method="prcc"))
+    """
     require_kind(result, Kind.GLOBAL_SENSITIVITY, "this plot takes a result of global_sensitivity")
     titles = {"first_order": "First-order Sobol index", "total": "Total Sobol index"}
     titles = {"prcc": "Partial rank correlation"} if "prcc" in result else titles
@@ -87,7 +123,26 @@ def ranked(axes: Axes, values: xr.DataArray, errors: Any = None) -> None:
 
 @styled
 def bifurcation(result: xr.Dataset, *, variable: str | None = None) -> Figure:
-    """A compartment, or all the infected, against the parameter. Unstable branches are dashed."""
+    """Draw a bifurcation diagram, with unstable branches dashed.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A result of `tbframe.bifurcation`.
+    variable : str, optional
+        The compartment to draw against the parameter. By default, the sum of the infected ones.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Write it with `tbframe.plot.save`.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> branches = tb.bifurcation(tb.load_model("rohaeti2015"), parameter="beta")
+    >>> figure = tb.plot.bifurcation(branches)
+    """
     require_kind(result, Kind.BIFURCATION, "this plot takes a result of bifurcation")
     model, name = stated_model(result), recorded(result, "settings")["parameter"]
     if variable is not None and variable not in model.compartments:

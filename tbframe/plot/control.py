@@ -17,7 +17,24 @@ from tbframe.solve.simulation import simulate
 
 @styled
 def controls(result: xr.Dataset) -> Figure:
-    """Each control's profile, then each compartment and output with and without the plan."""
+    """Draw an optimal plan, and each compartment and output with and without it.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A result of `tbframe.optimize_control`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Write it with `tbframe.plot.save`.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> figure = tb.plot.controls(tb.optimize_control(model, intervals=10))
+    """
     require_kind(result, Kind.CONTROL, "this plot takes a result of optimize_control")
     model = stated_model(result)
     names = [*model.controls, *model.compartments, *model.outputs]
@@ -58,7 +75,24 @@ def controls(result: xr.Dataset) -> Figure:
 
 @styled
 def strategies(result: xr.Dataset) -> Figure:
-    """The cost-effectiveness plane with its frontier, and each strategy's objective."""
+    """Draw the cost-effectiveness plane with its frontier, and each strategy's objective.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A result of `tbframe.compare_strategies`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Write it with `tbframe.plot.save`.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> figure = tb.plot.strategies(tb.compare_strategies(model, intervals=10))
+    """
     require_kind(result, Kind.STRATEGIES, "this plot takes a result of compare_strategies")
     figure, (plane, bars) = panels(2, f"{result.attrs['model_name']}: strategies", 5.2)
     figure.set_figheight(max(4.2, min(12, 0.22 * result.sizes["strategy"] + 1)))

@@ -23,7 +23,24 @@ Point = tuple[float, float]
 
 @styled
 def diagram(model: Model) -> Figure:
-    """Compartments and flows. Infected compartments and new infections are orange."""
+    """Draw a model's flow diagram, with infected compartments and new infections in orange.
+
+    Parameters
+    ----------
+    model : tbframe.Model
+        Of up to 20 compartments.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Write it with `tbframe.plot.save`.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> figure = tb.plot.diagram(model)
+    """
     if len(model.compartments) > MAX_COMPARTMENTS:
         raise InputError(f"a diagram holds at most {MAX_COMPARTMENTS} compartments")
     place = {name: GAP * index for index, name in enumerate(model.compartments)}

@@ -39,7 +39,28 @@ def _over_time(axes: Axes, result: xr.Dataset, rows: xr.Dataset) -> Any:
 
 @styled
 def fit(result: xr.Dataset) -> Figure:
-    """Each series with its fit and bands, its residuals, and each profile or marginal."""
+    """Draw a fit against its data, with its residuals and each profile likelihood or marginal.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A result of `tbframe.fit` or `tbframe.sample`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Write it with `tbframe.plot.save`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> table = pd.DataFrame({"time": [1, 2, 3, 4], "ill": [171, 243, 322, 431]})
+    >>> options = {"observe": {"I": "ill"}, "estimate": {"beta": (0, 5)}, "likelihood": "poisson"}
+    >>> fit = tb.fit(model, table, **options)
+    >>> figure = tb.plot.fit(fit)
+    """
     require_kind(result, ESTIMATES, "this plot takes a result of fit or sample")
     series, posterior = list(_series(result)), kind_of(result) is Kind.POSTERIOR
     labels: Any = result["parameter"].values if posterior or "profile_value" in result else []

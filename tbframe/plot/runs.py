@@ -19,9 +19,28 @@ from tbframe.results.provenance import recorded
 
 @styled
 def trajectories(result: xr.Dataset, *, variables: Sequence[str] | None = None) -> Figure:
-    """A panel for each variable. Up to eight runs or strata are lines; more are bands.
+    """Draw each compartment and output over time.
 
-    A batch that kept only summaries is drawn as their histograms.
+    Up to eight runs or strata are drawn as lines, and more as a median with bands. A batch that
+    kept only summaries is drawn as histograms.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A result of `tbframe.simulate` or `tbframe.sweep`.
+    variables : list of str, optional
+        Those to draw. By default, all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Write it with `tbframe.plot.save`.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> figure = tb.plot.trajectories(tb.simulate(model), variables=["L", "I"])
     """
     if "summaries" in recorded(result, "settings"):
         return _histograms(result, variables)

@@ -93,7 +93,21 @@ def shared_legend(figure: Figure) -> None:
 
 
 def save(figure: Figure, path: PathLike) -> None:
-    """Write a figure as PNG, PDF or SVG, whole or not at all."""
+    """Write a figure to a file, whole or not at all.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure
+        Any figure.
+    path : str or path
+        A ``.png``, ``.pdf`` or ``.svg`` file.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> tb.plot.save(tb.plot.diagram(model), "diagram.svg")
+    """
     check_writable(path, SUFFIXES)
     with replacing(path) as draft:
         figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=130)

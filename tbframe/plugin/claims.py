@@ -14,21 +14,39 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Claim:
-    """One published result.
+    """One result that a paper states about its model, for `verify` to check.
 
-    Args:
-        statement: What is claimed, in a few words.
-        where: Its place in the paper.
-        printed: A number or the truth of a statement; a formula, as text; or a list of these.
-        computed: What to compare it with, without which the claim is not checkable. Either a
-            function of the model, or one of "r0", "threshold A", "disease-free S", "endemic S",
-            "dcostate_S/dt" and "u*" (before it is clipped to its bounds). Without a compartment,
-            "disease-free" and "endemic" are all of them.
-        parameters: Values that the claim assumes. A formula is tried at others of the rest.
-        definitions: The paper's abbreviations, for use in a formula.
-        tolerance: The relative difference allowed.
-        discrepancy: Why the claim is known not to be reproduced.
-        note: Any other explanation.
+    Parameters
+    ----------
+    statement : str
+        What is claimed, in a few words.
+    where : str
+        Its place in the paper.
+    printed : float, bool, str or a list of them, default True
+        What the paper prints: a number, the truth of a statement, or a formula as text.
+    computed : str or callable, optional
+        What to compare it with. Either a function of the model, or text of the form ``"r0"``,
+        ``"threshold A"``, ``"disease-free S"``, ``"endemic S"``, ``"dcostate_S/dt"`` or ``"u*"``
+        (before clipping to its bounds). With no compartment, ``"disease-free"`` and ``"endemic"``
+        mean all of them. Without `computed`, the claim is not checkable.
+    parameters : mapping, optional
+        Values that the claim assumes. A formula is tried at other values of the rest.
+    definitions : mapping, optional
+        The paper's abbreviations, for use in a formula.
+    tolerance : float, default 1e-6
+        The relative difference allowed.
+    discrepancy : str, optional
+        Why the claim is known not to be reproduced.
+    note : str, optional
+        Any other explanation.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> claim = tb.Claim("R0", where="section 3", printed=7.254, computed="r0", tolerance=1e-4)
+    >>> tb.verify(model, claims=[claim])["verdict"].item()
+    'reproduced'
     """
 
     statement: str

@@ -28,9 +28,29 @@ class ConformanceError(TbframeError, AssertionError):
 
 
 def check_conformance(model: Model, *, skip: Sequence[str] = ()) -> None:
-    """Raise an `AssertionError` that lists each way in which a model fails the kit.
+    """Test a model for common mistakes, as a plugin's own tests should.
 
-    The checks are "runs", "conservation", "draining", "derivatives", "round trip" and "claims".
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    skip : list of str, optional
+        Checks that the model breaks on purpose, from ``"runs"``, ``"conservation"``,
+        ``"draining"``, ``"derivatives"``, ``"round trip"`` and ``"claims"``.
+
+    Raises
+    ------
+    AssertionError
+        It lists each way in which the model fails, and is also a `TbframeError`.
+
+    Notes
+    -----
+    The checks are made at seeded times, states and controls.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> tb.check_conformance(tb.load_model("rohaeti2015"), skip=["claims"])
     """
     kit = _Kit(model)
     checks: dict[str, Callable[[], Iterator[str]]] = {

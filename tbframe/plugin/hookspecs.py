@@ -23,26 +23,46 @@ hookimpl = pluggy.HookimplMarker("tbframe")
 
 @hookspec
 def tbframe_models() -> Iterable[Model | Path]:
-    """Return the plugin's models, with their flows and controls, or the paths of their files.
+    """Supply the plugin's models.
 
-    Fires once, when a model is first listed or loaded by name, or when the plugin is registered.
+    Called once: when a model is first listed or loaded by name, or when the plugin is registered.
+
+    Returns
+    -------
+    iterable of Model or path
+        The models, or the paths of their model files.
     """
     raise NotImplementedError
 
 
 @hookspec
 def tbframe_claims(model: Model) -> Iterable[Claim]:
-    """Return the analytic results published for a model.
+    """Supply the results that have been published for a model.
 
-    Fires when a model is verified, for the plugin that supplied a model of that name.
+    Called when a model is verified, on the plugin that supplied a model of that name.
+
+    Parameters
+    ----------
+    model : Model
+        The model being verified. An implementation may leave this argument out.
+
+    Returns
+    -------
+    iterable of Claim
+        The claims to check.
     """
     raise NotImplementedError
 
 
 @hookspec
 def tbframe_commands() -> Iterable[click.Command]:
-    """Return commands to add to `tbframe`. One cannot replace a command that is built in.
+    """Add subcommands to the ``tbframe`` command.
 
-    Fires when the command line lists its commands, or is given one that is not built in.
+    Called when the command line lists its commands, or is given one that is not built in.
+
+    Returns
+    -------
+    iterable of click.Command
+        The commands. One cannot replace a command that is built in.
     """
     raise NotImplementedError

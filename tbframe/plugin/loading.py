@@ -18,11 +18,28 @@ def load_model(
     infected: Sequence[str] | None = None,
     infections: Sequence[str] | None = None,
 ) -> Model:
-    """A plugin's model by its name, or the model in a `.toml`, SBML `.xml` or `.nc` file.
+    """A model by its name, or from a file.
 
-    A model from a result has the parameters and initial values that the result was made with.
-    For R0 of an SBML model, give the ids of the `infected` species and of the reactions that are
-    new `infections`.
+    Parameters
+    ----------
+    source : str or path
+        A name from `list_models`, a ``.toml`` model file, an SBML file (``.xml`` or ``.sbml``, with
+        the ``sbml`` extra) or a saved result (``.nc``).
+    infected : list of str, optional
+        For R0 of an SBML model: the ids of the infected species.
+    infections : list of str, optional
+        For R0 of an SBML model: the ids of the reactions that are new infections.
+
+    Returns
+    -------
+    Model
+        One from a saved result has the parameters and initial values that made the result.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> tb.load_model("fatmawati2020")
+    <tbframe.Model 'fatmawati2020': S, L, I, T, R>
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"load_model takes a name or a path, not {source!r:.60}")

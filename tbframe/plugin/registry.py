@@ -144,9 +144,24 @@ class _Single:
 
 
 def register(plugin: object, *, claims: Sequence[Claim] = ()) -> None:
-    """Add a plugin, or one model with its `claims`, for the rest of this process.
+    """Add a plugin or one model, without installing it, for the rest of this process.
 
     Registering the same name again replaces it, so a notebook's cell can be run twice.
+
+    Parameters
+    ----------
+    plugin : Model, module or object
+        A model, or anything that has functions marked with `hookimpl`.
+    claims : list of Claim, optional
+        With a model: what has been published about it, for `verify`.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> tb.register(model.replace(name="mine"))
+    >>> "mine" in tb.list_models()
+    True
     """
     if isinstance(plugin, Model):
         name, plugin = plugin.name, _Single(plugin, claims)
@@ -167,5 +182,17 @@ def register(plugin: object, *, claims: Sequence[Claim] = ()) -> None:
 
 
 def list_models() -> list[str]:
-    """The names of the models of every installed plugin."""
+    """The models of every installed or registered plugin.
+
+    Returns
+    -------
+    list of str
+        Their names, sorted, as `load_model` takes them.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> "fatmawati2020" in tb.list_models()
+    True
+    """
     return sorted(registry().models)

@@ -38,10 +38,34 @@ _COLUMNS = ("statement", "where", "verdict", "printed", "computed", "at", "expla
 
 
 def verify(model: Model, *, claims: Sequence[Claim] | None = None) -> xr.Dataset:
-    """The claims of the model's plugin, or those given, each with its verdict.
+    """Check a paper's published results against what its model gives.
 
-    `as_declared` is false for a discrepancy that the plugin does not declare, for a declared one
-    that has gone, and for a check that fails to run.
+    Parameters
+    ----------
+    model : Model
+        The model, from `load_model` or `Model`.
+    claims : list of Claim, optional
+        By default, those of the plugin that supplies a model of this name.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``claim``: the ``verdict``, which is reproduced, not reproduced or not checkable, with
+        the ``printed`` and ``computed`` values and an ``explanation``. ``as_declared`` is false for
+        a discrepancy that the claim does not declare, for a declared one that has gone, and for a
+        check that fails to run.
+
+    Notes
+    -----
+    A formula is tried at the paper's values, and at 30 seeded sets of values around them.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> claim = tb.Claim("R0", where="section 3", printed=7.254, computed="r0", tolerance=1e-4)
+    >>> tb.verify(model, claims=[claim])["verdict"].item()
+    'reproduced'
     """
     result = ResultBuilder(Inputs(model), Kind.VERIFICATION, {"sets": SETS})
     rows = [_judge(model, c) for c in (registry().claims(model) if claims is None else claims)]

@@ -47,15 +47,29 @@ def report(
     time: float | None = None,
     command: str | None = None,
 ) -> None:
-    """Write one HTML page for a model or a result, or the name or path of either.
+    """Write one self-contained HTML page for a model or a result.
 
     A model is simulated, analysed, optimised and verified, as far as each applies. A result is
     shown as it is, beside the analysis of the model at its values.
 
-    Args:
-        extras: More results, and sentences, DataFrames and figures to open the page with.
-        time: When to freeze rates that vary. By default, the model's end.
-        command: How to make the page again.
+    Parameters
+    ----------
+    source : Model, xarray.Dataset, xarray.DataArray, str or path
+        A model or a result, or the name or path of either.
+    path : str or path
+        The ``.html`` file to write.
+    extras : list, optional
+        More results to show, and sentences, DataFrames and figures with which to open the page.
+    time : float, optional
+        The time at which to hold rates that vary, for R0 and the equilibria. By default, the
+        model's end.
+    command : str, optional
+        How to make the page again, to print at its end.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> tb.report(tb.grid({"beta": [0.4, 0.6]}), "design.html", extras=["Two contact rates."])
     """
     check_writable(path, (".html", ".htm"))
     subject = _opened(source)

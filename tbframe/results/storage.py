@@ -22,9 +22,21 @@ MAX_CSV_ROWS = 20_000_000
 
 
 def save(result: xr.Dataset | xr.DataArray, path: PathLike) -> None:
-    """Write a result as netCDF (`.nc`) or as a long table (`.csv`), whole or not at all.
+    """Write a result to a file, whole or not at all.
 
-    Only netCDF keeps the provenance.
+    Parameters
+    ----------
+    result : xarray.Dataset or xarray.DataArray
+        Any result of tbframe.
+    path : str or path
+        A ``.nc`` file for netCDF, which keeps the model and the values that made the result, or a
+        ``.csv`` file for a long table, which does not.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> tb.save(tb.simulate(model), "run.nc")
     """
     check_writable(path, SUFFIXES)
     if isinstance(result, xr.DataArray):
@@ -83,7 +95,29 @@ def _as_text(cell: Any) -> Any:
 
 
 def open_result(path: PathLike, *, lazy: bool = False) -> xr.Dataset:
-    """A saved result. With `lazy`, values are read when used, and the file stays open."""
+    """Read a result that `save` or `sweep` wrote as netCDF.
+
+    Parameters
+    ----------
+    path : str or path
+        The ``.nc`` file.
+    lazy : bool, default False
+        Whether to read values only as they are used. The file then stays open until the result is
+        closed.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result. One that was a `DataArray` comes back as a dataset of one variable.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> model = tb.load_model("fatmawati2020")
+    >>> tb.save(tb.r0(model), "r0.nc")
+    >>> round(float(tb.open_result("r0.nc")["r0"]), 3)
+    7.254
+    """
     try:
         result = xr.open_dataset(Path(path).expanduser(), engine="netcdf4", decode_timedelta=False)
     except (OSError, ValueError) as error:

@@ -32,14 +32,44 @@ def read_table(
     separator: str | None = None,
     header: int | None = None,
 ) -> pd.DataFrame:
-    """A CSV, TSV or xlsx table. One with years as columns comes back with `year` and `value`.
+    """Read a CSV, TSV or Excel table as people save it.
 
-    Args:
-        where: Keep the rows in which each column has this value, or one of these, in any case.
-        decimal: "." or ",", where the file does not show which it uses.
-        dayfirst: Whether 01/02/2024 is in February, where the file does not show.
-        header: The line that holds the column names, counted from 1.
-        sheet, encoding, separator: By default, found from the file.
+    The encoding, the separator, the decimal mark and the header are found from the file. Where the
+    file allows two readings, an error or a warning names the argument that settles it.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    where : mapping, optional
+        Keep only the rows in which each of these columns has this value, or one of these values.
+        Case does not matter.
+    sheet : str, optional
+        The sheet of a workbook. By default the first, with a warning if there are others.
+    decimal : {".", ","}, optional
+        The decimal mark, where the file does not show which it uses.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February, where the file does not show.
+    encoding : str, optional
+        Such as ``"cp1251"``, for text that is not Unicode.
+    separator : str, optional
+        The character between cells.
+    header : int, optional
+        The line that holds the column names, counted from 1.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Numbers, dates and text. A table with a column for each year comes back with the columns
+        ``year`` and ``value``.
+
+    Examples
+    --------
+    >>> import tbframe as tb
+    >>> with open("cases.csv", "w") as file:
+    ...     print("Notified cases", "year;rate", "2020;12,5", "2021;13,25", sep="\\n", file=file)
+    >>> tb.read_table("cases.csv")["rate"].tolist()
+    [12.5, 13.25]
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal is '.' or ',', not {decimal!r}")

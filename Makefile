@@ -3,10 +3,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD := pyproject.toml setup.py $(wildcard ext/*.* ext/solvers/* tbframe/include/*_types.*)
 
-.PHONY: demo test lint wheel-check same-bits peers asv clean
+.PHONY: demo docs test lint wheel-check same-bits peers asv clean
 
 demo: .venv/base
 	$(BIN)/python examples/demo.py demo
+
+docs: .venv/dev
+	rm -rf docs/generated
+	$(BIN)/sphinx-build -q -E -W --keep-going docs site
+	@echo "Open site/index.html"
 
 test: .venv/dev
 	$(BIN)/python -m pytest -q
@@ -32,7 +37,7 @@ asv: .venv/dev
 	$(BIN)/asv run --python=same --show-stderr
 
 clean:
-	rm -rf .venv .asv build demo *.egg-info tbframe/_core/*.so tbframe/_core/solvers/*.so
+	rm -rf .venv .asv build demo site docs/generated *.egg-info tbframe/_core/*.so tbframe/_core/solvers/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,9 +1,10 @@
 # Every target sets up what it needs in .venv. That takes Python 3.11 or later and a C compiler.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 BUILD := pyproject.toml setup.py $(wildcard ext/*.* ext/solvers/* tbframe/include/*_types.*)
 
-.PHONY: demo docs test lint wheel-check same-bits peers asv clean
+.PHONY: demo docs test test-all lint wheel-check same-bits peers asv clean
 
 demo: .venv/base
 	$(BIN)/python examples/demo.py demo
@@ -14,7 +15,10 @@ docs: .venv/dev
 	@echo "Open site/index.html"
 
 test: .venv/dev
-	$(BIN)/python -m pytest -q
+	$(PYTEST) -m 'not slow'
+
+test-all: .venv/dev
+	$(PYTEST)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -90,6 +90,7 @@ def test_too_big_for_the_disk(sweep, tmp_path):
     assert not os.listdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_command_survives_sigkill(cli):
     arguments = [
         "sweep",
@@ -114,6 +115,7 @@ def test_the_command_survives_sigkill(cli):
         assert lazy["I_peak"].shape == (40000,)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(sweep):
     from distributed import Client, LocalCluster
 

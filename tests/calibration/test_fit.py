@@ -152,6 +152,7 @@ def test_an_unfinished_fit_is_told():
     assert not found["converged"] and "did not converge" in str(told[0].message)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_intervals_cover_the_truth(likelihood):
     assert 0.83 <= coverage(likelihood, 20) <= 1

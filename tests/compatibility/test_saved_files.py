@@ -58,6 +58,7 @@ def test_a_simulation_runs_again(cli):
     np.testing.assert_allclose(tb.open_result("again.nc")["I"], saved["I"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_is_run_and_sampled():
     assert tb.simulate(tb.load_model(FOLDER / "fit.nc"), times=[5])["x"].item() == pytest.approx(13)
     assert tb.sample(opened("fit"))["a"].median() == pytest.approx(2, abs=0.05)

@@ -10,6 +10,7 @@ import tbframe as tb
 from common import sir
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", tb.list_models())
 def test_the_bundled_plugins_conform(name):
     model, skip = tb.load_model(name), ()
@@ -59,6 +60,7 @@ def test_registering_in_process(fresh_registry):
     assert "mine" in tb.list_models()
 
 
+@pytest.mark.slow
 def test_a_new_plugin_installs_and_passes_its_test(cli):
     cli("new-plugin", "my-model")
     for name, message in (("my-model", "exists"), ("2x", "cannot name"), ("json", "already")):

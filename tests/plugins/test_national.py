@@ -24,6 +24,7 @@ def test_the_model_says_where_each_value_is_from():
     assert tb.r0(model, time=2020) > 1
 
 
+@pytest.mark.slow
 def test_indonesia_out_of_the_box(cli):
     out = cli(
         "national", "--draws", 4, "--budget", 2e9, "--json", "-o", "a.nc", "--report", "a.html"
@@ -41,6 +42,7 @@ def test_indonesia_out_of_the_box(cli):
         assert "NOT FIT TO ACT ON" in words
 
 
+@pytest.mark.slow
 def test_a_forecast_never_sees_what_was_held_back():
     data = who.read_country(who.BUNDLED, who.BUNDLED, "indonesia")
     other = data.copy()
@@ -62,6 +64,7 @@ def test_countries_that_are_absent_or_unsuited(cli):
             who.check_suitability(data.assign(**changes))
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("country", ["PHL", "viet nam"])
 def test_other_countries(cli, country):

@@ -24,6 +24,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_a_paper_has_everything_and_needs_no_network(cli):
     cli("report", "fatmawati2020")
     page = Page("fatmawati2020.html")
@@ -52,6 +53,7 @@ def test_markup_stays_text(tmp_path):
     assert "script" not in page.tags and page.text.count(EVIL) >= 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "words"),
     [

@@ -142,6 +142,7 @@ setup(ext_modules=cythonize([consumer], include_path=[tb.get_include()]))
 """
 
 
+@pytest.mark.slow
 def test_a_compiled_consumer(tmp_path, monkeypatch):
     (tmp_path / "consumer.pyx").write_text(CONSUMER)
     subprocess.run([sys.executable, "-c", BUILD, "-q", "build_ext", "-i"], cwd=tmp_path, check=True)

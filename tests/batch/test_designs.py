@@ -94,6 +94,9 @@ def test_sobol_indices_of_ishigami():
     for name, exact in (("first_order", [0.3139, 0.4424, 0]), ("total", [0.5576, 0.4424, 0.2437])):
         np.testing.assert_allclose(found[name], exact, atol=0.01)
         assert ((found[f"{name}_lower"] < exact) & (found[f"{name}_upper"] > exact)).all()
+        # Of the order of 1/sqrt(runs), which is 0.016.
+        widths = found[f"{name}_upper"] - found[f"{name}_lower"]
+        assert ((widths > 0.01) & (widths < 0.12)).all()
 
 
 def test_partial_rank_correlation_by_residuals():
@@ -107,6 +110,9 @@ def test_partial_rank_correlation_by_residuals():
     left = [y - others @ np.linalg.lstsq(others, y)[0] for y in (beta, r0)]
     assert found["prcc"][0] == pytest.approx(stats.pearsonr(*left).statistic)
     assert found["prcc_lower"][2] < 0 < found["prcc_upper"][2] and found["prcc_upper"][1] < -0.9
+    for end, level in (("lower", 0.025), ("upper", 0.975)):  # Fisher's, with two values held.
+        reach = np.arctanh(found[f"prcc_{end}"]) - np.arctanh(found["prcc"])
+        np.testing.assert_allclose(reach, stats.norm.ppf(level) / np.sqrt(200 - 2 - 3), rtol=1e-6)
 
 
 def test_sensitivity_command(cli):

@@ -35,9 +35,9 @@ def test_a_straight_line_is_linear_regression():
     errors = np.array([exact.stderr, exact.intercept_stderr])
     np.testing.assert_allclose(found["estimate"], [exact.slope, exact.intercept], rtol=1e-7)
     np.testing.assert_allclose(found["standard_error"], errors, rtol=1e-6)
-    np.testing.assert_allclose(
-        found["upper"] - found["estimate"], stats.t.ppf(0.975, 6) * errors, rtol=3e-3
-    )
+    for end, level in (("lower", 0.025), ("upper", 0.975)):
+        reach = stats.t.ppf(level, 6) * errors
+        np.testing.assert_allclose(found[end] - found["estimate"], reach, rtol=3e-3)
     assert found["correlation"][0, 1] == pytest.approx(-X.mean() / np.sqrt((X**2).mean()))
     sigma = np.sqrt(float(found["sum_of_squares"]) / 8)
     assert found["aic"] == pytest.approx(6 - 2 * stats.norm.logpdf(Y, found["fitted"], sigma).sum())
@@ -79,6 +79,9 @@ def test_count_likelihoods():
     assert poisson["estimate"].item() == pytest.approx(mean) == spread["estimate"].item()
     assert poisson["standard_error"].item() == pytest.approx(np.sqrt(mean / 8))
     assert poisson["log_likelihood"] == pytest.approx(stats.poisson.logpmf(COUNTS, mean).sum())
+    ends = np.array([poisson["lower"].item(), poisson["upper"].item()])
+    fall = poisson["log_likelihood"].item() - stats.poisson.logpmf(COUNTS[:, None], ends).sum(0)
+    assert ends[0] < mean < ends[1] and 2 * fall == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.01)
     best = optimize.minimize_scalar(
         lambda k: -stats.nbinom.logpmf(COUNTS, k, k / (k + mean)).sum(), bounds=(0.1, 99)
     )
@@ -155,7 +158,8 @@ def test_an_unfinished_fit_is_told():
 @pytest.mark.slow
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_intervals_cover_the_truth(likelihood):
-    assert 0.83 <= coverage(likelihood, 20) <= 1
+    # Intervals that were too wide would hold it every time.
+    assert 0.91 <= coverage(likelihood, 150) <= 0.98
 
 
 @pytest.mark.parametrize(
@@ -188,6 +192,7 @@ def test_the_posterior_of_a_rate_is_gamma(tmp_path):
         draws["a"].quantile([0.025, 0.5, 0.975]), exact.ppf([0.025, 0.5, 0.975]), rtol=0.015
     )
     new = stats.nbinom(100 + COUNTS.sum(), 18 / 19)
+    np.testing.assert_allclose(draws["predictive_lower"], new.ppf(0.025), atol=1)
     np.testing.assert_allclose(draws["predictive_upper"], new.ppf(0.975), atol=1)
     runs = tb.simulate(steady(), times=[1], parameters=draws)
     np.testing.assert_allclose(runs["cases"][..., 0], draws["a"])

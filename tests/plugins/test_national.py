@@ -33,7 +33,9 @@ def test_indonesia_out_of_the_box(cli):
     assert fit["incidence"]["median_error"] < 0.03 and fit["notifications"]["median_error"] < 0.1
     assert fit["deaths"]["years_inside_interval"] >= 20
     assert saved["incidence"].sel(year=2015, policy="current") == pytest.approx(325, rel=0.03)
-    assert saved["goal"] == 32.5 and (saved["incidence_lower"] < saved["incidence_upper"]).all()
+    assert saved["goal"] == 32.5
+    widths = (saved["incidence_upper"] - saved["incidence_lower"]) / saved["incidence"]
+    assert ((widths > 0.01) & (widths < 0.6)).all()
     spent = sum(saved[name].sum() for name in saved if name.startswith("spending"))
     assert float(spent) == pytest.approx(2e9, rel=1e-3)
     current, planned = saved["incidence"].sel(year=2035)

@@ -43,11 +43,13 @@ def test_a_result_plots(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in SAVED if name not in ("design", "comparison")])
+@pytest.mark.parametrize("name", SAVED)
 def test_a_result_reports(name, cli):
     cli("report", FOLDER / f"{name}.nc", "-o", "page.html")
     page = Path("page.html").read_text()
-    assert opened(name).attrs["model_name"] in page and "Not available" not in page
+    words = {"design": "gamma", "comparison": "negative binomial"}
+    assert (words.get(name) or opened(name).attrs["model_name"]) in page
+    assert "Not available" not in page
 
 
 def test_a_simulation_runs_again(cli):

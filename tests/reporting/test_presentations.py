@@ -1,0 +1,28 @@
+import pytest
+
+import tbframe as tb
+from common import ROOT
+from tbframe.reporting.parts import Table
+from tbframe.reporting.presentations import PRESENTATIONS, presentation_of, summary_of
+from tbframe.results.kinds import Kind, kind_of
+
+SAMPLES = {path.stem: path for path in sorted(ROOT.glob("tests/formats/*/*.nc"))}
+
+
+def test_every_kind_has_a_presentation_and_a_saved_sample():
+    sampled = {kind_of(tb.open_result(path)) for path in SAMPLES.values()}
+    assert set(PRESENTATIONS) == set(Kind) == sampled - {None}
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_every_sample_has_a_summary_and_the_plot_that_its_row_names(name):
+    result = tb.open_result(SAMPLES[name])
+    assert any(isinstance(part, str) or part.rows for part in summary_of(result))
+    assert presentation_of(result).plot in (None, *tb.plot.__all__)
+
+
+def test_a_table_says_when_it_is_cut_short():
+    result = tb.open_result(SAMPLES["projection"])
+    table, note = summary_of(result)
+    assert len(table.rows) == 40 and "first 40 rows" in note
+    assert [type(part) for part in summary_of(result.head(3))] == [Table]

@@ -69,3 +69,19 @@ def test_a_simulation_imports_nothing_slow(tmp_path):
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "xarray" in loaded
     assert not loaded & {"sympy", "scipy.optimize", "scipy.integrate", "matplotlib", "dask.array"}
+
+
+def test_analyze(cli):
+    out = cli("analyze", "keraman2014", "--threshold", "A", "--plot", "a.png", "-o", "a.nc").output
+    assert "R0 = 0.0002361878" in out and "A = 0.004723757" in out
+    assert tb.open_result("a.nc")["stable"].values.tolist() == [True]
+    assert r"\mathcal{R}_0" in cli("analyze", "rohaeti2015", "--latex").output
+    found = json.loads(cli("analyze", "fatmawati2020", "--json").stdout)
+    assert found["values"]["r0"] == pytest.approx(7.254027)
+    folded = cli(
+        "analyze", EXAMPLES / "reinfection.toml", "--bifurcation", "beta", "--plot", "b.svg"
+    )
+    assert "backward" in folded.output
+    assert "--time" in cli("analyze", EXAMPLES / "age-structured.toml", code=1).output
+    assert "never settles" in cli("analyze", EXAMPLES / "seir-vaccination.toml", code=1).output
+    assert "R0 = " in cli("analyze", EXAMPLES / "seir-vaccination.toml", "--state", "S=1000").output

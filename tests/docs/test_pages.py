@@ -42,3 +42,15 @@ def test_examples_run(page, cli, fresh_registry):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *("basic reproduction number", "confidence interval", "maximum likelihood"),
+        *("identifiability", "MCMC", "Pontryagin", "DOP853", "stochastic"),
+    ],
+)
+def test_a_search_for_a_usual_term_finds_a_page_about_it(term):
+    pages = [page for page in PAGES[1:] if page.name not in ("glossary.md", "architecture.md")]
+    assert any(term in " ".join(page.read_text().split()) for page in pages)

@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 
 import tbframe as tb
-from common import EXAMPLES, scalar, sir
+from common import scalar, sir
 from tbframe.plugin.registry import Registry, registry
 
 RIGHT = tb.Claim("R0", where="1", printed="beta/gamma", computed="r0")
@@ -57,22 +57,6 @@ def test_known_discrepancies_show_both_values(name, statement, printed, computed
     assert found["verdict"].item() == "not reproduced"
     both = float(found["printed"].item()), float(found["computed"].item())
     assert both == pytest.approx((printed, computed), rel=1e-3)
-
-
-def test_analyze(cli):
-    out = cli("analyze", "keraman2014", "--threshold", "A", "--plot", "a.png", "-o", "a.nc").output
-    assert "R0 = 0.0002361878" in out and "A = 0.004723757" in out
-    assert tb.open_result("a.nc")["stable"].values.tolist() == [True]
-    assert r"\mathcal{R}_0" in cli("analyze", "rohaeti2015", "--latex").output
-    found = json.loads(cli("analyze", "fatmawati2020", "--json").stdout)
-    assert found["values"]["r0"] == pytest.approx(7.254027)
-    folded = cli(
-        "analyze", EXAMPLES / "reinfection.toml", "--bifurcation", "beta", "--plot", "b.svg"
-    )
-    assert "backward" in folded.output
-    assert "--time" in cli("analyze", EXAMPLES / "age-structured.toml", code=1).output
-    assert "never settles" in cli("analyze", EXAMPLES / "seir-vaccination.toml", code=1).output
-    assert "R0 = " in cli("analyze", EXAMPLES / "seir-vaccination.toml", "--state", "S=1000").output
 
 
 def test_a_control_formula_with_no_bounds():

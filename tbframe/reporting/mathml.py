@@ -43,7 +43,10 @@ def _mark(text: str, form: str = "infix") -> str:
 
 
 def _fenced(body: str, fences: str = "()") -> str:
-    return _tag("mrow", _mark(fences[0], "prefix"), body, _mark(fences[1], "postfix"))
+    stretchy = "true" if "<mfrac>" in body or "<mtable>" in body else "false"
+    marks = zip(("prefix", "postfix"), fences, strict=True)
+    left, right = (f'<mo form="{form}" stretchy="{stretchy}">{mark}</mo>' for form, mark in marks)
+    return _tag("mrow", left, body, right)
 
 
 def _joined(parts: Iterable[str], mark: str) -> str:

@@ -12,7 +12,8 @@ from tbframe._version import __version__
 from tbframe.errors import InputError, ModelError, SolverError, TbframeError, TbframeWarning
 
 if TYPE_CHECKING:
-    from tbframe import plot, typing
+    from tbframe import plot
+    from tbframe import typing as typing  # Not in __all__, where it would hide Python's own.
     from tbframe.analysis.continuation import bifurcation
     from tbframe.analysis.formula import r0_formula
     from tbframe.analysis.reproduction import disease_free_state, effective_r, r0
@@ -129,7 +130,6 @@ __all__ = [
     "stratify",
     "sweep",
     "threshold",
-    "typing",
     "verify",
 ]
 

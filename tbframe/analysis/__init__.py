@@ -1,1 +1,1 @@
-"""R0, equilibria and bifurcations: a model with its clock stopped."""
+"""R0, equilibria and bifurcations: a model with its rates held as they are at one time."""

@@ -27,7 +27,10 @@ TINY = 1e-100
 
 
 class AutonomousSystem:
-    """Point i of an array `x` belongs to run i of the batch, or to the only run."""
+    """A problem as dx/dt = f(x), with time held at one value and cumulative outputs left out.
+
+    Point i of an array `x` belongs to run i of the batch, or to the only run.
+    """
 
     def __init__(
         self, model: Model, parameters: Values, initial: Values, controls: Values, time: Any
@@ -103,7 +106,7 @@ class AutonomousSystem:
     def rates(self, x: Array) -> Array:
         return self.values("rates", lambda: self.rhs, x)
 
-    def gross(self, x: Array) -> Array:
+    def gross_rates(self, x: Array) -> Array:
         """The size of the terms that cancel in each rate, against which its residual is judged."""
         return self.values("gross", lambda: self.system.graph.magnitudes(self.rhs), x)
 
@@ -139,7 +142,7 @@ class AutonomousSystem:
         part = self.take(np.arange(count) % self.problem.runs)
         size = abs(around).sum() or 1.0
         x = size / self.size * np.exp(random.uniform(-3, 1, (count, self.size)))
-        rates, sizes = part.rates(x), part.gross(x)
+        rates, sizes = part.rates(x), part.gross_rates(x)
         finite = np.isfinite(sizes).all(axis=1)
         rates = rates[finite]
         if len(rates) < self.size:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tbframe.analysis.equilibrium_search import measure
+from tbframe.analysis.equilibrium_search import equation_scales
 from tbframe.analysis.reproduction import reproduction
-from tbframe.analysis.stability import at_rest, eigenvalues, free_directions, verdict
+from tbframe.analysis.stability import eigenvalues, find_equilibria, free_directions, verdict
 from tbframe.analysis.threshold import ParameterScan
 from tbframe.errors import InputError, warn
 from tbframe.model.model import Model
@@ -97,7 +97,7 @@ def bifurcation(
     table = np.concatenate(branches)
     x, settings, fold = table[:, :-2], table[:, -2], table[:, -1] != 0
     slopes = scan.at(settings).jacobian(x)
-    stable = np.array([verdict(eigenvalues(j, continuation.kept)) == "stable" for j in slopes])
+    stable = np.array([verdict(eigenvalues(j, continuation.conserved)) == "stable" for j in slopes])
 
     stated = scan.stated
     result = ResultBuilder(
@@ -126,7 +126,7 @@ class _Continuation:
     def __init__(self, scan: ParameterScan, low: float, high: float) -> None:
         self.scan, self.low, self.high = scan, low, high
         spread = scan.at([self.value(share) for share in SEEDS])
-        self.kept = spread.conserved(spread.start()[2])
+        self.conserved = spread.conserved(spread.start()[2])
 
     def value(self, share: float) -> float:
         low, high = self.low, self.high
@@ -138,7 +138,7 @@ class _Continuation:
         found = []
         for share in SEEDS:
             ode = self.scan.at([self.value(share)])
-            _, states, continuum = at_rest(ode, ode.start()[0], None)
+            _, states, continuum = find_equilibria(ode, ode.start()[0], None)
             for x in states[~np.array(continuum, bool)]:
                 self.face, self.signed = (x != 0) | ode.signed, ode.signed
                 self.unit = np.where(ode.signed, 0.01 * abs(ode.start()).sum() or 1, 1e-40)[
@@ -172,10 +172,10 @@ class _Continuation:
     def _system(self, z: Array) -> tuple[Array, Array]:
         x, face = np.tile(self._state(z), (3, 1)), self.face
         ode = self.scan.at([self.value(z[-1] + shift) for shift in (0, 1e-6, -1e-6)])
-        misses = np.hstack([ode.rates(x)[:, face], (x - ode.start()) @ self.kept.T])
-        slopes = np.vstack([ode.jacobian(x, face)[0, face], self.kept[:, face]])
+        misses = np.hstack([ode.rates(x)[:, face], (x - ode.start()) @ self.conserved.T])
+        slopes = np.vstack([ode.jacobian(x, face)[0, face], self.conserved[:, face]])
         unit = self.unit * np.cosh(self.LOG * z[:-1])
-        sizes = measure(ode.gross(x)[:1, face], slopes[None], unit[None])[0]
+        sizes = equation_scales(ode.gross_rates(x)[:1, face], slopes[None], unit[None])[0]
         slopes = np.column_stack([self.LOG * slopes * unit, (misses[1] - misses[2]) / 2e-6])
         return misses[0] / sizes, slopes / sizes[:, None]
 
@@ -243,7 +243,7 @@ class _Continuation:
     def direction(self, value: float) -> str:
         """By the sign of the coefficient a of Castillo-Chavez and Song (2004)."""
         ode = self.scan.at([value])
-        x, basis = reproduction(ode)[1], free_directions(self.kept)
+        x, basis = reproduction(ode)[1], free_directions(self.conserved)
         here = ode.jacobian(x)[0]
         left, strengths, right = np.linalg.svd(basis.T @ here @ basis)
         w, v = basis @ right[-1], basis @ left[:, -1]

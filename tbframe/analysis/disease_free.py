@@ -142,9 +142,9 @@ def settle(
     for turn in range(400):
         slopes, total = part.jacobian(here, well)[:, well], abs(here).sum(axis=1)
         speeds = abs(np.einsum("pii->pi", slopes))
-        rest = (abs(rates) <= 1e-14 * (part.gross(here)[:, well] + speeds * total[:, None])).all(
-            axis=1
-        )
+        rest = (
+            abs(rates) <= 1e-14 * (part.gross_rates(here)[:, well] + speeds * total[:, None])
+        ).all(axis=1)
         rest |= total < 1e-13 * first[runs]
         over = rest | ~(total < 1e15 * (first[runs] + 1)) | ~np.isfinite(slopes.sum(axis=(1, 2)))
         if over.any():

@@ -25,8 +25,8 @@ Face = NDArray[np.bool_]
 class EquilibriumSearch:
     def __init__(self, ode: AutonomousSystem, start: Array) -> None:
         self.ode, self.start = ode, start
-        self.kept = ode.conserved(start)
-        self.totals = self.kept @ start
+        self.conserved = ode.conserved(start)
+        self.totals = self.conserved @ start
         self.scale = abs(start).sum() or 1.0
         self.random = np.random.default_rng(0)
 
@@ -55,7 +55,9 @@ class EquilibriumSearch:
         return _distinct(np.reshape(found, (-1, ode.size)))
 
     def _holds_totals(self, face: Face) -> bool:
-        nearest = self.kept[:, face] @ np.linalg.lstsq(self.kept[:, face], self.totals, 1e-9)[0]
+        nearest = (
+            self.conserved[:, face] @ np.linalg.lstsq(self.conserved[:, face], self.totals, 1e-9)[0]
+        )
         return bool(abs(nearest - self.totals).max(initial=0) <= 1e-7 * self.scale)
 
     def _faces(self) -> list[Face]:
@@ -89,9 +91,9 @@ class EquilibriumSearch:
             for wider in closed(face | np.eye(size, dtype=bool)[~face]):
                 if (key := wider.tobytes()) not in tried:
                     tried.add(key)
-                    kept = closed(lasting(wider)[None])[0]
-                    if faces.setdefault(kept.tobytes(), kept) is kept:
-                        queue.append(kept)
+                    conserved = closed(lasting(wider)[None])[0]
+                    if faces.setdefault(conserved.tobytes(), conserved) is conserved:
+                        queue.append(conserved)
         faces.setdefault((full := np.ones(size, bool)).tobytes(), full)
         ordered = sorted(faces.values(), key=np.sum)
         if len(faces) > MAX_FACES:
@@ -114,9 +116,11 @@ class EquilibriumSearch:
     def _attractor(self, face: Face) -> Array:
         """Where the model heads if it starts on this face with its conserved totals."""
         x = self.scale / face.sum() * self.random.uniform(0.5, 1.5, len(face)) * face
-        for _ in range(30 if len(self.kept) else 0):
-            weights = np.linalg.lstsq(self.kept * x @ self.kept.T, self.totals - self.kept @ x)[0]
-            x = x * np.exp(np.clip(weights @ self.kept, -2, 2))
+        for _ in range(30 if len(self.conserved) else 0):
+            weights = np.linalg.lstsq(
+                self.conserved * x @ self.conserved.T, self.totals - self.conserved @ x
+            )[0]
+            x = x * np.exp(np.clip(weights @ self.conserved, -2, 2))
         within = copy.copy(self.ode)
         within.infected = ~face
         found, _, settled = free.settle(within, x[None], np.array([np.inf]))
@@ -125,10 +129,12 @@ class EquilibriumSearch:
     def system(self, x: Array, face: Face, unit: Array) -> tuple[Array, Array]:
         """The equations and their slopes for changes of one unit, each of its own size."""
         rates, slopes = self.ode.rates(x)[:, face], self.ode.jacobian(x, face)[:, face]
-        kept = np.broadcast_to(self.kept[:, face], (len(x), len(self.kept), face.sum()))
-        slopes = np.concatenate([slopes, kept], axis=1)
-        misses = np.concatenate([rates, x @ self.kept.T - self.totals], axis=1)
-        sizes = measure(self.ode.gross(x)[:, face], slopes, unit)
+        conserved = np.broadcast_to(
+            self.conserved[:, face], (len(x), len(self.conserved), face.sum())
+        )
+        slopes = np.concatenate([slopes, conserved], axis=1)
+        misses = np.concatenate([rates, x @ self.conserved.T - self.totals], axis=1)
+        sizes = equation_scales(self.ode.gross_rates(x)[:, face], slopes, unit)
         return misses / sizes, slopes * unit[:, None] / sizes[..., None]
 
     def newton(self, x: Array, face: Face, logarithmic: bool) -> Array:
@@ -188,10 +194,10 @@ class EquilibriumSearch:
         return False
 
 
-def measure(gross: Array, slopes: Array, unit: Array) -> Array:
+def equation_scales(gross_rates: Array, slopes: Array, unit: Array) -> Array:
     """The size of each equation: the rates, then the conserved totals."""
-    sizes, count = np.einsum("pij,pj->pi", abs(slopes), unit), gross.shape[1]
-    sizes[:, :count] += gross
+    sizes, count = np.einsum("pij,pj->pi", abs(slopes), unit), gross_rates.shape[1]
+    sizes[:, :count] += gross_rates
     # A total that this face does not touch is no equation, whatever rounding leaves of it.
     sizes[:, count:] += 1e-3 * unit.sum(axis=1, keepdims=True)
     return np.where(sizes == 0, 1, sizes)

@@ -76,22 +76,22 @@ def equilibria(
     (array([  0. , 364.9]), array([False,  True]))
     """
     ode = AutonomousSystem(model, parameters, initial, controls, time)
-    roots, found, continuum = at_rest(ode, ode.single("equilibria"), starts)
+    search, found, continuum = find_equilibria(ode, ode.single("equilibria"), starts)
     if not len(found):
         warn(f"{model.name}: no non-negative equilibrium was found; it may never come to rest")
     if any(continuum):
         warn(f"{model.name} has a continuum of equilibria, for which one point stands")
     count, size = found.shape
     spectra = np.reshape(
-        [eigenvalues(j, roots.kept) for j in ode.jacobian(found)],
-        (count, size - len(roots.kept)),
+        [eigenvalues(j, search.conserved) for j in ode.jacobian(found)],
+        (count, size - len(search.conserved)),
     )
     verdicts = [verdict(values) for values in spectra]
-    whole = np.sort_complex(np.pad(spectra, ((0, 0), (0, len(roots.kept)))))
+    whole = np.sort_complex(np.pad(spectra, ((0, 0), (0, len(search.conserved)))))
     zero = abs(whole) <= ZERO * abs(whole).max(axis=1, keepdims=True)
 
     result = ResultBuilder(ode.inputs, Kind.EQUILIBRIA, ode.settings)
-    result.attrs["conserved_totals"] = len(roots.kept)
+    result.attrs["conserved_totals"] = len(search.conserved)
     ode.add_compartments(result, ("equilibrium",), found)
     for name, values in {
         "disease_free": ~found[:, ode.infected].any(axis=1) & bool(model.infected),
@@ -112,7 +112,7 @@ def equilibria(
     return result.build()
 
 
-def at_rest(
+def find_equilibria(
     ode: AutonomousSystem, start: Array, starts: int | None
 ) -> tuple[EquilibriumSearch, Array, list[bool]]:
     """The search, the equilibria in order, and which stand for a continuum."""
@@ -123,29 +123,33 @@ def at_rest(
     if starts is None:
         starts = int(np.clip(2e5 / ode.size**2, 6, 200))
     with np.errstate(all="ignore"):
-        roots = EquilibriumSearch(ode, start)
+        search = EquilibriumSearch(ode, start)
         found: list[tuple[Array, bool]] = []
         families = set()
-        for x in roots.search(whole_number(starts, "starts", 2, 100_000)):
+        for x in search.search(whole_number(starts, "starts", 2, 100_000)):
             family = (x[ode.infected] != 0).tobytes()
-            if not (continuum := roots.on_a_continuum(x)) or family not in families:
+            if not (continuum := search.on_a_continuum(x)) or family not in families:
                 found.append((x, continuum))
             if continuum:
                 families.add(family)
     found.sort(key=lambda each: (each[0][ode.infected].sum(), np.count_nonzero(each[0]), *each[0]))
-    return roots, np.reshape([x for x, _ in found], (-1, ode.size)), [c for _, c in found]
+    return search, np.reshape([x for x, _ in found], (-1, ode.size)), [c for _, c in found]
 
 
-def free_directions(kept: Array) -> Array:
+def free_directions(conserved: Array) -> Array:
     """Orthonormal columns along which no conserved total changes."""
-    return np.linalg.svd(kept)[2][len(kept) :].T if len(kept) else np.eye(kept.shape[1])
+    return (
+        np.linalg.svd(conserved)[2][len(conserved) :].T
+        if len(conserved)
+        else np.eye(conserved.shape[1])
+    )
 
 
-def eigenvalues(jacobian: Array, kept: Array) -> Any:
+def eigenvalues(jacobian: Array, conserved: Array) -> Any:
     """Those of the Jacobian, less a zero for each conserved total. NaN where it is not finite."""
     if not np.isfinite(jacobian).all() or abs(jacobian).max() > 1e30:
-        return np.full(len(jacobian) - len(kept), np.nan + 0j)
-    basis = free_directions(kept)
+        return np.full(len(jacobian) - len(conserved), np.nan + 0j)
+    basis = free_directions(conserved)
     values = np.linalg.eigvals(basis.T @ jacobian @ basis) + 0j
     return np.where(abs(values) < 1e-14 * abs(np.diagonal(jacobian)).max(), 0, values)
 

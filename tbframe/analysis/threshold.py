@@ -18,7 +18,7 @@ from tbframe.typing import Array, Values
 
 
 class ParameterScan:
-    """A model in which one parameter or control can be turned. All its elements turn together."""
+    """A model at other values of one parameter or control, whose elements change together."""
 
     def __init__(self, model: Model, name: str, values: dict[str, Any], time: Any) -> None:
         self.given = values["state"] is not None

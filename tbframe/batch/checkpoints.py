@@ -88,6 +88,7 @@ class Checkpoints:
 
     def put(self, first: int, arrays: list[Any], diagnostics: Diagnostics) -> None:
         with replacing(self._path(first)) as draft, draft.open("wb") as file:
+            # The key is part of the saved format.
             np.savez(file, *arrays, concerns=json.dumps(diagnostics))
 
     def get(self, first: int) -> tuple[list[Any], Diagnostics] | None:

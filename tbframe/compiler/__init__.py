@@ -1,1 +1,1 @@
-"""A model to a straight-line program, its derivatives, and native code."""
+"""Turns a model into a graph of operations, its derivatives, and native code."""

@@ -1,4 +1,4 @@
-"""A whole step of the adaptive pair as one function, which keeps a small model in registers."""
+"""A whole step of DOP853 as one function, which keeps a small model in registers."""
 
 from __future__ import annotations
 

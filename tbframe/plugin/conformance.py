@@ -110,7 +110,7 @@ class _Kit:
         ode, model = self.ode, self.model
         if not ode.infected.any() or ode.infected.all():
             return
-        growth, noise = ode.rates(self.x).sum(axis=1), 1e-10 * ode.gross(self.x).sum(axis=1)
+        growth, noise = ode.rates(self.x).sum(axis=1), 1e-10 * ode.gross_rates(self.x).sum(axis=1)
         early = copy.copy(ode)
         early.time = self.times[0]
         healthy = cured(early, self.x)
@@ -149,7 +149,9 @@ class _Kit:
             x = self.x * (np.arange(ode.size) != row)
             leaving = [index for index, move in enumerate(moves) if move[1] == row]
             flows = ode.values("flows", lambda: [move[3] for move in moves], x)[:, leaving]
-            if (flows > 0).any() or (ode.rates(x)[:, row] < -1e-12 * ode.gross(x)[:, row]).any():
+            if (flows > 0).any() or (
+                ode.rates(x)[:, row] < -1e-12 * ode.gross_rates(x)[:, row]
+            ).any():
                 yield f"people still leave {ode.labels[row]} when it is empty"
 
     def derivatives(self) -> Iterator[str]:
@@ -157,7 +159,7 @@ class _Kit:
         step = 1e-6 * self.x * self.random.normal(size=self.x.shape)
         exact = np.einsum("pij,pj->pi", ode.jacobian(self.x), step)
         differences = (ode.rates(self.x + step) - ode.rates(self.x - step)) / 2
-        wrong = ~(abs(exact - differences) <= 1e-4 * abs(exact) + 1e-12 * ode.gross(self.x))
+        wrong = ~(abs(exact - differences) <= 1e-4 * abs(exact) + 1e-12 * ode.gross_rates(self.x))
         # One point in the sample may straddle a kink.
         if (rows := wrong.sum(axis=0) > 1).any():
             yield f"finite differences disagree for {listing(np.array(ode.labels)[rows])}"

@@ -18,7 +18,7 @@ from tbframe.model.model import Model
 from tbframe.typing import Array
 
 TABLES = {"parameters": "parameters", "initial": "compartments", "controls": "controls"}
-"""Each argument that takes values, and the model's table whose names it takes."""
+"""For each argument that takes values, the table of the model that has their names."""
 
 
 @dataclass

@@ -15,7 +15,7 @@ from tbframe.solve.specification import SimulationSpec
 
 
 def lazy_arrays(spec: SimulationSpec, inputs: Inputs, threads: int) -> list[Any]:
-    """One for each of the plan's variables. A block is solved once for them all."""
+    """One for each variable of the specification. A block is solved once for them all."""
     varied = {name: given for name, given in inputs.given.items() if given.dims}
     constant = inputs.arguments(
         {name: np.empty((0, *g.data.shape[len(g.dims) :])) for name, g in varied.items()}

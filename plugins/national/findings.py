@@ -101,7 +101,8 @@ def findings(study: Study, fit: dict[str, Any]) -> list[Any]:
         + ("." if study.plan["converged"] else ", but its search DID NOT CONVERGE."),
         pd.DataFrame(mix),
         "Unit costs and the budget are PLACEHOLDERS unless you set them, and the effect of each "
-        "intervention is assumed. The bands hold neither doubt, and hold today's trends still.",
+        "intervention is assumed. The bands leave out the uncertainty in both, and assume that "
+        "transmission and detection stay as they are today.",
     ]
 
 

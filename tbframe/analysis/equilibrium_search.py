@@ -30,7 +30,7 @@ class EquilibriumSearch:
         self.scale = abs(start).sum() or 1.0
         self.random = np.random.default_rng(0)
 
-    def search(self, starts: int) -> list[Array]:
+    def run(self, starts: int) -> list[Array]:
         ode, scales, likely = self.ode, [self.scale], []
         if ode.infected.any():
             x, trouble = free.disease_free(ode, self.start[None])
@@ -91,9 +91,9 @@ class EquilibriumSearch:
             for wider in closed(face | np.eye(size, dtype=bool)[~face]):
                 if (key := wider.tobytes()) not in tried:
                     tried.add(key)
-                    conserved = closed(lasting(wider)[None])[0]
-                    if faces.setdefault(conserved.tobytes(), conserved) is conserved:
-                        queue.append(conserved)
+                    found = closed(lasting(wider)[None])[0]
+                    if faces.setdefault(found.tobytes(), found) is found:
+                        queue.append(found)
         faces.setdefault((full := np.ones(size, bool)).tobytes(), full)
         ordered = sorted(faces.values(), key=np.sum)
         if len(faces) > MAX_FACES:

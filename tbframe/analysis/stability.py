@@ -126,7 +126,7 @@ def find_equilibria(
         search = EquilibriumSearch(ode, start)
         found: list[tuple[Array, bool]] = []
         families = set()
-        for x in search.search(whole_number(starts, "starts", 2, 100_000)):
+        for x in search.run(whole_number(starts, "starts", 2, 100_000)):
             family = (x[ode.infected] != 0).tobytes()
             if not (continuum := search.on_a_continuum(x)) or family not in families:
                 found.append((x, continuum))

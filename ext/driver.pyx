@@ -20,8 +20,8 @@ cdef struct Driver:
     int recorded[TB_MAX_LANES]  # the output times that each lane has passed
     double* low                 # the range of each state so far
     double* high
-    double* trough              # see tb_regrowth
-    Lanes regrown
+    double* trough              # each state's least size, once it is too small for atol to resolve
+    Lanes regrown               # not 0 where a state has grown back from such a trough
     double* interpolated        # the state at an output time inside a step
     double* outputs
 
@@ -150,7 +150,7 @@ cdef inline void admit(Driver* d, int l) noexcept nogil:
         ):
             report.status, report.detail = TB_BAD_INPUT, -1 - i
         elif i < (compartments or b.states) and value != 0:
-            d.high[i*b.lanes + l] = fabs(value)
+            d.low[i*b.lanes + l], d.high[i*b.lanes + l] = min(value, 0), fabs(value)
             least, most = min(least, fabs(value)), max(most, fabs(value))
     # A small seed of infection must be followed as closely as a large population.
     b.scale[l] = most or 1

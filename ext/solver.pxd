@@ -27,9 +27,12 @@ cdef struct Solver:
     void (*resume)(Block* b, void* workspace) noexcept nogil
 
     bint adaptive       # It controls its error by job.rtol. Otherwise its step is job.dt.
-    bint needs_python   # It takes the GIL and one lane, so a caller in C cannot choose it.
+    bint needs_python   # It takes the GIL. So it gets one lane and one thread, and no C caller.
     int evaluations     # About how often one call of `step` evaluates the rates, to pace polling.
-    int trough_stride   # The driver looks for troughs after every so many calls, or never if 0.
+
+    # A state that falls below atol and grows back has magnified its error. The driver looks for
+    # such a trough after every so many calls of `step`, or never if this is 0.
+    int trough_stride
 
 
 cdef inline void fail(Block* b, int l, int status) noexcept nogil:

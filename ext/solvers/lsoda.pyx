@@ -92,8 +92,13 @@ cdef tuple solve(Block* b, Workspace* w, times, double instant):
             col_deriv=True, full_output=True, rtol=max(b.job.rtol/30, 1e-13), atol=b.atol[0]/30,
             tcrit=times[len(times) - 1:], hmax=b.job.dt,
             mxstep=int(max(1, min(b.job.max_steps - b.steps, 100_000))))
+    got = info["tcur"]
+    if info["message"] != "Integration successful.":
+        # odeint writes nothing after the time that it failed to reach, not even NaN.
+        failed = int(np.argmax(~(got >= times[near:])))
+        got[failed + 1:], later[failed + 2:] = got[failed], np.nan
     steps = info["nst"][len(later) - 2]
-    return np.concatenate([path, later[1:]]), np.concatenate([reached, info["tcur"]]), steps
+    return np.concatenate([path, later[1:]]), np.concatenate([reached, got]), steps
 
 
 cdef class System:

@@ -287,3 +287,20 @@ def test_a_deep_trough_is_followed(method):
     depths = {"c": xr.DataArray([1, 35, 50, 100], dims="run")}
     run = tb.simulate(model, times=[200], parameters=depths, method=method)
     np.testing.assert_allclose(run["x"], 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "implicit"])
+def test_a_trough_is_followed_below_zero_too(method):
+    model = scalar("where(t < 5, -6, 6)*x", {"value": -1, "min": -math.inf})
+    assert tb.simulate(model, times=[10], method=method)["x"].item() == pytest.approx(-1)
+
+
+def test_nothing_is_reported_after_lsoda_fails_on_an_output_time():
+    model = scalar("a*x^2", 1, parameters={"a": 1}).replace(time={"start": 2000, "end": 2010})
+    settings = {"method": "implicit", "rtol": 1e-14, "atol": 1e-300, "max_steps": 5000}
+    with pytest.warns(tb.TbframeWarning, match="8 of 8 runs failed.*t = 2001"):
+        runs = tb.simulate(
+            model, parameters={"a": xr.DataArray(np.ones(8), dims="run")}, **settings
+        )
+    np.testing.assert_allclose(runs["x"].sel(time=2000.5), 2)
+    assert runs["x"].sel(time=slice(2001.05, None)).isnull().all()

@@ -163,3 +163,11 @@ def test_labels_are_heeded():
     stepper.time = 2000
     stepper.advance(np.float32(2**-20))
     assert stepper.time == 2000 + 2**-20
+
+
+@pytest.mark.parametrize("method", ["auto", "implicit"])
+def test_a_state_that_was_made_negative_is_warned_of(method):
+    stepper = tb.Stepper(scalar("1 - x"), method=method)
+    stepper.array[0] = -0.5
+    with pytest.warns(tb.TbframeWarning, match="x went negative"):
+        stepper.advance(2)

@@ -17,12 +17,12 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from tbframe._version import NUMERICS, __version__
+from tbframe._version import __version__
 from tbframe.errors import InputError, warn
 from tbframe.files import replacing, write_text
 from tbframe.results import netcdf
 from tbframe.solve.diagnostics import Diagnostic, Diagnostics
-from tbframe.solve.specification import Variable
+from tbframe.solve.specification import NUMERICS, SimulationSpec, Variable
 
 _MANIFEST = "sweep.json"
 
@@ -34,13 +34,13 @@ class Checkpoints:
         self.output, self.folder = output, output.with_name(output.name + ".parts")
 
     @contextmanager
-    def opened(self, identity: dict[str, str], size: int) -> Iterator[None]:
+    def opened(self, spec: SimulationSpec, identity: dict[str, str], size: int) -> Iterator[None]:
         """Holds the folder against a second sweep. Parts already there keep their `size`."""
         try:
             self.folder.mkdir(exist_ok=True)
             with (self.folder / "lock").open("w") as lock:
                 self._hold(lock)
-                self._resume(identity, size)
+                self._resume(spec, identity, size)
                 yield
         except OSError as error:
             raise InputError(f"cannot write in {self.folder}: {error.strerror or error}") from error
@@ -55,7 +55,7 @@ class Checkpoints:
                 if error.errno in (errno.EAGAIN, errno.EACCES):
                     raise InputError(f"another sweep is writing {self.output}") from None
 
-    def _resume(self, identity: dict[str, str], size: int) -> None:
+    def _resume(self, spec: SimulationSpec, identity: dict[str, str], size: int) -> None:
         manifest = self.folder / _MANIFEST
         for draft in self.folder.glob(".*.tmp"):
             draft.unlink()
@@ -73,7 +73,7 @@ class Checkpoints:
                 raise InputError(
                     f"an unfinished sweep to {self.output} has a different {key}. {remedy}"
                 )
-        if saved.get("numerics", 1) != NUMERICS:  # Release 1 did not record it.
+        if not spec.unchanged_since(saved.get("numerics", 1)):  # Release 1 did not record it.
             parts = list(self.folder.glob("*.npz"))
             warn(
                 f"the {len(parts):,} saved parts of {self.output} came from another version of the "
@@ -81,7 +81,7 @@ class Checkpoints:
             )
             for path in parts:
                 path.unlink()
-            self._resume(identity, size)
+            self._resume(spec, identity, size)
 
     def _path(self, first: int) -> Path:
         return self.folder / f"{first:011d}.npz"

@@ -121,7 +121,7 @@ def sweep(
 
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
-        stack.enter_context(checkpoints.opened(_identity(spec, inputs, frame), size))
+        stack.enter_context(checkpoints.opened(spec, _identity(spec, inputs, frame), size))
         checkpoints.check_room(2 * inputs.runs * spec.bytes_kept() + frame.nbytes)
         spans = []
         for first in range(0, inputs.runs, checkpoints.size):

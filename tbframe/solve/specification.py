@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tbframe._version import NUMERICS, __version__
+from tbframe._version import __version__
 from tbframe.errors import InputError, TbframeError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
@@ -25,6 +25,8 @@ from tbframe.typing import Array, Progress
 
 SUMMARIES = ("final", "peak")
 PART_BYTES = 32_000_000
+NUMERICS = 2
+"""The revision of the solver. Raise it with any change to the bits of a simulation."""
 _VERSION = f"{__version__} with numerics {NUMERICS}"
 
 
@@ -47,6 +49,14 @@ class SimulationSpec:
     names: list[str]
     summaries: tuple[str, ...]
     version: str = _VERSION
+
+    def unchanged_since(self, numerics: object) -> bool:
+        """Whether that revision of the solver gave this simulation the bits that it has now."""
+        if numerics == 1 and NUMERICS == 2:
+            # Revision 2 differs only in that LSODA follows a negative state through a trough.
+            signed = any(entry.min < 0 for entry in self.model.compartments.values())
+            return not (signed and self.settings.solver.adaptive)
+        return numerics == NUMERICS
 
     def variables(self) -> Iterator[Variable]:
         model = self.model

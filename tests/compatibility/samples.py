@@ -43,6 +43,18 @@ SWEEP = {
     "times": [0, 5, 10],
     "chunk": 6,
 }
+# Release 1's implicit method lost this state in its trough, so parts that it saved cannot be kept.
+SIGNED = tb.Model(
+    compartments={"x": {"value": -1, "min": -np.inf}},
+    parameters={"k": 6},
+    equations={"x": "where(t < 5, -k, k)*x"},
+)
+SIGNED_SWEEP = {
+    "parameters": tb.grid({"k": [6, 7]}),
+    "times": [10],
+    "chunk": 1,
+    "method": "implicit",
+}
 COUNTS = pd.DataFrame({"year": range(2015, 2021), "n": [22, 71, 150, 262, 338, 331]})
 
 
@@ -106,6 +118,8 @@ def write(folder):
             Path("contents", f"{path.stem}.json").write_text(text + "\n")
         with contextlib.suppress(KeyboardInterrupt):
             tb.sweep(MODEL, output="sweep.nc", progress=stop_halfway, **SWEEP)
+        with contextlib.suppress(KeyboardInterrupt):
+            tb.sweep(SIGNED, output="signed.nc", progress=stop_halfway, **SIGNED_SWEEP)
         stepper = tb.Stepper(MODEL, method="rk4", dt=0.25, controls={"u": 0.5})
         stepper.advance(2)
         Path("stepper.pickle").write_bytes(pickle.dumps(stepper))

@@ -11,7 +11,7 @@ import xarray as xr
 
 import tbframe as tb
 from common import ROOT
-from samples import MODEL, SWEEP, contents, stop_halfway
+from samples import MODEL, SIGNED, SIGNED_SWEEP, SWEEP, contents, stop_halfway
 
 FOLDER = ROOT / "tests" / "formats" / "1"
 SAVED = sorted(path.stem for path in FOLDER.glob("*.nc"))
@@ -93,16 +93,25 @@ def test_a_half_finished_sweep_resumes(tmp_path):
     assert seen == [12, 18, 24]
 
 
-def test_parts_from_other_numerics_are_computed_again(tmp_path, monkeypatch):
+def test_parts_from_other_numerics_are_computed_again(tmp_path):
     folder = shutil.copytree(FOLDER / "sweep.nc.parts", tmp_path / "sweep.nc.parts")
     for path in folder.glob("*.npz"):  # As another solver might have left them.
         with np.load(path) as part:
             arrays = dict(part)
         np.savez(path, **arrays | {"arr_0": arrays["arr_0"] * 1.001})
-    monkeypatch.setattr("tbframe.batch.checkpoints.NUMERICS", -1)
+    manifest = folder / "sweep.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"numerics": 0}))
     arguments = SWEEP | {"output": tmp_path / "sweep.nc"}
     with pytest.warns(tb.TbframeWarning, match="2 saved parts"), pytest.raises(KeyboardInterrupt):
         tb.sweep(MODEL, **arguments, progress=stop_halfway)
     with tb.sweep(MODEL, **arguments) as resumed:  # With no second warning.
         fresh = tb.simulate(MODEL, parameters=SWEEP["parameters"], times=SWEEP["times"])
         xr.testing.assert_identical(resumed.load(), fresh)
+
+
+def test_parts_that_release_1_got_wrong_are_computed_again(tmp_path):
+    shutil.copytree(FOLDER / "signed.nc.parts", tmp_path / "signed.nc.parts")
+    with pytest.warns(tb.TbframeWarning, match="computed again"):
+        resumed = tb.sweep(SIGNED, output=tmp_path / "signed.nc", **SIGNED_SWEEP)
+    with resumed:
+        np.testing.assert_allclose(resumed["x"], -1, rtol=1e-6)

@@ -12,23 +12,31 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from tbframe.files import fill_template
-from tbframe.reporting.mathml import typeset
+from tbframe.reporting.mathml import Typesetter
 from tbframe.reporting.parts import Caution, Code, Equations, Table, cell
 
 
-def page(title: str, lead: Iterable[Any], sections: dict[str, list[Any]]) -> str:
+def page(
+    title: str, lead: Iterable[Any], sections: dict[str, list[Any]], names: Iterable[str] = ()
+) -> str:
+    """`names` are those of the model whose equations the page shows."""
+    typeset = Typesetter(names)
     filled_ = {heading: parts for heading, parts in sections.items() if parts}
     links = " ".join(f'<a href="#s{i}">{escape(heading)}</a>' for i, heading in enumerate(filled_))
-    body = [f"<h1>{escape(title)}</h1>", *map(_part, lead), f"<nav>{links}</nav>"]
+    body = [
+        f"<h1>{escape(title)}</h1>",
+        *(_part(part, typeset) for part in lead),
+        f"<nav>{links}</nav>",
+    ]
     for index, (heading, parts) in enumerate(filled_.items()):
         body += [
             f'<h2 id="s{index}">{escape(heading)}</h2>',
-            *(_part(part, heading) for part in parts),
+            *(_part(part, typeset, heading) for part in parts),
         ]
     return fill_template(__package__, "report.html", title=escape(title), body="\n".join(body))
 
 
-def _part(part: Any, heading: str = "") -> str:
+def _part(part: Any, typeset: Typesetter, heading: str = "") -> str:
     match part:
         case Figure():
             part.savefig(image := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})

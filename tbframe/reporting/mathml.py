@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from html import escape
 
@@ -19,15 +20,28 @@ _GREEK |= {"vartheta": "ϑ", "varrho": "ϱ", "varsigma": "ς"}
 _LABELS = re.compile(r"\[([^\]]*)\]")
 
 
-def typeset(line: str) -> str:
-    """A line such as "dS/dt = mu*N - beta*S*I/N   # remark", or its plain text if it is no formula.
+class Typesetter:
+    """For one model, whose `names` it never draws alike and never takes for anything else."""
 
-    Browsers never break a `math` element, so each term of a sum has one of its own.
-    """
-    try:
-        return _Line(line).markup()
-    except ModelError:
-        return escape(line)
+    def __init__(self, names: Iterable[str] = ()) -> None:
+        self._names = set(names)
+        self._uses = Counter(map(_symbol, self._names))
+
+    def __call__(self, line: str) -> str:
+        """A line such as "dS/dt = mu*N - beta*S*I/N   # remark", or else its plain text."""
+        try:
+            return _Line(line, self).markup()
+        except ModelError:
+            return escape(line)
+
+    def name(self, name: str) -> str:
+        """As a letter with a subscript where that is unambiguous, and otherwise as it is spelt."""
+        shown, own = _symbol(name), name in self._names
+        if not own and (parts := re.fullmatch(r"costate_(.+)", name)):
+            shown = _tag("msub", _leaf("mi", "λ"), self.name(parts[1]))
+        if not own and (parts := re.fullmatch(r"multiplier_([\d_]+)", name)):
+            shown = _tag("msub", _leaf("mi", "ν"), _leaf("mn", parts[1].replace("_", ",")))
+        return _leaf("mi", name) if self._uses[shown] > own else shown
 
 
 def _tag(name: str, *children: str) -> str:
@@ -61,8 +75,15 @@ def _word(word: str) -> str:
     return _leaf("mn" if word.isdigit() else "mi", word)
 
 
+def _symbol(name: str) -> str:
+    if not (split := subscripted(name)):
+        return _leaf("mi", name)
+    return _tag("msub", *map(_word, split)) if split[1] else _word(split[0])
+
+
 class _Line:
-    def __init__(self, line: str) -> None:
+    def __init__(self, line: str, typesetter: Typesetter) -> None:
+        self.typesetter = typesetter
         # An element such as k[<15] is no name to the parser, so a word stands in for its labels.
         self.stand_in = "labels"
         while self.stand_in in line:
@@ -76,9 +97,10 @@ class _Line:
         return f"{self.stand_in}{len(self.labels) - 1}"
 
     def markup(self) -> str:
+        """Browsers never break a `math` element, so each term of a sum has one of its own."""
         tree = parse_formula(self.right)
         terms = tree.terms if isinstance(tree, Chain) and tree.is_sum else (("+", tree),)
-        pieces = [self._left() + _mark("="), self._shown(terms[0][1], SUM * bool(terms[1:]))]
+        pieces = [self._left() + _mark("="), self._shown(terms[0][1], SUM)]
         pieces += [_mark(sign) + self._shown(term, PRODUCT) for sign, term in terms[1:]]
         markup = "<wbr>".join(f'<math displaystyle="true">{piece}</math>' for piece in pieces)
         return markup + f" <small>({escape(self.remark)})</small>" * bool(self.remark)
@@ -95,17 +117,11 @@ class _Line:
 
     def _name(self, name: str) -> str:
         if parts := re.fullmatch(rf"(\w+){self.stand_in}(\d+)(_0)?", name):
-            labels = _leaf("mtext", self.labels[int(parts[2])])
-            return _tag("msup", self._name(parts[1] + (parts[3] or "")), labels)
+            labels = _leaf("mtext", f"[{self.labels[int(parts[2])]}]")
+            return _tag("mrow", self.typesetter.name(parts[1] + (parts[3] or "")), labels)
         if self.stand_in in name:
             raise ModelError("these brackets hold no labels")
-        if parts := re.fullmatch(r"costate_(.+)", name):
-            return _tag("msub", _leaf("mi", "λ"), self._name(parts[1]))
-        if parts := re.fullmatch(r"multiplier_([\d_]+)", name):
-            return _tag("msub", _leaf("mi", "ν"), _leaf("mn", parts[1].replace("_", ",")))
-        if not (split := subscripted(name)):
-            return _leaf("mi", name)
-        return _tag("msub", *map(_word, split)) if split[1] else _word(split[0])
+        return self.typesetter.name(name)
 
     def _shown(self, tree: Expr, least: int = COMPARISON) -> str:
         """`least` is the loosest binding that needs no brackets here."""

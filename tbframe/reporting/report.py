@@ -106,7 +106,8 @@ def report(
         if (heading := PRESENTATIONS[kind].heading) not in sections:
             sections[heading] = _tried(make)
     sections["How to reproduce it"] = list(_reproduction(subject, model, command))
-    write_text(path, page(model.name, filter(None, (model.description, model.citation)), sections))
+    lead = filter(None, (model.description, model.citation))
+    write_text(path, page(model.name, lead, sections, names=[*model._axes, *model.dimensions]))
 
 
 def _opened(source: object) -> Model | xr.Dataset:

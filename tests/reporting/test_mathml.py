@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 
 import tbframe as tb
 from common import EXAMPLES
-from tbframe.reporting.mathml import typeset
+from tbframe.reporting.mathml import Typesetter
 
 VALUES = {"a": 0.7, "β": 1.3, "μt": 2.1, "rate": 0.4}
 MARKS = {"−": "-", "⋅": "*", "×": "*", "≤": "<=", "≥": ">=", "≠": "!=", "{": "(", "}": ")"}
 
 
-def elements(line):
-    return ET.fromstring(f"<p>{typeset(line).replace('<wbr>', '')}</p>")
+def elements(line, names=()):
+    return ET.fromstring(f"<p>{Typesetter(names)(line).replace('<wbr>', '')}</p>")
 
 
 def spoken(node):
@@ -70,9 +70,9 @@ def test_fractions_are_real():
 
 def test_labels_and_remarks_stay_text():
     line = elements("R0 = k[<b>15]*S[a = b   # c]_0/phi/varphi   # <i>")
-    assert [each.text for each in line.iter("mtext")] == ["<b>15", "a = b   # c"]
+    assert [each.text for each in line.iter("mtext")] == ["[<b>15]", "[a = b   # c]"]
     assert line.find("small").text == "(<i>)" and "ϕ*φ" in spoken(line)
-    assert typeset("x = <script>") == "x = &lt;script&gt;"
+    assert Typesetter()("x = <script>") == "x = &lt;script&gt;"
 
 
 @pytest.mark.parametrize("name", ["qomariyah2022", EXAMPLES / "age-structured.toml"], ids=str)
@@ -81,3 +81,17 @@ def test_every_line_that_tbframe_prints_is_typeset(name):
     model = model.replace(objective=model.objective or {"running": "sum(I)"})
     lines = f"{model.to_text()}\n{tb.optimality_system(model).to_text()}".split("\n")
     assert [line for line in lines if elements(line).find("math") is None] == []
+
+
+def test_a_label_is_no_exponent():
+    line = elements("R0 = beta[2]*S[2]^3")
+    assert [each[1].text for each in line.iter("msup")] == ["3"]
+
+
+def test_different_names_never_look_alike():
+    own = ["k1", "k_1", "beta", "β", "nu_2", "multiplier_1", "costate_x", "lambda_S", "S0", "S"]
+    derived = ["multiplier_2", "costate_S", "S_0"]
+    shown = [ET.tostring(elements(f"y = {name}", own)[1]) for name in own + derived]
+    assert len(set(shown)) == len(shown)
+    assert spoken(elements("y = multiplier_1*costate_x", own)) == "y=multiplier_1*costate_x"
+    assert spoken(elements("y = multiplier_3*costate_k", own)) == "y=ν3*λk"

@@ -27,6 +27,14 @@ class Presentation:
     """A function of `tbframe.plot`, by name so that a summary does not wait for Matplotlib."""
     cautions: Callable[[xr.Dataset], Sequence[str]] | None = None
     """What a report must say first."""
+    variable: tuple[str, tuple[str, ...]] | None = None
+    """For a result that is one array: the name and dimensions that this row expects of it."""
+
+    def suits(self, result: xr.Dataset) -> bool:
+        if self.variable is None:
+            return True
+        name, dims = self.variable
+        return name in result and result[name].dims == dims
 
     def figure(self, result: xr.Dataset) -> Figure:
         if self.plot is None:
@@ -41,9 +49,16 @@ PRESENTATIONS = {
         "Global sensitivity", summaries.global_sensitivity, "sensitivity"
     ),
     Kind.R0: Presentation("R0"),
-    Kind.R0_SENSITIVITY: Presentation("Sensitivity of R0", summaries.r0_sensitivity, "analysis"),
-    Kind.THRESHOLD: Presentation("Threshold", summaries.threshold),
-    Kind.EFFECTIVE_R: Presentation("Effective reproduction number", plot="trajectories"),
+    Kind.R0_SENSITIVITY: Presentation(
+        "Sensitivity of R0",
+        summaries.r0_sensitivity,
+        "analysis",
+        variable=("sensitivity", ("parameter",)),
+    ),
+    Kind.THRESHOLD: Presentation("Threshold", summaries.threshold, variable=("threshold", ())),
+    Kind.EFFECTIVE_R: Presentation(
+        "Effective reproduction number", plot="trajectories", variable=("effective_r", ("time",))
+    ),
     Kind.DISEASE_FREE_STATE: Presentation("Disease-free state"),
     Kind.EQUILIBRIA: Presentation("R0 and equilibria", summaries.equilibria, "analysis"),
     Kind.ANALYSIS: Presentation("R0 and equilibria", summaries.analysis, "analysis"),
@@ -56,12 +71,12 @@ PRESENTATIONS = {
     Kind.GRADIENT: Presentation("Gradient"),
     Kind.VERIFICATION: Presentation("The paper's claims", summaries.verification),
 }
-_OTHER = Presentation("Result")
 
 
 def presentation_of(result: xr.Dataset) -> Presentation:
-    """A plugin's own kind of result is shown as a table."""
-    return PRESENTATIONS[kind] if (kind := kind_of(result)) else _OTHER
+    """A plugin's own kind of result is shown as a table, and so is an array that was reshaped."""
+    found = PRESENTATIONS[kind] if (kind := kind_of(result)) else Presentation("Result")
+    return found if found.suits(result) else Presentation(found.heading)
 
 
 def summary_of(result: xr.Dataset) -> Summary:

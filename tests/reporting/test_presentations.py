@@ -1,10 +1,11 @@
 import pytest
 
 import tbframe as tb
-from common import ROOT
+from common import ROOT, sir
 from tbframe.reporting.parts import Table
 from tbframe.reporting.presentations import PRESENTATIONS, presentation_of, summary_of
 from tbframe.results.kinds import Kind, kind_of
+from tbframe.results.storage import as_dataset
 
 SAMPLES = {path.stem: path for path in sorted(ROOT.glob("tests/formats/*/*.nc"))}
 
@@ -26,3 +27,16 @@ def test_a_table_says_when_it_is_cut_short():
     table, note = summary_of(result)
     assert len(table.rows) == 40 and "first 40 rows" in note
     assert [type(part) for part in summary_of(result.head(3))] == [Table]
+
+
+def test_an_array_that_was_sliced_or_renamed_is_a_table():
+    indices = tb.r0_sensitivity(sir())
+    for changed, value in (
+        (indices.sel(parameter="gamma"), -1),
+        (indices.rename("index"), 1),
+        (tb.threshold(sir(), parameter="beta").rename("critical"), 0.25),
+        (tb.effective_r(sir()).sel(time=0), 1.98),
+    ):
+        (table,) = summary_of(as_dataset(changed))
+        assert table.rows[0][list(table.header).index(changed.name)] == pytest.approx(value)
+        assert presentation_of(as_dataset(changed)).plot is None

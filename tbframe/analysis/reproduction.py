@@ -253,8 +253,9 @@ def effective_r(
 ) -> xr.DataArray:
     """The effective reproduction number, Rt, along a run or along each run of a batch.
 
-    It counts the infections that one case would cause if the population, and everyone's risk of
-    moving, stayed as they are at that time. In an SIR model it is ``R0*S/N``.
+    It counts the infections that one case would cause if the population, and each person's rates
+    of progression, cure and death, stayed as they are at that time.
+    In an SIR model it is ``R0*S/N``.
 
     Parameters
     ----------

@@ -129,12 +129,14 @@ class Counts(Likelihood):
     needs_counts = True
 
     @abstractmethod
-    def _pull(self, m: Array, y: Array, k: Array) -> Array:
-        """y*log(y/m) less half the deviance."""
+    def _deviance_term(self, m: Array, y: Array, k: Array) -> Array:
+        """The second term of half the deviance, which is y*log(y/m) minus this."""
 
     def residuals(self, predicted: Array, observed: Array, spread: Array) -> Array:
         m, y = predicted, observed
-        deviance = 2 * (np.where(y > 0, xlog1py(y, (y - m) / m), 0) - self._pull(m, y, spread))
+        deviance = 2 * (
+            np.where(y > 0, xlog1py(y, (y - m) / m), 0) - self._deviance_term(m, y, spread)
+        )
         # Rounding may leave a deviance, or a count of nothing, just under zero.
         return np.sign(m - y) * np.sqrt(abs(deviance))
 
@@ -156,7 +158,7 @@ class Poisson(Counts):
     def log_density(self, predicted: Array, observed: Array, spread: Array) -> Array:
         return xlogy(observed, predicted) - gammaln(observed + 1) - predicted
 
-    def _pull(self, m: Array, y: Array, k: Array) -> Array:
+    def _deviance_term(self, m: Array, y: Array, k: Array) -> Array:
         return y - m
 
 
@@ -168,7 +170,7 @@ class NegativeBinomial(Counts):
         mixed = gammaln(y + k) - gammaln(k) - y * np.log(m + k) - k * np.log1p(m / k)
         return xlogy(y, m) - gammaln(y + 1) + mixed
 
-    def _pull(self, m: Array, y: Array, k: Array) -> Array:
+    def _deviance_term(self, m: Array, y: Array, k: Array) -> Array:
         return (y + k) * np.log1p((y - m) / (m + k))
 
 

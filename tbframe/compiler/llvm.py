@@ -197,7 +197,7 @@ class _Writer:
         return self._library(op, args)
 
 
-class Native:
+class MachineCode:
     """Compiled functions. Their addresses are good for as long as this object lives."""
 
     def __init__(self, functions: Mapping[str, Function | None], lanes: int) -> None:

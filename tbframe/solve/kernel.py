@@ -11,7 +11,7 @@ import numpy as np
 from tbframe import _core
 from tbframe._core.solvers.dop853 import tableau
 from tbframe.compiler.fusion import fused_step
-from tbframe.compiler.llvm import LOCK, Native
+from tbframe.compiler.llvm import LOCK, MachineCode
 from tbframe.compiler.lowering import lower_model
 from tbframe.compiler.program import Function, Program
 from tbframe.compiler.system import System
@@ -29,7 +29,7 @@ class Kernel:
         system = program.system
         self.program, self.lanes = program, lanes
         self.addresses: dict[str, int] = {}
-        self._code: list[Native] = []
+        self._code: list[MachineCode] = []
         self.core = _core.Kernel(
             lanes=lanes,
             states=len(system.rhs),
@@ -61,7 +61,7 @@ class Kernel:
                 for name in (*_ALWAYS, *names)
                 if name not in self.addresses
             }
-            code = Native(functions, self.lanes)
+            code = MachineCode(functions, self.lanes)
             self.core.link(self.addresses | code.addresses, code.scratch)
             self.addresses |= code.addresses
             self._code.append(code)

@@ -114,7 +114,7 @@ class Problem:
     def assigned(self, name: str) -> Array:
         """The flat values of a name, or of the knots of a given series, in a problem of one run.
 
-        For a value that the model computes from others, they are what is added to that.
+        If the model computes the name from other values, these are offsets to it, at first zero.
         """
         return self._arrays.constants_named(name).copy()
 

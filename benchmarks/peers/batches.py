@@ -126,7 +126,10 @@ def rows() -> Iterator[Row]:
         mine, *theirs = race(rk4, *variants, repeats=10)
         yield Row("100,000 RK4 runs", peer, mine, min(theirs), target, agree)
     yield Row(
-        "The same on two threads", "itself on one", *race(partial(rk4, 2), rk4, repeats=20), 1.7
+        "100,000 RK4 runs on two threads",
+        "itself on one",
+        *race(partial(rk4, 2), rk4, repeats=20),
+        1.7,
     )
 
     exact, cores = with_odeint(BETAS[:SAMPLE], 1e-13), os.sched_getaffinity(0)

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.integrate import odeint
-from scipy.optimize import least_squares, leastsq
+from scipy.optimize import least_squares
 
 import tbframe as tb
 from benchmarks.peers import fatmawati as f
-from benchmarks.peers.blocked import State, inlined, jit, moved
+from benchmarks.peers.compiled_fit import fit_with_numba
 from benchmarks.peers.measure import Row
 from benchmarks.suite.measure import race
 
@@ -55,57 +55,6 @@ def with_scipy(data: np.ndarray, tolerance: float) -> np.ndarray:
     ).x
 
 
-@inlined
-def _compiled_rhs(y: State, v: np.ndarray, m: int) -> State:
-    s, e, i, t, r = y
-    beta, k, delta, rho = v[0, m], v[1, m], v[2, m], v[3, m]
-    gamma, alpha, theta = v[4, m], v[5, m], v[6, m]
-    new, mu = beta * s * (i + f.Q * t) / (s + e + i + t + r), f.MU
-    return (
-        f.LAMBDA - new - mu * s,
-        k * new - (delta + mu) * e + rho * t,
-        (1 - k) * new + delta * e - (gamma + mu + alpha) * i,
-        gamma * i - (mu + rho + theta) * t,
-        theta * t - mu * r,
-    )
-
-
-@jit
-def _compiled_runs(v: np.ndarray, start: np.ndarray, steps_a_year: int) -> np.ndarray:
-    """The four series for each column of values, over (columns, times*series)."""
-    count, h = v.shape[1], 1 / steps_a_year
-    out, x = np.empty((count, len(TIMES), 4)), start.repeat(count).reshape(5, count)
-    for year in range(len(TIMES)):
-        for _ in range(steps_a_year if year else 0):
-            for m in range(count):
-                y = x[0, m], x[1, m], x[2, m], x[3, m], x[4, m]
-                a = _compiled_rhs(y, v, m)
-                b = _compiled_rhs(moved(y, h / 2, a), v, m)
-                c = _compiled_rhs(moved(y, h / 2, b), v, m)
-                d = _compiled_rhs(moved(y, h, c), v, m)
-                y = moved(moved(y, h / 6, moved(a, 1.0, d)), h / 3, moved(b, 1.0, c))
-                x[0, m], x[1, m], x[2, m], x[3, m], x[4, m] = y
-        for m in range(count):
-            for series in range(4):
-                out[m, year, series] = x[series + 1, m]
-    return out.reshape(count, -1)
-
-
-def with_numba(data: np.ndarray, steps_a_year: int) -> np.ndarray:
-    """MINPACK with a Jacobian by differences in one call. The bounds go through sin^2."""
-    flat, nudges = data.ravel(), 1e-7 * np.eye(len(FIRST), len(FIRST) + 1, 1)
-
-    def misses(z: np.ndarray) -> np.ndarray:
-        return _compiled_runs(np.sin(z[:, None]) ** 2, f.START, steps_a_year)[0] - flat
-
-    def slopes(z: np.ndarray) -> np.ndarray:
-        runs = _compiled_runs(np.sin(z[:, None] + nudges) ** 2, f.START, steps_a_year)
-        return (runs[1:] - runs[0]) / 1e-7
-
-    start = np.arcsin(np.sqrt(FIRST))
-    return np.sin(leastsq(misses, start, Dfun=slopes, col_deriv=True, factor=1.0)[0]) ** 2
-
-
 def rows() -> Iterator[Row]:
     exact = _run(np.array(list(TRUTH.values())), 1e-12)
     data = exact + np.random.default_rng(0).normal(0, 3, exact.shape)
@@ -132,13 +81,14 @@ def rows() -> Iterator[Row]:
         20,
         f"agree to {apart:.0e}",
     )
+    with_numba = partial(fit_with_numba, False, FIRST)
     for steps in range(1, 50):
-        if (apart := abs(with_numba(data, steps) / best - 1).max()) < 1e-4:
+        if (apart := abs(with_numba(data, steps)[0] / best - 1).max()) < 1e-4:
             break
     times = race(ours, partial(with_numba, data, steps), repeats=20)
     peer = f"MINPACK over Numba's RK4, step 1/{steps}"
     yield Row("A fit of 7 parameters to 4 series", peer, *times, None, f"agree to {apart:.0e}")
-    yield _indonesia()
+    yield from _indonesia()
 
 
 def _notified(y: np.ndarray, time: float, *values: float) -> tuple[float, ...]:
@@ -156,7 +106,7 @@ def _notified(y: np.ndarray, time: float, *values: float) -> tuple[float, ...]:
     )
 
 
-def _indonesia() -> Row:
+def _indonesia() -> Iterator[Row]:
     """The paper's eight parameters, from its values. They are not unique, but the misfit is."""
     path = Path(__file__).parents[2] / "examples" / "indonesia.csv"
     table = tb.read_table(path, where={"year": range(2008, 2018)})
@@ -187,10 +137,11 @@ def _indonesia() -> Row:
             if (apart := abs(theirs(tolerance) / best - 1)) < 1e-4:
                 break
         times = race(ours, partial(theirs, tolerance))
-    return Row(
-        "8 parameters to Indonesia's 10 years",
-        "`least_squares`, odeint",
-        *times,
-        20,
-        f"misfits agree to {apart:.0e}",
-    )
+        work, note = "8 parameters to Indonesia's 10 years", f"misfits agree to {apart:.0e}"
+        yield Row(work, "`least_squares`, odeint", *times, 20, note)
+        with_numba = partial(fit_with_numba, True, first, data)
+        for steps in range(1, 50):
+            if (apart := abs(with_numba(steps)[1] / best - 1)) < 1e-4:
+                break
+        times, note = race(ours, partial(with_numba, steps)), f"misfits agree to {apart:.0e}"
+        yield Row(work, f"MINPACK over Numba's RK4, step 1/{steps}", *times, None, note)

@@ -111,6 +111,8 @@ def rows() -> Iterator[Row]:
         )
     longer = partial(ours, intervals=10 * INTERVALS)
     note = f"{allocated(longer):.1f} and {allocated(ours):.1f} MB; linear is 0.10x"
-    yield Row("The same on 10,000 intervals", "itself on 1,000", *race(longer, ours), None, note)
+    yield Row(
+        "Optimal control, 10,000 intervals", "itself on 1,000", *race(longer, ours), None, note
+    )
     times = race(*sweeps(model, INTERVALS), repeats=500)
     yield Row("A gradient for everything", "one forward run", *times, 0.25)

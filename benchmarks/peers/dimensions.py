@@ -1,4 +1,4 @@
-"""A model of 320 states against vectorised NumPy, and against itself at ten times the size."""
+"""A model of 320 states against NumPy and Numba, and against itself at ten times the size."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,6 +7,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import tbframe as tb
+from benchmarks.peers import provinces
 from benchmarks.peers.measure import Row, error, loosest
 from benchmarks.suite import dimensions as d
 from benchmarks.suite.measure import allocated, race
@@ -43,6 +44,10 @@ def with_numpy(method: str, tolerance: float) -> np.ndarray:
     return solve_ivp(_rhs, (0, 50), START, method, d.TIMES, rtol=tolerance, atol=tolerance).y.T
 
 
+def with_numba(ages_inside: bool, steps: float) -> np.ndarray:
+    return provinces.with_numba(ages_inside, DISTRICTS, d.TIMES, steps).reshape(len(d.TIMES), -1)
+
+
 def rows() -> Iterator[Row]:
     run = partial(tb.simulate, d.large(DISTRICTS), times=d.TIMES)
 
@@ -57,6 +62,11 @@ def rows() -> Iterator[Row]:
     time, *times = race(partial(run, rtol=tolerance), *tuned, repeats=30)
     note = f"{mine:.0e} and {error(tuned[np.argmin(times)](), exact):.0e}"
     yield Row("320 states", "NumPy, `solve_ivp`", time, min(times), 10, note)
+    steps, found = loosest(partial(with_numba, True), exact, 1e-7, range(5, 2000, 5))
+    layouts = (partial(with_numba, inside, steps) for inside in (False, True))
+    time, *times = race(partial(run, rtol=tolerance), *layouts, repeats=30)
+    peer = f"Numba loops, RK4 with its step tuned to 5/{steps:g}"
+    yield Row("320 states", peer, time, min(times), None, f"{mine:.0e} and {found:.0e}")
     times = race(partial(tb.simulate, d.large(10 * DISTRICTS), times=d.TIMES), run)
     yield Row("3,200 states", "itself on 320", *times, None, "linear is 0.10x")
     colds = [partial(d.cold, count) for count in (10 * DISTRICTS, DISTRICTS)]

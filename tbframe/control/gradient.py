@@ -113,7 +113,7 @@ def gradient(
                     values[index] = _central_difference(problem, name, index, edges)
         else:
             dims = ("time" if name in model.controls else f"{name}_knot",)
-            knots = adjoint.knot_times(name)
+            knots = times if name in model.controls else adjoint.knot_times(name)
             values = adjoint.series_gradient(name).reshape(len(knots), -1)
             if name in model.parameters:
                 result.coords[f"{name}_knot"] = xr.Variable(dims, knots)

@@ -52,9 +52,8 @@ class SimulationSpec:
     def unchanged_since(self, numerics: object) -> bool:
         """Whether that revision of the solver gave this simulation the bits that it has now."""
         if numerics == 1 and NUMERICS == 2:
-            # Revision 2 differs only in that LSODA follows a negative state through a trough.
-            signed = any(entry.min < 0 for entry in self.model.compartments.values())
-            return not (signed and self.settings.solver.adaptive)
+            # Revision 2 corrects LSODA, and a saved part does not say which runs went to it.
+            return not self.settings.solver.adaptive
         return numerics == NUMERICS
 
     def variables(self) -> Iterator[Variable]:

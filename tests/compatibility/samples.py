@@ -43,6 +43,7 @@ SWEEP = {
     "times": [0, 5, 10],
     "chunk": 6,
 }
+FIXED_STEP = {"method": "rk4", "dt": 0.25}
 # Release 1's implicit method lost this state in its trough, so parts that it saved cannot be kept.
 SIGNED = tb.Model(
     compartments={"x": {"value": -1, "min": -np.inf}},
@@ -118,6 +119,8 @@ def write(folder):
             Path("contents", f"{path.stem}.json").write_text(text + "\n")
         with contextlib.suppress(KeyboardInterrupt):
             tb.sweep(MODEL, output="sweep.nc", progress=stop_halfway, **SWEEP)
+        with contextlib.suppress(KeyboardInterrupt):
+            tb.sweep(MODEL, output="fixed.nc", progress=stop_halfway, **SWEEP, **FIXED_STEP)
         with contextlib.suppress(KeyboardInterrupt):
             tb.sweep(SIGNED, output="signed.nc", progress=stop_halfway, **SIGNED_SWEEP)
         stepper = tb.Stepper(MODEL, method="rk4", dt=0.25, controls={"u": 0.5})

@@ -11,7 +11,7 @@ import xarray as xr
 
 import tbframe as tb
 from common import ROOT
-from samples import MODEL, SIGNED, SIGNED_SWEEP, SWEEP, contents, stop_halfway
+from samples import FIXED_STEP, MODEL, SIGNED, SIGNED_SWEEP, SWEEP, contents, stop_halfway
 
 FOLDER = ROOT / "tests" / "formats" / "1"
 SAVED = sorted(path.stem for path in FOLDER.glob("*.nc"))
@@ -84,11 +84,13 @@ def test_a_pickled_stepper_goes_on():
 
 
 def test_a_half_finished_sweep_resumes(tmp_path):
-    shutil.copytree(FOLDER / "sweep.nc.parts", tmp_path / "sweep.nc.parts")
+    shutil.copytree(FOLDER / "fixed.nc.parts", tmp_path / "fixed.nc.parts")
     seen = []
-    arguments = SWEEP | {"output": tmp_path / "sweep.nc", "progress": lambda n, _: seen.append(n)}
-    with tb.sweep(MODEL, **arguments) as resumed:
-        fresh = tb.simulate(MODEL, parameters=SWEEP["parameters"], times=SWEEP["times"])
+    arguments = SWEEP | {"output": tmp_path / "fixed.nc", "progress": lambda n, _: seen.append(n)}
+    with tb.sweep(MODEL, **arguments, **FIXED_STEP) as resumed:
+        fresh = tb.simulate(
+            MODEL, parameters=SWEEP["parameters"], times=SWEEP["times"], **FIXED_STEP
+        )
         xr.testing.assert_identical(resumed.load(), fresh)
     assert seen == [12, 18, 24]
 
@@ -99,8 +101,6 @@ def test_parts_from_other_numerics_are_computed_again(tmp_path):
         with np.load(path) as part:
             arrays = dict(part)
         np.savez(path, **arrays | {"arr_0": arrays["arr_0"] * 1.001})
-    manifest = folder / "sweep.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"numerics": 0}))
     arguments = SWEEP | {"output": tmp_path / "sweep.nc"}
     with pytest.warns(tb.TbframeWarning, match="2 saved parts"), pytest.raises(KeyboardInterrupt):
         tb.sweep(MODEL, **arguments, progress=stop_halfway)

@@ -94,9 +94,11 @@ cdef tuple solve(Block* b, Workspace* w, times, double instant):
             mxstep=int(max(1, min(b.job.max_steps - b.steps, 100_000))))
     got = info["tcur"]
     if info["message"] != "Integration successful.":
-        # odeint writes nothing after the time that it failed to reach, not even NaN.
+        if info["message"].startswith("Illegal input"):  # `tcur` may never have been set.
+            got[:] = times[0]
+        # odeint writes nothing valid from the time that it failed to reach, not even NaN.
         failed = int(np.argmax(~(got >= times[near:])))
-        got[failed + 1:], later[failed + 2:] = got[failed], np.nan
+        got[failed + 1:], later[failed + 1:] = got[failed], np.nan
     steps = info["nst"][len(later) - 2]
     return np.concatenate([path, later[1:]]), np.concatenate([reached, got]), steps
 

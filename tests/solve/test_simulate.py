@@ -304,3 +304,16 @@ def test_nothing_is_reported_after_lsoda_fails_on_an_output_time():
         )
     np.testing.assert_allclose(runs["x"].sel(time=2000.5), 2)
     assert runs["x"].sel(time=slice(2001.05, None)).isnull().all()
+
+
+@pytest.mark.parametrize(
+    ("rate", "span", "settings"),
+    [
+        ("1/(2 - t)", (0, 2), {"rtol": 1e-3, "max_steps": 154}),  # Out of steps beside the end.
+        ("1 - x", (-10, -5), {"atol": 1e-323}),  # Refused, with a time of 0 that is past the end.
+    ],
+)
+def test_a_failure_of_lsoda_is_one_however_far_it_got(rate, span, settings):
+    model = scalar(rate, int(span[0] == 0)).replace(time={"start": span[0], "end": span[1]})
+    with pytest.raises(tb.SolverError, match="implicit method failed"):
+        tb.simulate(model, times=span, method="implicit", **settings)

@@ -81,6 +81,13 @@ def _symbol(name: str) -> str:
     return _tag("msub", *map(_word, split)) if split[1] else _word(split[0])
 
 
+def _signed(tree: Expr) -> bool:
+    """Whether it is a negation, or a product that is drawn with one in front."""
+    if isinstance(tree, Chain):
+        return all(op == "*" for op, _ in tree.terms[1:]) and _signed(tree.terms[0][1])
+    return isinstance(tree, Call) and tree.function == "neg"
+
+
 class _Line:
     def __init__(self, line: str, typesetter: Typesetter) -> None:
         self.typesetter = typesetter
@@ -126,7 +133,7 @@ class _Line:
     def _shown(self, tree: Expr, least: int = COMPARISON) -> str:
         """`least` is the loosest binding that needs no brackets here."""
         body = self._bare(tree)
-        return _fenced(body) if binding(tree) < least else body
+        return _fenced(body) if (SUM if _signed(tree) else binding(tree)) < least else body
 
     def _bare(self, tree: Expr) -> str:
         match tree:
@@ -150,8 +157,7 @@ class _Line:
 
     def _product(self, factors: list[Expr]) -> str:
         first, *rest = factors
-        negated = isinstance(first, Call) and first.function == "neg"
-        head = self._shown(first, PRODUCT if rest and not negated else COMPARISON)
+        head = self._shown(first, PRODUCT if rest and not _signed(first) else COMPARISON)
         return _joined([head, *(self._shown(factor, PRODUCT) for factor in rest)], "⋅")
 
     def _call(self, call: Call) -> str:

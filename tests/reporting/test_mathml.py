@@ -95,3 +95,8 @@ def test_different_names_never_look_alike():
     assert len(set(shown)) == len(shown)
     assert spoken(elements("y = multiplier_1*costate_x", own)) == "y=multiplier_1*costate_x"
     assert spoken(elements("y = multiplier_3*costate_k", own)) == "y=ν3*λk"
+
+
+@pytest.mark.parametrize("text", ["b*(-c*d)", "b-(-c*d)", "-c*d+b", "-(-c*d)"])
+def test_a_minus_sign_never_follows_another_sign(text):
+    assert spoken(elements(f"y = {text}")) == f"y={text}"

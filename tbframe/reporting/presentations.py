@@ -34,7 +34,9 @@ class Presentation:
         if self.variable is None:
             return True
         name, dims = self.variable
-        return name in result and result[name].dims == dims
+        if name not in result or result[name].dims != dims or not result[name].size:
+            return False
+        return all(coord.dims for coord in result.coords.values())  # A table shows a slice's label.
 
     def figure(self, result: xr.Dataset) -> Figure:
         if self.plot is None:
@@ -55,7 +57,7 @@ PRESENTATIONS = {
         "analysis",
         variable=("sensitivity", ("parameter",)),
     ),
-    Kind.THRESHOLD: Presentation("Threshold", summaries.threshold, variable=("threshold", ())),
+    Kind.THRESHOLD: Presentation("Threshold"),
     Kind.EFFECTIVE_R: Presentation(
         "Effective reproduction number", plot="trajectories", variable=("effective_r", ("time",))
     ),

@@ -40,13 +40,10 @@ def tabulated(result: xr.Dataset) -> Summary:
 
 def design(result: xr.Dataset) -> Summary:
     numbers = ((str(name), v.values) for name, v in result.variables.items() if v.dtype.kind == "f")
-    rows = [(name, values.size, values.min(), values.max()) for name, values in numbers]
+    rows = [
+        (name, values.size, values.min(), values.max()) for name, values in numbers if values.size
+    ]
     yield from limited(Table("", ("name", "values", "least", "greatest"), rows))
-
-
-def threshold(result: xr.Dataset) -> Summary:
-    name = recorded(result, "settings")["parameter"]
-    yield f"R0 = 1 at {name} = {float(result['threshold']):.7g}."
 
 
 def simulation(result: xr.Dataset) -> Summary:

@@ -40,3 +40,22 @@ def test_an_array_that_was_sliced_or_renamed_is_a_table():
         (table,) = summary_of(as_dataset(changed))
         assert table.rows[0][list(table.header).index(changed.name)] == pytest.approx(value)
         assert presentation_of(as_dataset(changed)).plot is None
+
+
+def test_a_slice_keeps_its_label():
+    for result in (
+        tb.threshold(sir(), parameter="beta"),
+        tb.r0_sensitivity(sir()),
+        tb.effective_r(sir()),
+    ):
+        table, *_ = summary_of(as_dataset(result.assign_coords(district="Bogor")))
+        assert table.rows[0][list(table.header).index("district")] == "Bogor"
+
+
+def test_an_empty_selection_is_an_empty_table():
+    for empty in (
+        as_dataset(tb.effective_r(sir()).isel(time=slice(0))),
+        tb.grid({"beta": [1.0, 2.0]}).isel(beta=slice(0)),
+    ):
+        (table,) = summary_of(empty)
+        assert not table.rows and presentation_of(empty).plot is None

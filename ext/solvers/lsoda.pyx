@@ -94,10 +94,10 @@ cdef tuple solve(Block* b, Workspace* w, times, double instant):
             mxstep=int(max(1, min(b.job.max_steps - b.steps, 100_000))))
     got = info["tcur"]
     if info["message"] != "Integration successful.":
-        if info["message"].startswith("Illegal input"):  # `tcur` may never have been set.
+        if info["nst"][0] == 0:  # It refused to start, and so never set `tcur`.
             got[:] = times[0]
         # odeint writes nothing valid from the time that it failed to reach, not even NaN.
-        failed = int(np.argmax(~(got >= times[near:])))
+        failed = int(np.argmin((got >= times[near:]) & (got <= times[len(times) - 1])))
         got[failed + 1:], later[failed + 1:] = got[failed], np.nan
     steps = info["nst"][len(later) - 2]
     return np.concatenate([path, later[1:]]), np.concatenate([reached, got]), steps

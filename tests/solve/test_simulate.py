@@ -317,3 +317,18 @@ def test_a_failure_of_lsoda_is_one_however_far_it_got(rate, span, settings):
     model = scalar(rate, int(span[0] == 0)).replace(time={"start": span[0], "end": span[1]})
     with pytest.raises(tb.SolverError, match="implicit method failed"):
         tb.simulate(model, times=span, method="implicit", **settings)
+
+
+def test_a_stiff_run_keeps_its_values_until_it_blows_up():
+    model = tb.Model(
+        compartments={"x": 1, "fast": 0},
+        parameters={"a": 0.1},
+        equations={"x": "a*x^2", "fast": "1e6*(1 - fast)"},
+        time={"start": 2000, "end": 2030},
+    )
+    with pytest.warns(tb.TbframeWarning, match="failed.*t = 2010"):
+        runs = tb.simulate(
+            model, times=range(2000, 2031, 3), parameters={"a": xr.DataArray([0.1], dims="run")}
+        )
+    exact = (10 / (2010 - runs["time"])).where(runs["time"] < 2010)
+    np.testing.assert_allclose(runs["x"][0], exact, rtol=1e-5)

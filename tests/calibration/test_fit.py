@@ -200,6 +200,7 @@ def test_the_posterior_of_a_rate_is_gamma(tmp_path):
         assert not tb.sample(found, draws=5, max_steps=10)["converged"]
 
 
+@pytest.mark.slow
 def test_command(cli):
     with open("gap.csv", "w") as file:
         file.write((EXAMPLES / "indonesia.csv").read_text().replace(",349,315,", ",,315,"))

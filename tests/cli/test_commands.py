@@ -15,6 +15,7 @@ def test_models_and_show(cli):
     assert "dI/dt = k*L - r2*I - mu*I" in shown and "assumed" in shown and "Keraman" in shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["qomariyah2022", *sorted(EXAMPLES.glob("*.toml"))], ids=str)
 def test_plots(cli, source, tmp_path):
     cli("show", source, "--plot", "diagram.svg")

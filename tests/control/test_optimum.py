@@ -172,6 +172,7 @@ def test_bad_problems(fatmawati):
         sir(controls={"u": {"min": 1, "max": 0}})
 
 
+@pytest.mark.slow
 def test_command(cli):
     out = cli("control", "fatmawati2020", "--plot", "best.png", "-o", "best.nc").output
     assert "1014.441" in out and "0.4 to 9.05" in out

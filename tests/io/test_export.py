@@ -100,6 +100,7 @@ def test_c(model, tmp_path):
     )
 
 
+@pytest.mark.slow
 @every_model
 def test_fmu(model, tmp_path):
     tb.export(model, path := str(tmp_path / "model.fmu"))

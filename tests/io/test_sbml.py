@@ -137,6 +137,7 @@ def test_refusals(load, arguments, message):
         load(**arguments)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("path", SUITE, ids=lambda path: path.name[:5])
 def test_the_sbml_test_suite(path):

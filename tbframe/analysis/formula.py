@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
+import itertools
 import sys
 import time as clock
+import traceback
 from collections.abc import Callable
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -195,15 +199,29 @@ class _Late(BaseException):
     """Not an Exception, which SymPy might catch."""
 
 
+def _can_stop(frame: FrameType) -> bool:
+    """At a plain call in SymPy. An import would keep its lock, and clean-up would be skipped."""
+    code = frame.f_code
+    if code.co_flags & inspect.CO_GENERATOR or code.co_name in ("__exit__", "__del__"):
+        return False
+    if not frame.f_globals.get("__name__", "").startswith("sympy."):
+        return False
+    callers = (caller.f_code for caller, _ in traceback.walk_stack(frame))
+    inside = itertools.takewhile(lambda caller: caller is not _within.__code__, callers)
+    return not any(caller.co_filename.startswith("<frozen importlib") for caller in inside)
+
+
 def _within(work: Callable[[], Any]) -> Any:
     """The work's result, or None if SymPy cannot do it in time. It has no limit of its own."""
     deadline, previous = clock.thread_time() + SECONDS, sys.gettrace()
-    calls = 0
+    calls, late = 0, False
 
-    def watch(frame: Any, event: str, arg: Any) -> None:
-        nonlocal calls
+    def watch(frame: FrameType, event: str, arg: Any) -> None:
+        nonlocal calls, late
         calls += 1
-        if not calls % 2000 and clock.thread_time() > deadline:
+        if not calls % 2000:
+            late = clock.thread_time() > deadline
+        if late and _can_stop(frame):
             raise _Late
 
     sys.settrace(watch)

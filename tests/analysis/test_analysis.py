@@ -1,12 +1,17 @@
+import _imp
+import contextlib
+import functools
 import json
 
 import numpy as np
 import pytest
+import sympy as sp
 import xarray as xr
 from numpy.polynomial import Polynomial
 
 import tbframe as tb
 from common import CASES, EXAMPLES, scalar, sir
+from tbframe.analysis import formula
 
 IDS = [name for name, _ in CASES]
 
@@ -248,3 +253,22 @@ def test_a_diagram_with_infection_from_outside():
     )
     assert found["direction"] == "none" and found["stable"].all()
     np.testing.assert_allclose(found["S"] + found["I"] + found["R"], 1100)
+
+
+def test_a_formula_that_runs_out_of_time_is_stopped_only_where_that_is_safe(monkeypatch):
+    """Stopped inside an import, it would keep a lock on which every other thread then waits."""
+    monkeypatch.setattr(formula, "SECONDS", 0)
+    finished = []
+
+    def work(offset):
+        for _ in range(offset):
+            (lambda: None)()
+        for _ in range(100):
+            with contextlib.suppress(ImportError):
+                __import__("no_such_module")
+        finished.append(offset)
+        return sp.expand(sum(sp.symbols("x:8")) ** (12 + offset))
+
+    for offset in range(3):
+        assert formula._within(functools.partial(work, offset)) is None
+    assert finished == [0, 1, 2] and not _imp.lock_held()

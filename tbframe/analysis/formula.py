@@ -204,24 +204,28 @@ def _can_stop(frame: FrameType) -> bool:
     code = frame.f_code
     if code.co_flags & inspect.CO_GENERATOR or code.co_name in ("__exit__", "__del__"):
         return False
-    if not frame.f_globals.get("__name__", "").startswith("sympy."):
-        return False
+    return frame.f_globals.get("__name__", "").startswith("sympy.") and not _importing(frame)
+
+
+def _importing(frame: FrameType) -> bool:
     callers = (caller.f_code for caller, _ in traceback.walk_stack(frame))
     inside = itertools.takewhile(lambda caller: caller is not _within.__code__, callers)
-    return not any(caller.co_filename.startswith("<frozen importlib") for caller in inside)
+    return any(caller.co_filename.startswith("<frozen importlib") for caller in inside)
 
 
 def _within(work: Callable[[], Any]) -> Any:
     """The work's result, or None if SymPy cannot do it in time. It has no limit of its own."""
-    deadline, previous = clock.thread_time() + SECONDS, sys.gettrace()
-    calls, late = 0, False
+    last, previous = clock.thread_time(), sys.gettrace()
+    calls, spent = 0, 0.0
 
     def watch(frame: FrameType, event: str, arg: Any) -> None:
-        nonlocal calls, late
+        nonlocal calls, spent, last
         calls += 1
         if not calls % 2000:
-            late = clock.thread_time() > deadline
-        if late and _can_stop(frame):
+            before, last = last, clock.thread_time()
+            if not _importing(frame):  # SymPy loads much of itself on first use.
+                spent += last - before
+        if spent > SECONDS and _can_stop(frame):
             raise _Late
 
     sys.settrace(watch)

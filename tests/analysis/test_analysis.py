@@ -272,3 +272,15 @@ def test_a_formula_that_runs_out_of_time_is_stopped_only_where_that_is_safe(monk
     for offset in range(3):
         assert formula._within(functools.partial(work, offset)) is None
     assert finished == [0, 1, 2] and not _imp.lock_held()
+
+
+def test_loading_a_module_takes_none_of_a_formulas_time(monkeypatch, tmp_path):
+    (tmp_path / "slow_to_load.py").write_text(
+        "import time\n"
+        "end = time.thread_time() + 0.6\n"
+        "while (lambda: time.thread_time() < end)(): pass\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(formula, "SECONDS", 0.5)
+    x = sp.Symbol("x")
+    assert formula._within(lambda: __import__("slow_to_load") and sp.diff(x**2, x)) == 2 * x

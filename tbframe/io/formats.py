@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
 from tbframe.errors import InputError
 from tbframe.files import check_writable
@@ -36,11 +35,6 @@ FORMATS = {
 }
 
 
-def imported(name: str) -> Callable[..., Model]:
-    module, _, function = name.partition(":")
-    return getattr(import_module(module), function)
-
-
 def export(model: Model, path: PathLike) -> None:
     """Write a model in another tool's format.
 
@@ -65,4 +59,4 @@ def export(model: Model, path: PathLike) -> None:
         raise InputError(f"export takes a model and then a path, not {model!r:.60}")
     writers = {suffix: each.writer for suffix, each in FORMATS.items() if each.writer}
     check_writable(path, writers)
-    imported(writers[Path(path).suffix.lower()])(model, Path(path))
+    resolve_name(writers[Path(path).suffix.lower()])(model, Path(path))

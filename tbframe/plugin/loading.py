@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from pkgutil import resolve_name
 
 from tbframe.errors import InputError, listing
-from tbframe.io.formats import FORMATS, Format, imported
+from tbframe.io.formats import FORMATS, Format
 from tbframe.model.model import Model
 from tbframe.plugin.registry import registry
 
@@ -48,7 +49,7 @@ def load_model(
     if not found.needs_roles and (infected is not None or infections is not None):
         raise InputError("infected and infections are for SBML; a model file states its own")
     if found.reader:
-        return imported(found.reader)(path, *[infected, infections] * found.needs_roles)
+        return resolve_name(found.reader)(path, *[infected, infections] * found.needs_roles)
     if str(source) not in registry().models and os.path.isfile(path):
         known = listing(suffix for suffix, each in FORMATS.items() if each.reader)
         raise InputError(f"{path}: unknown suffix {suffix!r}; a model is in {known}")

@@ -105,12 +105,15 @@ class _Line:
 
     def markup(self) -> str:
         """Browsers never break a `math` element, so each term of a sum has one of its own."""
-        tree = parse_formula(self.right)
-        terms = tree.terms if isinstance(tree, Chain) and tree.is_sum else (("+", tree),)
-        pieces = [self._left() + _mark("="), self._shown(terms[0][1], SUM)]
-        pieces += [_mark(sign) + self._shown(term, PRODUCT) for sign, term in terms[1:]]
+        pieces = [self._left() + _mark("="), *self._terms(parse_formula(self.right))]
         markup = "<wbr>".join(f'<math displaystyle="true">{piece}</math>' for piece in pieces)
         return markup + f" <small>({escape(self.remark)})</small>" * bool(self.remark)
+
+    def _terms(self, tree: Expr) -> list[str]:
+        """Each term of a sum with its sign. Anything else is one term."""
+        terms = tree.terms if isinstance(tree, Chain) and tree.is_sum else (("+", tree),)
+        rest = (_mark(sign) + self._shown(term, PRODUCT) for sign, term in terms[1:])
+        return [self._shown(terms[0][1], SUM), *rest]
 
     def _left(self) -> str:
         if parts := re.fullmatch(r"d(\w+)/d(\w+)", self.left):
@@ -145,9 +148,8 @@ class _Line:
                 return _joined([_leaf("mn", digits), power.replace("-", "−")], "×")
             case Name(name):
                 return self._name(name)
-            case Chain(terms) if tree.is_sum:
-                rest = (_mark(sign) + self._shown(term, PRODUCT) for sign, term in terms[1:])
-                return _tag("mrow", self._shown(terms[0][1], SUM), *rest)
+            case Chain() if tree.is_sum:
+                return _tag("mrow", *self._terms(tree))
             case Chain(terms):
                 above, below = ([term for op, term in terms if op == side] for side in "*/")
                 if not below:

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport isfinite
+from libc.math cimport fabs, isfinite
 from libc.string cimport memcpy
 from tbframe_types cimport TB_STIFF
 
@@ -16,6 +16,10 @@ from tbframe._core.solver cimport Method, fail
 
 # Neither odeint nor the filtering of its warning is safe on two threads.
 _LOCK = threading.Lock()
+
+# LSODA does not give up when its steps shrink to a rounding error of t. At a loose tolerance it
+# can so cross a pole of the rates and report success. At this tolerance it fails there instead.
+cdef double STRICT_RTOL = 1e-9
 
 cdef struct Workspace:
     double* path        # the state at each output time inside the last step, by that time's index
@@ -57,7 +61,11 @@ cdef int cross_segment(Block* b, Workspace* w) except -1:
         inside += 1
     times = np.array([b.t[0], *[b.job.times[w.next_time + i] for i in range(inside)], b.stop[0]])
     rounding = math.ulp(abs(times).max())
-    path, reached, steps = solve(b, w, times, 16*rounding)
+    system = System.of(b, w)
+    path, reached, steps = solve(system, times, 16*rounding, b.job.rtol, b.atol[0])
+    if b.job.rtol > STRICT_RTOL and system.outran_time(path, rounding):
+        path, reached, steps = solve(
+            system, times, 16*rounding, STRICT_RTOL, b.atol[0]*STRICT_RTOL/b.job.rtol)
     states, good = path, (reached >= times[1:] - 200*rounding) & np.isfinite(path).all(axis=1)
     b.any_at_stop = b.at_stop[0] = b.moved[0] = bool(good.all())
     for i in range(inside + 1):
@@ -73,23 +81,23 @@ cdef int cross_segment(Block* b, Workspace* w) except -1:
     return 0
 
 
-cdef tuple solve(Block* b, Workspace* w, times, double instant):
+cdef tuple solve(System system, times, double instant, double rtol, double atol):
     """The state at each time after the first, how far LSODA got for each, and its steps."""
     from scipy.integrate import ODEintWarning, odeint
 
+    cdef Block* b = system.b
     x = np.array([b.x[i] for i in range(b.states)])
     # LSODA refuses a first step of a few rounding errors, over which nothing changes anyway.
     near = int(np.sum(times - times[0] <= instant))
     path, reached = np.tile(x, (near - 1, 1)), times[1:near]
     if near == len(times):
         return path, reached, 1
-    system = System.of(b, w)
     with _LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", ODEintWarning)
         # Its error in a step must be smaller than DOP853's for the same error over a run.
         later, info = odeint(
             system.rhs, x, np.array([times[0], *times[near:]]), Dfun=system.jacobian,
-            col_deriv=True, full_output=True, rtol=max(b.job.rtol/30, 1e-13), atol=b.atol[0]/30,
+            col_deriv=True, full_output=True, rtol=max(rtol/30, 1e-13), atol=atol/30,
             tcrit=times[len(times) - 1:], hmax=b.job.dt,
             mxstep=int(max(1, min(b.job.max_steps - b.steps, 100_000))))
     got = info["tcur"]
@@ -110,6 +118,7 @@ cdef class System:
     cdef Workspace* w
     cdef object rates, columns
     cdef double[::1] rates_view
+    cdef double[::1] fastest    # the greatest size of each state's rate so far
     cdef double[:, ::1] columns_view
 
     @staticmethod
@@ -118,11 +127,20 @@ cdef class System:
         system.b, system.w = b, w
         system.rates_view = system.rates = np.empty(b.states)
         system.columns_view = system.columns = np.empty((b.states, b.states))
+        system.fastest = np.zeros(b.states)
         return system
 
+    cdef bint outran_time(self, path, double rounding) except -1:
+        """Whether a state ever moved by more than the strict tolerance in one rounding of t."""
+        sizes = np.fmax.reduce(abs(path), axis=0, initial=self.b.atol[0]/self.b.job.rtol)
+        return (np.asarray(self.fastest)*rounding > 100*STRICT_RTOL*sizes).any()
+
     def rhs(self, const double[::1] x, double t):
+        cdef int i
         PyErr_CheckSignals()
         self.b.kernel.rhs(self.b.constants, &t, &x[0], &self.rates_view[0])
+        for i in range(self.b.states):
+            self.fastest[i] = max(self.fastest[i], fabs(self.rates_view[i]))
         return self.rates
 
     def jacobian(self, const double[::1] x, double t):

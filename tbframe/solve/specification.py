@@ -25,7 +25,7 @@ from tbframe.typing import Array, Progress
 
 SUMMARIES = ("final", "peak")
 PART_BYTES = 32_000_000
-NUMERICS = 2
+NUMERICS = 3
 """The revision of the solver. Raise it with any change to the bits of a simulation."""
 _VERSION = f"{__version__} with numerics {NUMERICS}"
 
@@ -51,8 +51,8 @@ class SimulationSpec:
 
     def unchanged_since(self, numerics: object) -> bool:
         """Whether that revision of the solver gave this simulation the bits that it has now."""
-        if numerics == 1 and NUMERICS == 2:
-            # Revision 2 corrects LSODA, and a saved part does not say which runs went to it.
+        if numerics in (1, 2) and NUMERICS == 3:
+            # Revisions 2 and 3 correct LSODA, and a saved part does not say which runs went to it.
             return not self.settings.solver.adaptive
         return numerics == NUMERICS
 

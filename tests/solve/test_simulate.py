@@ -332,3 +332,22 @@ def test_a_stiff_run_keeps_its_values_until_it_blows_up():
         )
     exact = (10 / (2010 - runs["time"])).where(runs["time"] < 2010)
     np.testing.assert_allclose(runs["x"][0], exact, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "implicit"])
+@pytest.mark.parametrize(
+    "rate, times, pole",
+    [
+        ("0.097/(1 - 0.097*(t - 2000))^2", range(2000, 2031, 3), "2010.31"),
+        ("1/(2001 - t)", [2000.5, 2001], "2001"),
+        ("where(t < 2001, 1/(2001 - t), 0)", [2002], "2001"),
+    ],
+)
+def test_a_pole_is_a_failure_at_a_loose_tolerance(rate, times, pole, method):
+    model = tb.Model(
+        time={"start": 2000},
+        compartments={"x": 1, "fast": 0},
+        equations={"x": rate, "fast": "1e6*(1 - fast)"},
+    )
+    with pytest.raises(tb.SolverError, match=f"t = {pole}"):
+        tb.simulate(model, times=times, rtol=1e-3, method=method)

@@ -17,8 +17,9 @@ from tbframe._core.solver cimport Method, fail
 # Neither odeint nor the filtering of its warning is safe on two threads.
 _LOCK = threading.Lock()
 
-# LSODA does not give up when its steps shrink to a rounding error of t. At a loose tolerance it
-# can so cross a pole of the rates and report success. At this tolerance it fails there instead.
+# LSODA does not give up when its steps shrink to a rounding error of t. So it can cross a pole
+# of the rates and report success. At this tolerance it stalls there, which tells a pole from a
+# rate that is only fast.
 cdef double STRICT_RTOL = 1e-9
 
 cdef struct Workspace:
@@ -63,10 +64,13 @@ cdef int cross_segment(Block* b, Workspace* w) except -1:
     rounding = math.ulp(abs(times).max())
     system = System.of(b, w)
     path, reached, steps = solve(system, times, 16*rounding, b.job.rtol, b.atol[0])
-    if b.job.rtol > STRICT_RTOL and system.outran_time(path, rounding):
-        path, reached, steps = solve(
-            system, times, 16*rounding, STRICT_RTOL, b.atol[0]*STRICT_RTOL/b.job.rtol)
-    states, good = path, (reached >= times[1:] - 200*rounding) & np.isfinite(path).all(axis=1)
+    if b.job.rtol > STRICT_RTOL and len(suspects := system.outran_time(times[0], rounding)):
+        strict = solve(system, times, 16*rounding, STRICT_RTOL, b.atol[0]*STRICT_RTOL/b.job.rtol)
+        stalls = strict[1][~arrived(strict[0], strict[1], times, rounding)]
+        # It stalls where the rounding of t, as a share of the way to the pole, passes its rtol.
+        if len(stalls) and abs(suspects - stalls[0]).min() < 1000*rounding/STRICT_RTOL:
+            path, reached, steps = strict
+    states, good = path, arrived(path, reached, times, rounding)
     b.any_at_stop = b.at_stop[0] = b.moved[0] = bool(good.all())
     for i in range(inside + 1):
         if not good[i]:
@@ -79,6 +83,10 @@ cdef int cross_segment(Block* b, Workspace* w) except -1:
     b.t[0] = b.stop[0]
     b.steps += steps
     return 0
+
+
+cdef arrived(path, reached, times, double rounding):
+    return (reached >= times[1:] - 200*rounding) & np.isfinite(path).all(axis=1)
 
 
 cdef tuple solve(System system, times, double instant, double rtol, double atol):
@@ -118,7 +126,8 @@ cdef class System:
     cdef Workspace* w
     cdef object rates, columns
     cdef double[::1] rates_view
-    cdef double[::1] fastest    # the greatest size of each state's rate so far
+    cdef double[:, ::1] extremes    # each state's greatest rate, its time, and its greatest size
+    cdef double last_time
     cdef double[:, ::1] columns_view
 
     @staticmethod
@@ -127,20 +136,29 @@ cdef class System:
         system.b, system.w = b, w
         system.rates_view = system.rates = np.empty(b.states)
         system.columns_view = system.columns = np.empty((b.states, b.states))
-        system.fastest = np.zeros(b.states)
+        system.extremes = np.zeros((3, b.states))
         return system
 
-    cdef bint outran_time(self, path, double rounding) except -1:
-        """Whether a state ever moved by more than the strict tolerance in one rounding of t."""
-        sizes = np.fmax.reduce(abs(path), axis=0, initial=self.b.atol[0]/self.b.job.rtol)
-        return (np.asarray(self.fastest)*rounding > 100*STRICT_RTOL*sizes).any()
+    cdef outran_time(self, double start, double rounding):
+        """When a state moved fastest, if by more than the tolerance in one rounding of t.
+
+        A fast transient at the start is no sign of a pole.
+        """
+        rates, times, sizes = np.asarray(self.extremes)
+        return times[(rates*rounding > 100*STRICT_RTOL*sizes) & (times > start + 16*rounding)]
 
     def rhs(self, const double[::1] x, double t):
         cdef int i
+        # The trial states of the tiny steps beside a pole say nothing of a state's size.
+        cdef bint ordinary = t - self.last_time > 1e-10*fabs(t)
+        self.last_time = t
         PyErr_CheckSignals()
         self.b.kernel.rhs(self.b.constants, &t, &x[0], &self.rates_view[0])
         for i in range(self.b.states):
-            self.fastest[i] = max(self.fastest[i], fabs(self.rates_view[i]))
+            if fabs(self.rates_view[i]) > self.extremes[0, i]:
+                self.extremes[0, i], self.extremes[1, i] = fabs(self.rates_view[i]), t
+            if ordinary:
+                self.extremes[2, i] = max(self.extremes[2, i], fabs(x[i]))
         return self.rates
 
     def jacobian(self, const double[::1] x, double t):

@@ -7,9 +7,6 @@ sees the old side, and the method keeps its order.
 A condition that is piecewise linear in t (through abs, min, max, floor and series too) gives the
 time of its next switch exactly. Any other, such as sin(t) > 0.9, is `watched`: the core scans for
 the time at which it changes.
-
-The zero of a linear denominator, as in 1/(t - 5)^2, ends a segment too. A step that lands on such a
-pole fails, where one that passed over it might not.
 """
 
 from __future__ import annotations
@@ -31,14 +28,10 @@ class Switches:
         self.watched: list[int] = []
         self._lines = {self.time: (g.zero, g.one)}
         new: dict[int, int] = {}
-        timed = {self.time}
         for node in g.reachable(roots):
             new[node] = node
             if g.args[node] and g.levels[node] >= TIME:
                 new[node] = self._rewrite(g.ops[node], [new[arg] for arg in g.args[node]])
-                if not timed.isdisjoint(g.args[node]):
-                    timed.add(node)
-                    self._stop_at_poles(node, timed, new)
         self.roots = [new[root] for root in roots]
 
     def _line(self, node: int) -> tuple[int, int] | None:
@@ -69,25 +62,6 @@ class Switches:
                 a, b = (g(op, args[0], *pair) for pair in zip(*lines[1:], strict=True))
                 self._lines[node] = a, b
         return node
-
-    def _stop_at_poles(self, node: int, timed: set[int], new: dict[int, int]) -> None:
-        """A numerator that depends on time too may vanish with it, so is left alone."""
-        g, args = self.g, self.g.args[node]
-        stack = []
-        if g.ops[node] == "div" and args[0] not in timed:
-            stack.append(args[1])
-        elif g.ops[node] == "pow" and g.constants.get(args[1], 0) <= -1:
-            stack.append(args[0])
-        seen = set(stack)
-        while stack:
-            below = stack.pop()
-            whole = g.ops[below] == "pow" and g.constants.get(g.args[below][1], 0) >= 1
-            if whole or g.ops[below] in ("mul", "neg", "abs", "div"):
-                factors = set(g.args[below][: 2 if g.ops[below] == "mul" else 1]) & timed
-                stack += factors - seen
-                seen |= factors
-            elif below in timed and (line := self._line(new[below])):
-                self._switch_at(g("div", g("neg", line[0]), line[1]))
 
     def _watch(self, node: int) -> int:
         self.watched.append(node)

@@ -52,7 +52,7 @@ class SimulationSpec:
     def unchanged_since(self, numerics: object) -> bool:
         """Whether that revision of the solver gave this simulation the bits that it has now."""
         if numerics in (1, 2) and NUMERICS == 3:
-            # Revisions 2 and 3 correct LSODA and poles, and a saved part does not say which runs went to it.
+            # Revisions 2 and 3 correct LSODA, and a saved part does not say which runs went to it.
             return not self.settings.solver.adaptive
         return numerics == NUMERICS
 

@@ -353,14 +353,6 @@ def test_a_pole_is_a_failure_at_a_loose_tolerance(rate, times, pole, method):
         tb.simulate(model, times=times, rtol=1e-3, method=method)
 
 
-@pytest.mark.parametrize("method", ["auto", "implicit"])
-@pytest.mark.parametrize("rate", ["1/(2010.3 - t)^2", "(t - 2010.3)^-2", "1/abs(2*t - 4020.6)^3"])
-def test_a_pole_that_is_weak_beside_its_state(rate, method):
-    model = tb.Model(time={"start": 2000}, compartments={"x": 1e6}, equations={"x": rate})
-    with pytest.raises(tb.SolverError, match=r"t = 2010\.3" if method == "auto" else "failed"):
-        tb.simulate(model, times=[2030], rtol=1e-3, method=method)
-
-
 def test_a_stage_that_fills_and_empties_between_outputs_is_no_pole():
     equations = {"A": "-365*A", "B": "365*A - 730*B", "T": "730*B - 2*T", "f": "1e7*(1 - f)"}
     equations |= {"I": "0.2*I", "S": "-where(I > 100, 0.01, 0)*S"}

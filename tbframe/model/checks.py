@@ -103,6 +103,9 @@ def _check_structure(model: ModelTables) -> None:
             )
     if len(set(model.infected)) < len(model.infected):
         raise ModelError("infected: a compartment is listed twice")
+    for name in model.infected:
+        if (role := model.compartments[name].role) in ("susceptible", "recovered", "counter"):
+            raise ModelError(f"compartments.{name}: it is infected, so its role is not {role!r}")
     for name in model.new_infections:
         if name not in model.infected:
             raise ModelError(f"new_infections.{name}: {name!r} is not listed in 'infected'")

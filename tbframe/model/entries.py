@@ -13,6 +13,8 @@ Source: TypeAlias = float | str
 Value: TypeAlias = "Source | tuple[Value, ...]"
 """One source, or nested tuples of them with a level for each dimension."""
 
+ROLES = ("people", "susceptible", "recovered", "vector", "reservoir", "counter")
+
 
 def sources(value: Value | None) -> Iterator[Source]:
     """The numbers and expressions in a value, in row-major order."""
@@ -32,7 +34,10 @@ class Time:
 
 @dataclass(frozen=True)
 class Compartment:
-    """A state and its initial value. `min = -inf` marks a quantity that may be negative."""
+    """A state and its initial value. `min = -inf` marks a quantity that may be negative.
+
+    `role` is one of `ROLES`, and says what it holds where the model's structure does not.
+    """
 
     value: Value
     description: str = ""
@@ -41,6 +46,7 @@ class Compartment:
     min: float = 0.0
     source: str = ""
     assumed: bool = False
+    role: str = ""
 
 
 @dataclass(frozen=True)

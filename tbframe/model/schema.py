@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from tbframe.errors import ModelError, suggest
 from tbframe.model.entries import (
+    ROLES,
     Compartment,
     Constraint,
     Control,
@@ -144,7 +145,7 @@ def listed(raw: object, kind: type[T], place: str) -> tuple[T, ...]:
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(("description", "unit", "source", "interpolation"), text),
+    **dict.fromkeys(("description", "unit", "source", "interpolation", "role"), text),
     **dict.fromkeys(("start", "end", "default"), _number),
     **dict.fromkeys(("min", "max"), _bound),
     **dict.fromkeys(("assumed", "infection"), _flag),
@@ -210,6 +211,8 @@ def _check(entry: object) -> None:
     match entry:
         case Time(start=start, end=end) if end is not None and end <= start:
             raise ModelError(f"end ({end:g}) must come after start ({start:g})")
+        case Compartment(role=role) if role and role not in ROLES:
+            raise ModelError(f"unknown role {role!r}. {suggest(role, ROLES)}")
         case Compartment():
             stated = entry.value
         case Control():

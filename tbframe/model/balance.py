@@ -1,0 +1,432 @@
+"""Turns `[equations]` into flows: a loss from one compartment and a matching gain in another.
+
+Terms are sorted by *shape*, the factors that depend on compartments, and the coefficients of each
+shape are matched. Whatever is not matched is an arrival or an exit, so the flows always add up to
+the equations.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from tbframe.model.entries import Flow, Source
+from tbframe.model.expressions import Call, Chain, Expr, Name, Number, names_in
+from tbframe.model.networks import components
+from tbframe.model.printing import text
+from tbframe.model.terms import Algebra, Key, Term, TooManyTerms, merged, summed, tree_of
+
+_MOST_RIVALS = 10
+"""Gains that compete for one loss. Every subset of them is tried."""
+
+
+@dataclass(eq=False)
+class Piece:
+    """What one compartment gains or loses: these coefficients, each times the shape.
+
+    `index` has the compartment's dimensions, and those that the term is summed over.
+    """
+
+    compartment: str
+    gained: bool
+    coefficients: list[Term]
+    shape: Term
+    index: frozenset[str]
+    infection: bool = False
+
+
+class Balance:
+    """The flows of a model of equations.
+
+    `undecided` has the compartments that either receive people or are shed by them, as far as the
+    equations show. `depended_on` has those that the rest of the model reads.
+    """
+
+    def __init__(self, algebra: Algebra, depended_on: frozenset[str]) -> None:
+        self.algebra, self.model, self.depended_on = algebra, algebra.model, depended_on
+        self.flows: list[Flow] = []
+        self.undecided: set[str] = set()
+        self._birth_rates: set[str] = set()
+        self._shapes: dict[tuple[Key, frozenset[str]], list[Piece]] = defaultdict(list)
+        births = []
+        for name in self.model.equations:
+            born, others = self._births(name, self._pieces(name))
+            births += born
+            for piece in self._folded(others):
+                self._shapes[piece.shape.key, piece.index].append(piece)
+        self._match(self._exact)
+        self._joined = components(
+            self.model.compartments,
+            [
+                *((f.from_, f.to) for f in self.flows),
+                *(e for t in self._totals for e in itertools.pairwise(t)),
+            ],
+        )
+        self._match(self._joined_anyway)
+        self._match(self._partial)
+        self._finish(births)
+
+    # Reading the equations.
+
+    def _pieces(self, name: str) -> list[Piece]:
+        """The terms of an equation, with its new infections apart."""
+        new = list(self._read(name, self.model.new_infections.get(name, 0.0)))
+        alike: dict[tuple[Key, frozenset[str]], list[Piece]] = defaultdict(list)
+        for piece in self._read(name, self.model.equations[name]):
+            alike[piece.shape.key, piece.index].append(piece)
+        for piece in new:
+            others = alike[piece.shape.key, piece.index]
+            same = (p for p in others if not self._net([p, _reversed(piece)]))
+            if twin := next(same, None):
+                others.remove(twin)
+            else:
+                others.append(_reversed(piece))
+            piece.infection = True
+        infecting = {(piece.shape.key, piece.index) for piece in new}
+        kept = (
+            pieces for key, pieces in alike.items() if key not in infecting or self._net(pieces)
+        )
+        return [*new, *itertools.chain(*kept)]
+
+    def _read(self, name: str, source: Source) -> Iterator[Piece]:
+        tree, dims = self.algebra.parse(source), frozenset(self.model.dims(name))
+        try:
+            terms = list(self._multiplied(tree, dims))
+        except TooManyTerms:
+            terms = [(Term(1.0, (self.algebra.factor(tree),)), dims)]
+        for term, index in terms:
+            coefficient, shape = self.algebra.split(term)
+            leading = _leading(self._monomials([coefficient]))
+            gained = coefficient.number > 0 if not leading else leading > 0
+            yield Piece(name, gained, [coefficient if gained else -coefficient], shape, index)
+
+    def _multiplied(
+        self, tree: Expr, index: frozenset[str]
+    ) -> Iterator[tuple[Term, frozenset[str]]]:
+        """Also through totals, and through sums over dimensions that the compartment lacks."""
+        algebra, count = self.algebra, itertools.count()
+        stack = [(term, index) for term in reversed(algebra.terms(tree, algebra.is_risk))]
+        while stack:
+            term, index = stack.pop()
+            if next(count) > 50_000:
+                raise TooManyTerms
+            if parts := self._opened(term, index):
+                stack += reversed(parts)
+            else:
+                yield term, index
+
+    def _opened(self, term: Term, index: frozenset[str]) -> list[tuple[Term, frozenset[str]]]:
+        algebra = self.algebra
+        plain = set(map(algebra.compartment, term.factors))
+        for factor in term.factors:
+            inner, rest = algebra.resolved(factor.tree), term.without([factor])
+            # S*N is a rate that depends on density, and is no sum of contacts.
+            if factor.power < 0 or not algebra.state(inner) or (
+                algebra.is_total(inner) and plain & algebra.state(inner)
+            ):  # fmt: skip
+                continue
+            if isinstance(inner, Chain) and algebra.is_total(inner):
+                return [(each, index) for each in algebra.opened(term, factor, algebra.is_risk)]
+            if isinstance(inner, Call) and inner.function == "sum" and inner.args[1:]:
+                over = {dim for arg in inner.args[1:] for dim in names_in(arg)}
+                parts = algebra.terms(inner.args[0], algebra.is_risk)
+                if over.isdisjoint({*index, *algebra.dims(tree_of([rest]))}) and all(
+                    over <= set(algebra.dims(tree_of([part]))) for part in parts
+                ):
+                    return [(rest * part, index | over) for part in parts]
+        return []
+
+    def _births(self, name: str, pieces: list[Piece]) -> tuple[list[Piece], list[Piece]]:
+        """Apart, terms such as mu*N: one rate times several compartments, among them this one."""
+        groups: dict[tuple[bool, float, Key], list[Piece]] = defaultdict(list)
+        for piece in pieces:
+            if self._owner(piece) and not piece.infection:
+                (rate,) = piece.coefficients
+                groups[piece.gained, rate.number, rate.key].append(piece)
+        born: list[Piece] = []
+        for group in groups.values():
+            owners = set(map(self._owner, group))
+            if name in owners and len(owners) > 1:
+                # A term with the same rate again, such as a death or a cure, is not part of N.
+                born += {self._owner(piece): piece for piece in group}.values()
+                self._birth_rates |= self._names(group[0])
+        return born, [piece for piece in pieces if piece not in born]
+
+    def _owner(self, piece: Piece) -> str | None:
+        """The compartment to which a piece is simply proportional."""
+        factors = piece.shape.factors
+        return self.algebra.compartment(factors[0]) if len(factors) == 1 else None
+
+    def _names(self, piece: Piece) -> frozenset[str]:
+        return self.algebra.reads(tree_of(piece.coefficients))
+
+    def _folded(self, pieces: list[Piece]) -> list[Piece]:
+        """With k*E - p*k*E as one piece, as if it had been typed (1 - p)*k*E."""
+        alike: dict[tuple[Key, frozenset[str], bool], list[Piece]] = defaultdict(list)
+        for piece in sorted(pieces, key=lambda each: len(each.coefficients[0].factors)):
+            kept = alike[piece.shape.key, piece.index, piece.infection]
+            for whole in (each for each in kept if each.gained != piece.gained):
+                if _multiples(
+                    self._monomials(piece.coefficients), self._monomials(whole.coefficients)
+                ):
+                    whole.coefficients += [-term for term in piece.coefficients]
+                    break
+            else:
+                kept.append(piece)
+        return [piece for kept in alike.values() for piece in kept if self._net([piece])]
+
+    def _monomials(self, terms: Iterable[Term], computed: bool = True) -> list[Term]:
+        """A coefficient multiplied out, and through parameters that are `computed` from others."""
+        tree = tree_of(terms)
+        try:
+            found = self.algebra.terms(tree, _always)
+            while computed and (names := self._computed.keys() & self.algebra.reads(tree)):
+                tree = tree_of(self._substituted(term) for term in found)
+                if names == self._computed.keys() & self.algebra.reads(tree):
+                    break
+                found = self.algebra.terms(tree, _always)
+            return merged(found)
+        except TooManyTerms:
+            return list(terms)
+
+    def _substituted(self, term: Term) -> Term:
+        return Term(
+            term.number,
+            tuple(
+                self.algebra.factor(
+                    self._computed.get(getattr(f.tree, "name", ""), f.tree), f.power
+                )
+                for f in term.factors
+            ),
+        )
+
+    @cached_property
+    def _computed(self) -> dict[str, Expr]:
+        formulas = {
+            n: p.value for n, p in self.model.parameters.items() if isinstance(p.value, str)
+        }
+        trees = {name: self.algebra.parse(value) for name, value in formulas.items()}
+        return {name: tree for name, tree in trees.items() if any(names_in(tree))}
+
+    def _net(self, pieces: Iterable[Piece]) -> list[Term]:
+        signed = [t if piece.gained else -t for piece in pieces for t in piece.coefficients]
+        return self._monomials(signed, computed=False)
+
+    @cached_property
+    def _totals(self) -> list[list[str]]:
+        """The groups of compartments that the model adds up, and so counts in one unit."""
+        model, algebra = self.model, self.algebra
+        trees = map(algebra.parse, (*model.equations.values(), *model.definitions.values()))
+        return [
+            sorted(algebra.state(tree))
+            for tree in algebra.walk(trees)
+            if algebra.is_total(tree)
+            and all(
+                len(t.factors) == 1 and t.number == 1 for t in algebra.terms(tree, algebra.is_risk)
+            )
+        ]
+
+    # Matching, from the surest evidence to the weakest.
+
+    def _match(self, choose: Callable[[list[Piece], list[Piece]], list[Piece]]) -> None:
+        """From the others' gains, `choose` picks those that one compartment's losses feed."""
+        roles = {name: entry.role for name, entry in self.model.compartments.items()}
+        for pieces in self._shapes.values():
+            losers = dict.fromkeys(piece.compartment for piece in pieces if not piece.gained)
+            inside = (
+                {self.algebra.compartment(factor) for factor in pieces[0].shape.factors}
+                if pieces
+                else ()
+            )
+            # People leave the compartment that the rate is proportional to, if there is one.
+            for sources in (
+                [n for n in losers if n in inside],
+                [n for n in losers if n not in inside],
+            ):
+                picks = {}
+                for source in sources:
+                    losses = [p for p in pieces if p.compartment == source and not p.gained]
+                    gains = [
+                        p
+                        for p in pieces
+                        if p.gained and p.compartment != source
+                        if roles[p.compartment] not in ("reservoir", "counter")
+                        or roles[p.compartment] == roles[source]
+                    ]
+                    picks[source] = losses, choose(losses, gains) if gains else []
+                claims = Counter(gain for _, gains in picks.values() for gain in gains)
+                for losses, gains in picks.values():
+                    if gains := [gain for gain in gains if claims[gain] == 1]:
+                        self._move(pieces, losses, gains)
+
+    def _move(self, pieces: list[Piece], losses: list[Piece], gains: list[Piece]) -> None:
+        source = losses[0].compartment
+        self.flows += [self._flow(source, gain.compartment, [gain]) for gain in gains]
+        moved = self._sum(gains)
+        drawn = [p for p in losses if any(_multiples([m], self._sum([p])) for m in moved)] or losses
+        left = self._monomials(
+            [*_coefficients(drawn), *(-term for term in _coefficients(gains))], computed=False
+        )
+        for piece in (*drawn, *gains):
+            pieces.remove(piece)
+        if left:
+            pieces.append(replace(losses[0], coefficients=left, infection=False))
+
+    def _sum(self, pieces: Iterable[Piece]) -> list[Term]:
+        return self._monomials(list(_coefficients(pieces)))
+
+    def _exact(self, losses: list[Piece], gains: list[Piece]) -> list[Piece]:
+        """The gains that add up to terms of the loss."""
+        lost = self._sum(losses)
+        whole = {
+            (t.number, t.key) for some in (lost, *(self._sum([p]) for p in losses)) for t in some
+        }
+
+        def fits(some: Iterable[Piece]) -> bool:
+            moved = self._sum(some)
+            return self._within(moved, lost) and all(
+                (float(f"{term.number:.12g}"), term.key) in rounded
+                for term in moved
+                if term.number > 0
+            )
+
+        rounded = {(float(f"{number:.12g}"), key) for number, key in whole}
+        return self._best(lost, gains, fits, losses[0].compartment)
+
+    def _joined_anyway(self, losses: list[Piece], gains: list[Piece]) -> list[Piece]:
+        """Gains of people: by infection, or in a compartment of the same population."""
+        source, lost = losses[0].compartment, self._sum(losses)
+        factors = set(map(self.algebra.compartment, losses[0].shape.factors))
+        return [
+            gain
+            for gain in gains
+            if source in factors
+            and self._birth_rates.isdisjoint(self._names(gain) - self._names(losses[0]))
+            if (gain.infection and len(losses[0].shape.factors) > 1)
+            or self._joined[source] == self._joined[gain.compartment]
+            or self.model.compartments[gain.compartment].role
+            if lost
+        ]
+
+    def _partial(self, losses: list[Piece], gains: list[Piece]) -> list[Piece]:
+        """Gains that may be a part of the loss, where no total says who is a person."""
+        source, lost = losses[0].compartment, self._sum(losses)
+        if self._owner(losses[0]) != source or any(source in total for total in self._totals):
+            return []
+        self.undecided |= {gain.compartment for gain in gains} & self.depended_on
+        return self._best(lost, gains, lambda some: self._within(self._sum(some), lost), source)
+
+    @staticmethod
+    def _within(moved: list[Term], lost: list[Term]) -> bool:
+        """Whether no more is moved than is lost, if each extra factor is a fraction."""
+        left = merged([*lost, *(-term for term in moved)])
+        spare = [term for term in left if term.number > 0]
+        return _multiples([term for term in left if term.number < 0], spare)
+
+    def _best(
+        self,
+        lost: list[Term],
+        gains: list[Piece],
+        fits: Callable[[Iterable[Piece]], bool],
+        source: str,
+    ) -> list[Piece]:
+        """Where gains compete for a loss, as a count of it does, those most like people."""
+        if fits(gains):
+            return gains
+        draws = [
+            (gain, term.key) for gain in gains for term in lost
+            if any(_multiples([each], [term]) for each in self._sum([gain]))
+        ]  # fmt: skip
+        rivalry, chosen = components([*gains, *(term.key for term in lost)], draws), []
+        for group in dict.fromkeys(rivalry[gain] for gain, _ in draws):
+            rivals = [gain for gain in gains if rivalry[gain] == group]
+            sizes = range(1, len(rivals) + 1) if len(rivals) <= _MOST_RIVALS else (1, len(rivals))
+            subsets = [s for size in sizes for s in itertools.combinations(rivals, size) if fits(s)]
+            merits = [self._merit(subset, source) for subset in subsets]
+            best = [s for s, merit in zip(subsets, merits, strict=True) if merit == max(merits)]
+            sure = [gain for gain in rivals if best and all(gain in subset for subset in best)]
+            self.undecided |= {g.compartment for s in best for g in s if g not in sure}
+            chosen += sure
+        return chosen if fits(chosen) else []
+
+    def _merit(self, gains: Iterable[Piece], source: str) -> tuple[int, ...]:
+        """How many are infections, are added to the source, are read, and can be left."""
+        rows = [
+            (
+                gain.infection,
+                bool(self.model.compartments[name].role),
+                any(name in total and source in total for total in self._totals),
+                name in self.depended_on,
+                name in self.algebra.reads(self.algebra.parse(self.model.equations[name])),
+                True,
+            )
+            for gain in gains
+            for name in [gain.compartment]
+        ]
+        return tuple(map(sum, zip(*rows, strict=True)))
+
+    # Writing the flows.
+
+    def _finish(self, births: list[Piece]) -> None:
+        ends: dict[tuple[str | None, str | None, bool], list[Piece]] = defaultdict(list)
+        for piece in births:
+            ends[None, piece.compartment, False].append(piece)
+        for piece in itertools.chain(*self._shapes.values()):
+            arrives = piece.gained or piece.infection
+            source, target = (None, piece.compartment) if arrives else (piece.compartment, None)
+            ends[source, target, piece.infection].append(piece)
+        self.flows += [
+            self._flow(source, target, some) for (source, target, _), some in ends.items()
+        ]
+
+    def _flow(self, source: str | None, target: str | None, pieces: list[Piece]) -> Flow:
+        dims = [set(self.model.dims(end)) for end in (source, target) if end]
+        own, shared, terms = dims[0] | dims[-1], dims[0] & dims[-1], []
+        pool = tuple(dim for dim in self.model.dimensions if dim in own - shared)
+        for piece in pieces:
+            coefficient = tree_of(piece.coefficients)
+            factors = self.algebra.terms(coefficient, _never)
+            factor = (
+                factors[0] if len(factors) == 1 else Term(1.0, (self.algebra.factor(coefficient),))
+            )
+            tree = tree_of([factor * piece.shape])
+            over = [dim for dim in self.model.dimensions if dim in piece.index - own]
+            for dim in {*over, *pool} - set(self.algebra.dims(tree)):
+                spread = next(n for n in self.model.compartments if dim in self.model.dims(n))
+                others = (d for d in self.model.dims(spread) if d != dim)
+                zero = Chain((("*", Number(0.0)), ("*", summed(Name(spread), others))))
+                tree = Chain((("+", tree), ("+", zero)))
+            sign = 1.0 if piece.gained or target is None else -1.0
+            terms.append(Term(sign, (self.algebra.factor(summed(tree, over)),)))
+        return Flow(text(tree_of(terms)), source, target, None, pieces[0].infection, pool=pool)
+
+
+def _always(tree: Expr) -> bool:
+    return not isinstance(tree, Call)
+
+
+def _never(tree: Expr) -> bool:
+    return False
+
+
+def _reversed(piece: Piece) -> Piece:
+    return replace(piece, gained=not piece.gained, coefficients=list(piece.coefficients))
+
+
+def _coefficients(pieces: Iterable[Piece]) -> Iterator[Term]:
+    return (term for piece in pieces for term in piece.coefficients)
+
+
+def _leading(terms: list[Term]) -> int:
+    """The sign of the terms with the fewest factors, or 0 if they differ: (1 - p)*k is positive."""
+    fewest = min((len(term.factors) for term in terms), default=0)
+    signs = {1 if term.number > 0 else -1 for term in terms if len(term.factors) == fewest}
+    return signs.pop() if len(signs) == 1 else 0
+
+
+def _multiples(terms: list[Term], bases: list[Term]) -> bool:
+    """Whether each term has all the factors of some base, as p*k has those of k."""
+    return all(any(term.has(base.factors) for base in bases) for term in terms)

@@ -1,0 +1,390 @@
+"""What each compartment and each term of a model is. Every feature that needs to know asks here.
+
+Nothing is read from a name's spelling, from the order of declaration or from any value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+from tbframe.model.balance import Balance
+from tbframe.model.entries import Flow
+from tbframe.model.expressions import Chain, Expr
+from tbframe.model.networks import Susceptibles, components, reached
+from tbframe.model.tables import ModelTables
+from tbframe.model.terms import Algebra, Factor, Term, TooManyTerms, merged, tree_of
+
+PEOPLE, VECTOR, RESERVOIR, COUNTER = "people", "vector", "reservoir", "counter"
+
+
+@dataclass(frozen=True)
+class Part:
+    """One term of a flow's rate: those who move, times their risk.
+
+    `movers` is the factor that counts them: a compartment, or implicit susceptibles such as
+    N - I - R. It is None where the term is not proportional to them. In a `contact`, the risk
+    comes from meeting others.
+    """
+
+    term: Term
+    movers: Factor | None
+    contact: bool
+
+    @property
+    def risk(self) -> Term:
+        return self.term.without([self.movers] if self.movers else [])
+
+
+@lru_cache(maxsize=32)
+def structure(model: ModelTables) -> Structure:
+    return Structure(model)
+
+
+class Structure:
+    def __init__(self, model: ModelTables) -> None:
+        self.model, self.algebra = model, Algebra(model)
+        self.infected = frozenset(model.infected)
+        self.declared = {name: each.role for name, each in model.compartments.items() if each.role}
+        self.sinks = self._sinks()
+        """Compartments on which no others depend, such as the dead or the recovered of an SIR."""
+        self.flows: tuple[Flow, ...] = model.flows
+        self._unmatched = frozenset[str]()
+        if model.equations:
+            balance = Balance(self.algebra, self.algebra.compartments - self.sinks)
+            self.flows, self._unmatched = tuple(balance.flows), frozenset(balance.undecided)
+        self._terms: dict[Flow, list[Term]] = {}
+
+    def _sinks(self) -> frozenset[str]:
+        model, algebra = self.model, self.algebra
+        rates = [
+            *model.equations.items(),
+            *((e, f.rate) for f in model.flows for e in (f.from_, f.to) if e),
+        ]
+        rates += [
+            (name, model.outputs[name].expression) for name in model.states if name in model.outputs
+        ]
+        needs: dict[str, set[str]] = {name: set() for name in model.states}
+        for name, rate in rates:
+            needs[name] |= (algebra.reads(algebra.parse(rate)) & needs.keys()) - {name}
+        read = {each for name in model.compartments for each in needs[name]}
+        needed: set[str] = reached(self.infected or read, needs)
+        return algebra.compartments - needed
+
+    def rate(self, flow: Flow) -> Expr:
+        return self.algebra.parse(flow.rate)
+
+    def terms(self, flow: Flow) -> list[Term]:
+        """Its rate multiplied out, as far as shows who moves."""
+        if flow not in self._terms:
+            algebra, tree = self.algebra, self.rate(flow)
+            try:
+                terms = algebra.terms(tree, algebra.is_risk)
+                self._terms[flow] = merged(
+                    each for t in terms for each in self.by_movers(t, flow.from_)
+                )
+            except TooManyTerms:
+                self._terms[flow] = [Term(1.0, (algebra.factor(tree),))]
+        return self._terms[flow]
+
+    def by_movers(self, term: Term, source: str | None) -> list[Term]:
+        """With a bracket such as (S + R/2) multiplied out, if those who move are only in there."""
+        algebra = self.algebra
+        plain = set(map(algebra.compartment, term.factors)) - {None}
+        if source in plain:
+            return [term]
+        for factor in term.factors:
+            inner = algebra.resolved(factor.tree)
+            if factor.power > 0 and isinstance(inner, Chain) and algebra.is_total(inner):
+                held = algebra.state(inner)
+                if source in held if source else len(term.factors) > 1 and not plain & held:
+                    parts = algebra.opened(term, factor, algebra.is_risk)
+                    return [each for part in parts for each in self.by_movers(part, source)]
+        return [term]
+
+    # Who moves.
+
+    def parts(self, flow: Flow) -> list[Part]:
+        found = []
+        for term in self.terms(flow):
+            movers = self._movers(flow, term)
+            found.append(Part(term, movers, self._is_contact(flow, Part(term, movers, False))))
+        return found
+
+    def _movers(self, flow: Flow, term: Term) -> Factor | None:
+        algebra, above = self.algebra, [factor for factor in term.factors if factor.power > 0]
+        if flow.from_:
+            return next((f for f in above if algebra.compartment(f) == flow.from_), None)
+        if flow.to not in self.infected or not self._needs(term, self.infected):
+            return None
+        # The infected cause this arrival in others, whose loss is stated apart or not at all.
+        exposed = [
+            f for f in above if (name := algebra.compartment(f)) and name not in self.infected
+        ]
+        exposed = [f for f in exposed if algebra.compartment(f) not in self._shed] or [
+            f
+            for f in above
+            if algebra.is_remainder(f.tree) and (flow.infection or not self._grows(flow, term))
+        ]
+        if len(exposed) > 1:
+            exposed = [f for f in exposed if flow.to in algebra.state(f.tree)]
+            exposed = [
+                f
+                for f in exposed
+                if all(algebra.state(f.tree) >= algebra.state(g.tree) for g in exposed)
+            ]
+        return exposed[0] if len(exposed) == 1 else None
+
+    def _grows(self, flow: Flow, term: Term) -> bool:
+        """Whether it reads only its target, as the logistic growth of bacteria does."""
+        return self.algebra.state(tree_of([term])) == {flow.to}
+
+    def _needs(self, term: Term, names: Iterable[str]) -> bool:
+        return self.algebra.vanishes(tree_of([term]), frozenset(names))
+
+    def _is_contact(self, flow: Flow, part: Part) -> bool:
+        source = flow.from_ or (part.movers and self.algebra.compartment(part.movers))
+        if not (source or part.movers):
+            return False
+        if flow.infection:
+            return bool(
+                self.algebra.state(tree_of([part.risk])) - ({source} if not part.movers else set())
+            )
+        met = {name for name, kind in self.kinds.items() if kind in (PEOPLE, VECTOR)}
+        met = (met - self.undecided) | self.infected
+        if flow.to in self.infected:
+            met |= {name for name, kind in self.kinds.items() if kind == RESERVOIR}
+        twice = bool(flow.to and part.movers in part.risk.factors and source in self.infected)
+        return twice or self._needs(part.risk, met - {source})
+
+    def source(self, flow: Flow) -> str | None:
+        """Where its people come from, even if their leaving is stated as a flow of its own."""
+        if flow.from_ or not flow.infection:
+            return flow.from_
+        exposed = {
+            self._movers(flow, term): self.algebra.split(term)[1].key for term in self.terms(flow)
+        }
+        names = {self.algebra.compartment(movers) if movers else None for movers in exposed}
+        exits = (other for other in self.flows if other.from_ in names and not other.to)
+        lost = {self.algebra.split(term)[1].key for other in exits for term in self.terms(other)}
+        return names.pop() if len(names) == 1 and lost >= set(exposed.values()) else None
+
+    def denominators(self, tree: Expr) -> list[Expr]:
+        """What it divides by, at any depth, that depends on people who are not infected."""
+        below = (
+            part
+            for chain in self.algebra.walk([tree])
+            if isinstance(chain, Chain)
+            for op, part in chain.terms
+            if op == "/"
+        )
+        found = {}
+        for part in below:
+            totals = [each for each in self.algebra.walk([part]) if self._counts_people(each)]
+            for total in sorted(totals, key=lambda each: not self.algebra.is_total(each))[:1]:
+                found[self.algebra.key(total)] = total
+        return list(found.values())
+
+    def _counts_people(self, tree: Expr) -> bool:
+        linear = self.algebra.linear(tree)
+        if linear is None or linear.subtracted or len(linear.added) < 2:
+            return False
+        return not linear.added <= self.infected
+
+    @cached_property
+    def mixing(self) -> frozenset[str]:
+        """The compartments in the sums by which incidence is divided."""
+        return frozenset().union(*(self._divided_by(flow) for flow in self._exposures))
+
+    def _divided_by(self, flow: Flow) -> frozenset[str]:
+        return frozenset().union(*map(self.algebra.state, self.denominators(self.rate(flow))))
+
+    @cached_property
+    def _exposures(self) -> list[Flow]:
+        """The flows by which people are infected, marked or not."""
+        found = []
+        for flow in self.flows:
+            if flow.from_ and flow.to:
+                others = (self.infected or self.algebra.compartments) - {flow.from_}
+                if flow.infection or any(self._needs(term, others) for term in self.terms(flow)):
+                    found.append(flow)
+            elif flow.to and any(self._movers(flow, term) for term in self.terms(flow)):
+                found.append(flow)
+        return found
+
+    # What each compartment is.
+
+    @cached_property
+    def _joined(self) -> dict[str, int]:
+        """Groups that flows join. A sink joins none, as it may count the dead of two species."""
+        apart = {name for name, role in self.declared.items() if role in (RESERVOIR, COUNTER)}
+        edges = [(f.from_, f.to) for f in self.flows if not {f.from_, f.to} & (self.sinks | apart)]
+        return components(self.model.compartments, edges)
+
+    @cached_property
+    def _shed(self) -> frozenset[str]:
+        """The groups into which the infected shed, and whose own members nobody infects."""
+        groups, model = self._joined, self.model
+        hosts = {
+            groups[f.to]
+            for f in self.flows
+            if f.from_ and f.to and groups[f.from_] == groups[f.to]
+            if f.infection or (f.to in self.infected and f.from_ not in self.infected)
+        }
+        found, count = set[str](), -1
+        while count < (count := len(found)):
+            for flow in self.flows:
+                if flow.to and not flow.from_ and groups[flow.to] not in hosts:
+                    own = {name for name in model.compartments if groups[name] == groups[flow.to]}
+                    shedding = ((self.infected or self.algebra.compartments) | found) - own
+                    if any(self._needs(term, shedding) for term in self.terms(flow)):
+                        found |= own
+        return frozenset(found)
+
+    @cached_property
+    def _hosts(self) -> list[frozenset[str]]:
+        """The populations that are infected, where those that one sum adds up are one."""
+        groups, algebra = self._joined, self.algebra
+        targets = {groups[flow.to] for flow in self._exposures if flow.to}
+        targets |= {groups[name] for name in self.infected - self._shed}
+        names = [n for n in self.model.compartments if groups[n] in targets]
+        names = [n for n in names if self.declared.get(n) not in (RESERVOIR, COUNTER)]
+        edges: list[tuple[str | None, str | None]] = [(f.from_, f.to) for f in self.flows]
+        for flow in self._exposures:
+            movers = [] if flow.from_ else [self._movers(flow, term) for term in self.terms(flow)]
+            exposed = [
+                name for factor in movers if factor and (name := algebra.compartment(factor))
+            ]
+            summed = [sorted(algebra.state(total)) for total in self.denominators(self.rate(flow))]
+            for together in ([*exposed, str(flow.to)], *summed):
+                names += [n for n in together if n not in names and n not in self.declared]
+                edges += [(together[0], name) for name in together]
+        names += [n for n in self.model.compartments if groups[n] in {groups[m] for m in names}]
+        return _grouped(components(names or algebra.compartments - self.sinks - self._shed, edges))
+
+    @cached_property
+    def _vectors(self) -> frozenset[str]:
+        """As declared, and any population whose own infection is divided by the size of another."""
+        found = set[str]()
+        for hosts in self._hosts:
+            sums = [self._divided_by(flow) for flow in self._exposures if flow.to in hosts]
+            roles = {self.declared.get(name) for name in hosts}
+            if VECTOR in roles or (PEOPLE not in roles and any(sums) and not hosts & self.mixing):
+                found |= hosts
+        return frozenset(found)
+
+    @cached_property
+    def _classified(self) -> tuple[dict[str, str], frozenset[str]]:
+        kinds, undecided = {}, set(self._unmatched)
+        hosts = frozenset().union(*self._hosts)
+        for name in self.model.compartments:
+            role, feeders = self.declared.get(name), self._feeders(name)
+            left = any(flow.from_ == name and flow.to != name for flow in self.flows)
+            if role:
+                kinds[name] = role if role in (VECTOR, RESERVOIR, COUNTER) else PEOPLE
+            elif name in hosts:
+                kinds[name] = VECTOR if name in self._vectors else PEOPLE
+            elif name in self._shed:
+                kinds[name] = COUNTER if name in self.sinks else RESERVOIR
+            elif name in self.sinks and not left and (self.mixing or not feeders & hosts):
+                filled = self.mixing or any(flow.to == name for flow in self.flows)
+                kinds[name] = COUNTER if filled else PEOPLE
+                undecided |= set() if filled else {name}
+            else:
+                kinds[name] = VECTOR if feeders and feeders <= self._vectors else PEOPLE
+                undecided |= set() if left and feeders & hosts else {name}
+        return kinds, frozenset(undecided - self.declared.keys())
+
+    def _feeders(self, name: str) -> frozenset[str]:
+        """The compartments from which people reach it."""
+        before: dict[str, list[str]] = {}
+        for flow in self.flows:
+            if flow.from_ and flow.to:
+                before.setdefault(flow.to, []).append(flow.from_)
+        return frozenset(reached([name], before) - {name})
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """Whether each compartment holds people or vectors, or is a reservoir or a counter."""
+        return self._classified[0]
+
+    @property
+    def undecided(self) -> frozenset[str]:
+        """Compartments whose kind is assumed, since the structure allows another."""
+        return self._classified[1]
+
+    @property
+    def shed_or_moved(self) -> frozenset[str]:
+        """Those of which equations do not show whether people move there, or shed into them."""
+        return self._unmatched - self.declared.keys()
+
+    @cached_property
+    def populations(self) -> list[frozenset[str]]:
+        """The people, and the vectors, in groups that are never added to one another."""
+        found = [set(hosts) for hosts in self._hosts]
+        for name in self.model.compartments:
+            if self.kinds[name] in (PEOPLE, VECTOR) and not any(name in each for each in found):
+                alike = [g for g in found if any(self.kinds[n] == self.kinds[name] for n in g)]
+                fed = [group for group in alike if group & self._feeders(name)] or alike
+                if len(fed) == 1:
+                    fed[0].add(name)
+        joined = frozenset().union(*found)
+        alone = (
+            n for n, kind in self.kinds.items() if kind in (PEOPLE, VECTOR) and n not in joined
+        )
+        return [*map(frozenset, found), *(frozenset([name]) for name in alone)]
+
+    # Infection.
+
+    @cached_property
+    def relapsing(self) -> frozenset[str]:
+        """The uninfected who fall ill with no contact."""
+        return frozenset(
+            flow.from_
+            for flow in self.flows
+            if flow.from_ and flow.from_ not in self.infected and flow.to in self.infected
+            if not flow.infection and not self.algebra.vanishes(self.rate(flow), self.infected)
+        )
+
+    @cached_property
+    def breeding(self) -> frozenset[str]:
+        """The compartments whose arrivals depend on their own size."""
+        arrivals = (flow for flow in self.flows if not flow.from_)
+        return frozenset(
+            f.to for f in arrivals if f.to and f.to in self.algebra.state(self.rate(f))
+        )
+
+    def is_birth(self, flow: Flow) -> bool:
+        """Whether it brings people from outside even when nobody is infected."""
+        return not flow.from_ and not self.algebra.vanishes(self.rate(flow), self.infected)
+
+    @cached_property
+    def susceptible(self) -> frozenset[str]:
+        """The compartments to which the infected return in the disease-free state."""
+        edges = [(s, f.to) for f in self.flows if (s := self.source(f)) or self.is_birth(f)]
+        groups = Susceptibles(edges, self.infected, self.relapsing, self.declared)
+        return frozenset().union(*map(groups.homes, self.infected))
+
+    def other_infections(self) -> Iterator[Flow]:
+        """The flows by which a disease that is not listed under `infected` spreads."""
+        after: dict[str, list[str]] = {}
+        for flow in self.flows:
+            if flow.from_ and flow.to and flow.to not in self.infected:
+                after.setdefault(flow.from_, []).append(flow.to)
+        exposed = {flow.from_ for flow in self.flows if flow.to in self.infected}
+        for flow in self.flows:
+            if flow.from_ and flow.to and not {flow.from_, flow.to} & self.infected:
+                carriers = self.algebra.compartments - {flow.from_}
+                spreads = any(
+                    self._needs(term, carriers - self.infected) for term in self.terms(flow)
+                ) and reached([flow.to], after) & self.algebra.state(self.rate(flow)) - {flow.from_}
+                if flow.infection or (spreads and flow.from_ in exposed):
+                    yield flow
+
+
+def _grouped(numbers: dict[str, int]) -> list[frozenset[str]]:
+    return [
+        frozenset(name for name in numbers if numbers[name] == number)
+        for number in dict.fromkeys(numbers.values())
+    ]

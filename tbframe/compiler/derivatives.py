@@ -138,7 +138,7 @@ def jumps(system: System, level: int) -> list[int]:
     Derivatives on the graph do not see a jump move.
     """
     g = system.graph
-    nodes = g.reachable(system.rhs)
+    nodes = g.reachable(system.rhs, system.scope.guards)
     return [node for node in nodes if g.ops[node] in STEPS and g.levels[node] == level]
 
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tbframe.compiler.graph import Graph
+from tbframe.compiler.graph import STATE, Graph
 from tbframe.model.dimensions import Dims, joined, mixed_axis, shape
 from tbframe.model.entries import Source
 from tbframe.model.expressions import Call, Chain, Expr, Name, Number, names_in, parse
@@ -36,6 +36,12 @@ class Scope:
     def __init__(self, graph: Graph, dimensions: Mapping[str, tuple[str, ...]]) -> None:
         self.graph, self.dimensions = graph, dimensions
         self.fields = {"t": Field((), np.array(graph.load("t", 0)))}
+        self.compartments: Collection[int] = ()
+        self.uninfected: Collection[int] = ()
+        """A sum with one of these nodes counts people, and nobody divided by it is 0."""
+        self.guards: set[int] = set()
+        """The denominators that make it so. They hold conditions, but no jump."""
+        self._may_be_empty = cache(self._is_part_of_the_population)
 
     def broadcast(self, field: Field, dims: Dims) -> NDArray[np.int64]:
         if field.dims == dims:
@@ -66,7 +72,33 @@ class Scope:
         if ops[0] == "+":
             return g.total(node if op == "+" else g("neg", node) for op, node in pairs)
         product = g.product(node for op, node in pairs if op == "*")
-        return reduce(partial(g, "div"), (node for op, node in pairs if op == "/"), product)
+        return reduce(self._divided, (node for op, node in pairs if op == "/"), product)
+
+    def _divided(self, above: int, below: int) -> int:
+        g = self.graph
+        if self.uninfected and g.levels[above] == STATE and self._may_be_empty(below):
+            below = g("where", g("eq", below, g.zero), g("eq", above, g.zero), below)
+            self.guards.add(below)
+        return g("div", above, below)
+
+    def _is_part_of_the_population(self, node: int) -> bool:
+        """Whether it is a weighted sum of compartments, and not simply of them all."""
+        g, stack, seen, weighted = self.graph, [node], {node}, False
+        while stack:
+            each = stack.pop()
+            parts = {arg for arg in g.args[each] if g.levels[arg] == STATE}
+            scaled = g.ops[each] == "mul" and len(parts) == 1 and len(set(g.args[each])) == 2
+            if not (
+                scaled or each in self.compartments or (g.ops[each] == "add" and len(parts) == 2)
+            ):
+                return False
+            stack += parts - seen
+            seen |= parts
+            weighted |= scaled
+        counted = [each for each in seen if each in self.compartments]
+        return any(each in self.uninfected for each in counted) and (
+            weighted or len(counted) < len(self.compartments)
+        )
 
     def _lower(self, tree: Expr) -> Field:
         g = self.graph

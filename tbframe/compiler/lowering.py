@@ -21,23 +21,52 @@ def lower_model(
     model: Model,
     given: frozenset[str] = frozenset(),
     scheduled: frozenset[tuple[str, str]] = frozenset(),
+    *,
+    as_written: bool = False,
 ) -> System:
     """A new system, on a graph of its own.
 
     `given` names the computed parameters and initial values that a caller overrides with
     constants. `scheduled` holds (name, interpolation) for what a caller gives as a series.
+    Unless it is wanted `as_written`, to print or export, S*I/N is 0 in a stratum where nobody is.
     """
-    return _Lowering(model, given, dict(scheduled)).system
+    return _Lowering(model, given, dict(scheduled), as_written).system
+
+
+def place_flow(model: Model, system: System, flow: Flow) -> FlowField:
+    """A flow between the model's compartments, which need not be one of its own."""
+    rates, ends = _rates(model, system.scope, flow), []
+    for end, shift in ((flow.from_, 0), (flow.to, -1)):
+        rows = None
+        if end is not None:
+            field = Field(model.dims(end), np.reshape(system.rows[end], model.shape(end)))
+            rows = system.scope.broadcast(field, rates.dims)
+            if flow.along:
+                rows = np.roll(rows, shift, rates.dims.index(flow.along))
+        ends.append(rows)
+    return FlowField(flow, rates, *ends)
+
+
+def _rates(model: Model, scope: Scope, flow: Flow) -> Field:
+    dims = flow_dims(model, flow)
+    rates = scope.broadcast(scope.lower(flow.rate), dims).copy()
+    if flow.along:
+        np.moveaxis(rates, dims.index(flow.along), 0)[-1] = scope.graph.zero
+    return Field(dims, rates)
 
 
 class _Lowering:
-    def __init__(self, model: Model, given: frozenset[str], scheduled: dict[str, str]) -> None:
+    def __init__(
+        self, model: Model, given: frozenset[str], scheduled: dict[str, str], as_written: bool
+    ) -> None:
         self.model, self._given, self._scheduled = model, given, scheduled
         self.graph = Graph()
         self.scope = Scope(self.graph, model.dimensions)
         self.system = System(self.graph, self.scope)
         self.fields, self.rows = self.scope.fields, self.system.rows
         self._declare_states()
+        if not as_written:
+            self._name_the_people()
         self._define_names()
         self._balance()
 
@@ -47,6 +76,16 @@ class _Lowering:
             rows = self.rows[name] = range(first, first + math.prod(self.model.shape(name)))
             self.fields[name] = self._field(name, [self.graph.load("x", row) for row in rows])
             first = rows.stop
+
+    def _name_the_people(self) -> None:
+        nodes = {name: self.fields[name].flat() for name in self.model.compartments}
+        self.scope.compartments = {node for some in nodes.values() for node in some}
+        self.scope.uninfected = {
+            node
+            for name, entry in self.model.compartments.items()
+            if name not in self.model.infected and entry.min >= 0
+            for node in nodes[name]
+        }
 
     def _define_names(self) -> None:
         model = self.model
@@ -59,13 +98,13 @@ class _Lowering:
                 entry = model.parameters[name]
                 self.fields[name] = self._quantity(name, entry, entry.value)
             elif name in flows:
-                self.fields[name] = self._rates(flows[name])
+                self.fields[name] = _rates(model, self.scope, flows[name])
             else:
                 self.fields[name] = self.scope.lower(formulas[name][0])
 
     def _balance(self) -> None:
         model, system = self.model, self.system
-        system.flows = [self._placed(flow) for flow in model.flows]
+        system.flows = [place_flow(model, system, flow) for flow in model.flows]
         for name, entry in model.compartments.items():
             system.initial += self._quantity(name, entry, entry.value).flat()
             system.floors += [entry.min] * len(self.rows[name])
@@ -95,24 +134,6 @@ class _Lowering:
                     new[target].append(rate)
         self.system.rhs += map(self.graph.net, gains, losses)
         self.system.infections += map(self.graph.total, new)
-
-    def _placed(self, flow: Flow) -> FlowField:
-        rates, ends = self._rates(flow), []
-        for end, shift in ((flow.from_, 0), (flow.to, -1)):
-            rows = None
-            if end is not None:
-                rows = self.scope.broadcast(self._field(end, self.rows[end]), rates.dims)
-                if flow.along:
-                    rows = np.roll(rows, shift, rates.dims.index(flow.along))
-            ends.append(rows)
-        return FlowField(flow, rates, *ends)
-
-    def _rates(self, flow: Flow) -> Field:
-        dims = flow_dims(self.model, flow)
-        rates = self.scope.broadcast(self.scope.lower(flow.rate), dims).copy()
-        if flow.along:
-            np.moveaxis(rates, dims.index(flow.along), 0)[-1] = self.graph.zero
-        return Field(dims, rates)
 
     def _quantity(
         self, name: str, entry: Parameter | Control | Compartment, value: Value | None

@@ -64,7 +64,9 @@ class Symbolic:
             raise InputError(
                 f"{model.name} has {count:,} states, past the limit of {MAX_STATES} for formulas"
             )
-        self.system = lower_model(model, frozenset([*model.parameters, *model.compartments]))
+        self.system = lower_model(
+            model, frozenset([*model.parameters, *model.compartments]), as_written=True
+        )
         g = self.graph = self.system.graph
         self.known: dict[int, Any] = {g.load("t", 0): symbol("t")}
         for name in (*model.parameters, *model.controls, *model.states):

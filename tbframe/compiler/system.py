@@ -50,6 +50,16 @@ class FlowField:
     sources: NDArray[np.int64] | None
     targets: NDArray[np.int64] | None
 
+    def movements(self, graph: Graph) -> list[Movement]:
+        """Its elements, but for those whose rate is always zero."""
+        rates = self.rates.flat()
+        sources, targets = (
+            [None] * len(rates) if rows is None else rows.ravel().tolist()
+            for rows in (self.sources, self.targets)
+        )
+        moves = map(Movement, itertools.repeat(self.flow), sources, targets, rates)
+        return [move for move in moves if move.rate != graph.zero]
+
 
 class Movement(NamedTuple):
     """One element of a flow: the rows that it leaves and enters, if any, and its rate's node."""
@@ -100,17 +110,8 @@ class System:
         return self.scope.lower(source).flat()
 
     def movements(self) -> list[Movement]:
-        """Every element of every flow, but for those whose rate is always zero."""
-        found = []
-        for each in self.flows:
-            rates = each.rates.flat()
-            sources, targets = (
-                [None] * len(rates) if rows is None else rows.ravel().tolist()
-                for rows in (each.sources, each.targets)
-            )
-            moves = map(Movement, itertools.repeat(each.flow), sources, targets, rates)
-            found += [move for move in moves if move.rate != self.graph.zero]
-        return found
+        """The elements of every flow. A model of equations has none."""
+        return [move for each in self.flows for move in each.movements(self.graph)]
 
     def extended(self, integrals: Sequence[Source], outputs: Sequence[Source]) -> System:
         """The system with these expressions integrated too, and with just these as its outputs."""

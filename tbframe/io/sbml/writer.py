@@ -26,7 +26,7 @@ _LISTS = ("Compartments", "Species", "Parameters", "InitialAssignments", "Rules"
 
 class _Writer:
     def __init__(self, model: Model) -> None:
-        self.model, self.system = model, lower_model(model)
+        self.model, self.system = model, lower_model(model, as_written=True)
         self.g = self.system.graph
         flows = [flow.name for flow in model.flows if flow.name]
         self.named = [

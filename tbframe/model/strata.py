@@ -1,27 +1,24 @@
-"""`stratify`: a model split along a new dimension, without being rewritten.
-
-A rate is the people who can move times their risk. The people are those of one stratum. The risk
-reads the whole population or, with a mixing matrix, the population as that stratum meets it. So
-identical strata sum to the model that they came from.
-"""
+"""`stratify`: a model split along a new dimension, as its author would have written it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbframe.errors import ModelError, suggest
+from tbframe.errors import ModelError, listing, suggest, warn
 from tbframe.model import schema
-from tbframe.model.algebra import expanded, has_factor, mapped, reads, vanishes
-from tbframe.model.checks import dims_of, named_formulas, repeats
-from tbframe.model.entries import Flow, Source, sources
-from tbframe.model.expressions import Call, Chain, Expr, Name, names_in, parse
+from tbframe.model.checks import repeats
+from tbframe.model.entries import Flow, Source, Value, sources
+from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
 from tbframe.model.printing import text
+from tbframe.model.stratified_rates import Rates
+from tbframe.model.stratified_totals import Totals
+from tbframe.model.structure import PEOPLE
 
 
 def stratify(
@@ -68,8 +65,9 @@ def stratify(
     Notes
     -----
     Each rate becomes the people of one stratum times their risk. The risk depends on the whole
-    population or, with `mixing`, on the population that the stratum meets. Print the new model to
-    see its equations.
+    population or, with `mixing`, on the people whom the stratum meets. In outputs, costs and
+    births, a term that is proportional to people is computed for each stratum and then summed. A
+    model of equations becomes one of flows. Print the new model to see its equations.
 
     Examples
     --------
@@ -80,22 +78,30 @@ def stratify(
     ('time', 'age')
     """
     with schema.at("stratify"):
-        strata = _Strata(model, schema.name(dimension), schema.labels(labels), mixing is not None)
+        strata = _Strata(model, schema.name(dimension), schema.labels(labels))
         count = len(strata.labels)
         shares = _shares(np.full(count, 1 / count) if shares is None else shares, "shares")
         usual = shares if ageing is None else np.eye(count)[0]
+        newborn = _shares(usual if births is None else births, "births")
         strata.declare("share", shares, "share of the initial values")
-        strata.declare(
-            "births", _shares(usual if births is None else births, "births"), "share of births"
-        )
+        strata.declare("births", newborn, "share of births")
         if mixing is not None:
             strata.declare("mixing", mixing, "contacts of each row with each column", 2)
         if ageing is not None:
-            if model.equations:
-                raise ModelError("ageing needs a model of flows, and this one has equations")
             strata.declare("ageing", ageing, "rate of moving to the next stratum")
         strata.vary(parameters or {}, schema.names(controls))
-        return strata.build(ageing is not None)
+        contacts = _numbers(mixing, count)
+        strata.rates.isolated = births is None and ageing is None and _isolates(contacts)
+        made = strata.build()
+    alike = not strata.rates.uneven and ageing is None and np.allclose(newborn, shares)
+    if (assumed := strata.rates.assumed) and not (alike and np.ptp(contacts.sum(axis=1)) < 1e-12):
+        taken = listing(f"{name} as {strata.rates.derived.kinds[name]}" for name in sorted(assumed))
+        warn(
+            f"stratify: the answer depends on what some compartments of {model.name} hold, which "
+            f"its structure leaves open. It takes {taken}. To settle that, give each a role: "
+            "'people', 'counter' (such as the dead), 'reservoir' or 'vector'."
+        )
+    return made
 
 
 def _shares(values: Any, place: str) -> Any:
@@ -105,48 +111,60 @@ def _shares(values: Any, place: str) -> Any:
     return [item / sum(items) for item in items]
 
 
+def _numbers(mixing: ArrayLike | None, count: int) -> Any:
+    """The contact matrix. One with expressions is taken to be uneven, and to join all strata."""
+    try:
+        return np.broadcast_to(np.asarray(1 if mixing is None else mixing, float), (count, count))
+    except (TypeError, ValueError):
+        return 1 + np.tri(count)
+
+
+def _even(values: Any) -> bool:
+    """Whether a parameter has the same value in every stratum."""
+    try:
+        table = np.asarray(values, float)
+    except (TypeError, ValueError):
+        return False
+    return bool(table.ndim == 0 or (table == table[..., :1]).all())
+
+
+def _isolates(contacts: Any) -> bool:
+    """Whether infection cannot pass from some stratum to some other."""
+    reach = (contacts > 0) | np.eye(len(contacts), dtype=bool)
+    for _ in range(len(contacts).bit_length()):
+        reach = reach @ reach
+    return not reach.all()
+
+
+def _with(entry: Any, key: str, source: Source) -> Any:
+    return replace(entry, **{key: source})
+
+
 class _Strata:
-    def __init__(self, model: Model, dim: str, labels: tuple[str, ...], mixed: bool) -> None:
+    def __init__(self, model: Model, dim: str, labels: tuple[str, ...]) -> None:
         if dim in model.dimensions:
             raise ModelError(f"{model.name} has the dimension {dim!r} already")
-        self.model, self.dim, self.labels, self.mixed = model, dim, labels, mixed
-        self.parameters: dict[str, Any] = dict(model.parameters)
-        self.controls, self.definitions = dict(model.controls), dict[str, Source]()
-        self.names, self.varied = dict[str, str](), set[str]()
-        self.formulas = {
-            n: parse(s[0]) for n, s in named_formulas(model).items() if n not in model.parameters
+        self.model, self.dim, self.labels = model, dim, labels
+        self.rates = Rates(model, dim)
+        self.totals, self.algebra = Totals(self.rates), self.rates.algebra
+        self.parameters: dict[str, Any] = {
+            name: replace(
+                entry, value=self._explicit(entry.value), values=self._explicit(entry.values)
+            )
+            for name, entry in model.parameters.items()
         }
-        self.inlined: dict[str, Expr] = {}
-        # Who moves, where a term does not say: the uninfected, before the infected whom they meet.
-        self.order = sorted(model.compartments, key=lambda name: name in model.infected)
-        new = [*model.new_infections.values(), *(f.rate for f in model.flows if f.infection)]
-        self.infections = {self._shape(t) for source in new for _, t in self._terms(parse(source))}
-        self.losers = {
-            shape: name
-            for name, source in model.equations.items()
-            for added, term in self._terms(parse(source))
-            if not added and (shape := self._shape(term))
-        }
+        self.controls = dict(model.controls)
 
-    def _new(self, key: str) -> str:
-        name = key
-        while (
-            name in self.model._axes or name in self.model.dimensions or name in self.names.values()
-        ):
-            name += "_"
-        return self.names.setdefault(key, name)
+    def _explicit(self, value: Value | None) -> Any:
+        """With each sum naming its dimensions, so that it does not take in the new one."""
+        if isinstance(value, tuple):
+            return tuple(map(self._explicit, value))
+        changed = isinstance(value, str) and self.algebra.parse(value) != parse(value)
+        return text(self.algebra.parse(value)) if changed and isinstance(value, str) else value
 
     def declare(self, role: str, values: Any, words: str, axes: int = 1) -> None:
         entry = {"value": values, "dims": [self.dim] * axes, "min": 0, "description": words}
-        self.parameters[self._new(f"{self.dim}_{role}")] = entry
-
-    def _own(self, role: str) -> str:
-        return self.names[f"{self.dim}_{role}"]
-
-    def _define(self, key: str, source: str) -> str:
-        if key not in self.names:
-            self.definitions[self._new(key)] = source
-        return self.names[key]
+        self.parameters[self.rates.declare(role)] = entry
 
     def vary(self, parameters: Mapping[str, Any], controls: Sequence[str]) -> None:
         model = self.model
@@ -159,7 +177,9 @@ class _Strata:
             self.controls[name] = replace(
                 model.controls[name], dims=(*model.controls[name].dims, self.dim)
             )
-        self.varied = {*parameters, *controls}
+        varied = self.rates.varied = {*parameters, *controls}
+        uneven = {name for name, values in parameters.items() if not _even(values)}
+        uneven = self.rates.uneven = uneven | set(controls)
         for name in (name for name in model._order if name in model.parameters):
             entry = model.parameters[name]
             dims, formulas = (*entry.dims, self.dim), list(sources(entry.values or entry.value))
@@ -167,182 +187,87 @@ class _Strata:
                 self.parameters[name] = vars(entry) | {"dims": dims, "value": parameters[name]}
                 for stale in ("times", "values", "source", "assumed"):
                     del self.parameters[name][stale]
-            elif any(self.varied.intersection(names_in(parse(each))) for each in formulas):
-                self.varied.add(name)
-                self.parameters[name] = replace(entry, dims=dims)
+            elif any(varied.intersection(names_in(parse(each))) for each in formulas):
+                varied.add(name)
+                if any(uneven.intersection(names_in(parse(each))) for each in formulas):
+                    uneven.add(name)
+                self.parameters[name] = replace(self.parameters[name], dims=dims)
 
-    def inline(self, tree: Expr) -> Expr:
-        """With every definition written out, and each sum naming its dimensions."""
-        match tree:
-            case Name(name) if name in self.formulas:
-                if name not in self.inlined:
-                    self.inlined[name] = parse(text(self.inline(self.formulas[name])))
-                return self.inlined[name]
-            case Call("sum", (operand, *over)):
-                over = over or [Name(dim) for dim in dims_of(self.model, text(operand), "sum")]
-                return Call("sum", (self.inline(operand), *over)) if over else self.inline(operand)
-        return mapped(tree, self.inline)
-
-    def _all(self, name: str) -> str:
-        return self._define(f"{name}_all_{self.dim}", f"sum({name}, {self.dim})")
-
-    def _people(self) -> str:
-        parts = (
-            f"sum({', '.join((n, *c.dims))})" if c.dims else n
-            for n, c in self.model.compartments.items()
-        )
-        return self._define(f"people_by_{self.dim}", " + ".join(parts))
-
-    def _contacts(self) -> str:
-        return self._define(
-            f"contacts_by_{self.dim}", f"mix({self._own('mixing')}, 1 + 0*{self._own('share')})"
-        )
-
-    def _met(self, name: str) -> str:
-        people, contacts = self._people(), self._contacts()
-        seen = f"mix({self._own('mixing')}, where({people} > 0, {name}/{people}, 0))"
-        return self._define(
-            f"{name}_met_{self.dim}", f"where({contacts} > 0, sum({people})*{seen}/{contacts}, 0)"
-        )
-
-    def risk(self, tree: Expr, meeting: bool) -> Expr:
-        if isinstance(tree, Name) and tree.name in self.model.compartments:
-            return Name((self._met if meeting and self.mixed else self._all)(tree.name))
-        return mapped(tree, lambda part: self.risk(part, meeting))
-
-    def _local(self, tree: Expr, movers: str, meeting: bool) -> Expr:
-        """A rate that has the movers as a factor, with that factor left as one stratum's."""
-        match tree:
-            case Name():
-                return tree
-            case Chain(terms) if not tree.is_sum:
-                at = next(
-                    i for i, (op, t) in enumerate(terms) if op == "*" and has_factor(t, movers)
-                )
-                return Chain(
-                    tuple(
-                        (op, self._local(t, movers, meeting) if i == at else self.risk(t, meeting))
-                        for i, (op, t) in enumerate(terms)
-                    )
-                )
-        return mapped(tree, lambda part: self._local(part, movers, meeting))
-
-    def rate(self, tree: Expr, movers: str | None, infection: bool) -> str:
-        """Over the new dimension."""
-        meeting = infection or (movers is not None and self._reads_infected(tree, movers))
-        if movers is None:
-            body = f"({text(self.risk(tree, infection))})*{self._own('births')}"
-        elif has_factor(tree, movers):
-            body = text(self._local(tree, movers, meeting))
-        else:
-            total = self._all(movers)
-            share = f"where({total} > 0, {movers}/{total}, {self._own('share')})"
-            body = f"({text(self.risk(tree, meeting))})*{share}"
-        return f"{self._contacts()}*({body})" if self.mixed and infection else body
-
-    def _reads_infected(self, tree: Expr, but: str) -> bool:
-        """Whether it vanishes with the infected, other than by the movers themselves."""
-        return vanishes(tree, set(self.model.infected) - {but})
-
-    def _terms(self, tree: Expr) -> list[tuple[bool, Expr]]:
-        return expanded(self.inline(tree), self.model.compartments)
-
-    def _shape(self, term: Expr) -> tuple[tuple[str, str], ...]:
-        """The factors of a term that read compartments, in a fixed order."""
-        factors = term.terms if isinstance(term, Chain) else (("*", term),)
-        return tuple(
-            sorted((op, text(f)) for op, f in factors if reads(f, self.model.compartments))
-        )
-
-    def _term(self, term: Expr) -> tuple[str | None, bool]:
-        """Who moves in a term that is no flow, and whether they are being infected."""
-        movers = next((name for name in self.order if has_factor(term, name)), None)
-        shape = self._shape(term)
-        return movers or self.losers.get(shape), movers is not None and shape in self.infections
-
-    def equation(self, source: Source) -> str:
-        terms = self._terms(parse(source))
-        return _joined((added, self.rate(term, *self._term(term))) for added, term in terms)
-
-    def total(self, source: Source) -> str:
-        """Over the whole population."""
-        return text(self._total(parse(source)))
-
-    def _total(self, tree: Expr) -> Expr:
-        flows = {flow.name for flow in self.model.flows}
-        if isinstance(tree, Name) and tree.name in flows:
-            return Call("sum", (tree, Name(self.dim)))
-        if isinstance(tree, Name) and tree.name in self.formulas:
-            return tree
-        own = set(names_in(tree)) - flows - self.formulas.keys()
-        direct = not own.isdisjoint({*self.varied, *self.model.compartments})
-        whole = self.inline(tree)
-        nested = isinstance(tree, Call) and reads(whole, self.model.compartments)
-        if direct and not nested and not getattr(tree, "is_sum", False):
-            terms = self._terms(tree)
-            if reads(whole, self.varied) or (
-                self.mixed and any(self._term(t)[1] for _, t in terms)
-            ):
-                return parse(_joined((added, self._summed(term)) for added, term in terms))
-        return self.risk(tree, False) if isinstance(tree, Name) else mapped(tree, self._total)
-
-    def _summed(self, term: Expr) -> str:
-        movers, infection = self._term(term)
-        if movers is not None:
-            return f"sum({self.rate(term, movers, infection)}, {self.dim})"
-        people = self._people()
-        return f"sum(({text(self.risk(term, False))})*{people}, {self.dim})/sum({people})"
-
-    def build(self, ageing: bool) -> Model:
-        model, dim, compartments = self.model, self.dim, {}
+    def build(self) -> Model:
+        model, dim, rates = self.model, self.dim, self.rates
+        compartments = {}
         for name, entry in model.compartments.items():
-            value = entry.value
+            value = self._explicit(entry.value)
             if isinstance(value, tuple):
-                self.parameters[self._new(f"{name}_start")] = {"value": value, "dims": entry.dims}
-                value = self.names[f"{name}_start"]
-            start = f"{text(parse(value), 2)}*{self._own('share')}"
+                if any(rates.varied.intersection(names_in(parse(each))) for each in sources(value)):
+                    raise ModelError(
+                        f"compartments.{name}: its list of values reads a parameter that differs "
+                        "between strata. Give it one expression, over parameters with its dims."
+                    )
+                listed, value = value, rates.name(f"{name}_start")
+                self.parameters[value] = {"value": listed, "dims": entry.dims}
+            start = f"{text(parse(value), 2)}*{rates.own['share'].name}"
             compartments[name] = replace(entry, value=start, dims=(*entry.dims, dim))
         flows = []
-        for flow in model.flows:
-            tree = self.inline(parse(flow.rate))
-            exposed = (name for name in self.order if flow.infection and has_factor(tree, name))
-            movers = flow.from_ or next(exposed, None)
-            flows.append(replace(flow, rate=self.rate(tree, movers, flow.infection)))
-        flows += [
-            Flow(f"{self._own('ageing')}*{n}", n, n, along=dim) for n in compartments if ageing
-        ]
-        tables: dict[str, Any] = {
-            key: {name: self.equation(source) for name, source in getattr(model, key).items()}
-            for key in ("equations", "new_infections")
-        }
-        totals = {name: self.total(source) for name, source in model.definitions.items()}
-        tables["outputs"] = {
-            name: output
-            if repeats(name, output.value)
-            else self._totalled(output, "value", "cumulative")
-            for name, output in model.outputs.items()
-        }
+        for number, flow in enumerate(rates.derived.flows, 1):
+            with schema.at(
+                f"flows[{number}]" if model.flows else f"equations.{flow.to or flow.from_}"
+            ):
+                flows.append(replace(flow, rate=text(self.totals.flow(flow))))
+        flows += self._ageing() if "ageing" in rates.own else []
+        tables: dict[str, Any] = {"outputs": {}}
+        for name, output in model.outputs.items():
+            with schema.at(f"outputs.{name}"):
+                same = repeats(name, output.value)
+                if same and name in model.definitions:
+                    self.totals.output(model.definitions[name])
+                source = output.expression if same else self.totals.output(output.expression)
+                tables["outputs"][name] = _with(
+                    output, "value" if output.cumulative is None else "cumulative", source
+                )
         if aim := model.objective:
-            limits = tuple(self._totalled(each, each.kind) for each in aim.constraints)
-            tables["objective"] = replace(
-                self._totalled(aim, "running", "terminal"), constraints=limits
-            )
+            with schema.at("objective"):
+                costs = {
+                    k: self.totals.cost(s)
+                    for k in ("running", "terminal")
+                    if (s := getattr(aim, k)) is not None
+                }
+                limits = tuple(
+                    _with(each, each.kind, self.totals.limit(each)) for each in aim.constraints
+                )
+            tables["objective"] = replace(aim, constraints=limits, **costs)
         return model.replace(
             name=f"{model.name}-by-{dim}",
             dimensions={**model.dimensions, dim: self.labels},
             compartments=compartments,
             parameters=self.parameters,
             controls=self.controls,
-            definitions=totals | self.definitions,
+            definitions=self._definitions(),
             flows=flows,
+            equations={},
+            new_infections={},
             **tables,
         )
 
-    def _totalled(self, entry: Any, *keys: str) -> Any:
-        return replace(
-            entry, **{k: self.total(s) for k in keys if (s := getattr(entry, k)) is not None}
-        )
+    def _definitions(self) -> dict[str, Source]:
+        """As totals, for a caller's own expressions. One that has no total is left out."""
+        found, assumed = {}, set(self.rates.assumed)
+        for name, source in self.model.definitions.items():
+            try:
+                found[name] = self.totals.output(source)
+            except ModelError:
+                continue
+        self.rates.assumed = assumed
+        return found | self.rates.definitions
 
-
-def _joined(terms: Iterable[tuple[bool, str]]) -> str:
-    return " ".join(f"{'+' if added else '-'} {term}" for added, term in terms).removeprefix("+ ")
+    def _ageing(self) -> list[Flow]:
+        rates, derived = self.rates, self.rates.derived
+        if rates.implicit:
+            raise ModelError(
+                "ageing needs the susceptibles as a compartment, and this model has them as "
+                f"{text(next(iter(rates.implicit.values())))}"
+            )
+        ageing = [name for name, kind in derived.kinds.items() if kind == PEOPLE]
+        rates.assumed |= derived.undecided
+        rates.people()
+        return [Flow(f"{rates.own['ageing'].name}*{n}", n, n, along=self.dim) for n in ageing]

@@ -1,0 +1,211 @@
+"""A rate for one stratum: the people who can move, times their risk.
+
+The people are those of the stratum. The risk reads the whole population or, in a contact under a
+mixing matrix, the population as that stratum meets it. So identical strata sum to the model that
+they came from.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+from tbframe.model.entries import Source
+from tbframe.model.expressions import Expr, Name, parse
+from tbframe.model.model import Model
+from tbframe.model.printing import text
+from tbframe.model.structure import PEOPLE, VECTOR, Part, structure
+from tbframe.model.terms import Term, added, mapped, product, summed, tree_of
+
+
+class Rates:
+    def __init__(self, model: Model, dim: str) -> None:
+        self.model, self.dim, self.derived = model, dim, structure(model)
+        self.algebra = self.derived.algebra
+        self.own: dict[str, Name] = {}
+        """The parameters that `stratify` adds: share, births, and perhaps mixing and ageing."""
+        self.definitions: dict[str, Source] = {}
+        self.varied: set[str] = set()
+        self.uneven: set[str] = set()
+        """Of the values that each stratum has for itself, those that are not all equal."""
+        self.isolated = False
+        self.assumed: set[str] = set()
+        """The compartments whose kind the model leaves open, and the new model relies on."""
+        self.flow_names = frozenset(flow.name for flow in model.flows if flow.name)
+        parts = (part for flow in self.derived.flows for part in self.derived.parts(flow))
+        self.implicit = {
+            part.movers.key: part.movers.tree
+            for part in parts
+            if part.movers and not self.algebra.compartment(part.movers)
+        }
+        """Susceptibles that are no compartment, such as N - I - R."""
+        self._taken = {*model._axes, *model.dimensions, dim}
+        self.define, self.whole = cache(self._define), cache(self._whole)
+
+    def name(self, wanted: str) -> str:
+        while wanted in self._taken:
+            wanted += "_"
+        self._taken.add(wanted)
+        return wanted
+
+    def declare(self, role: str) -> str:
+        return self.own.setdefault(role, Name(self.name(f"{self.dim}_{role}"))).name
+
+    def _define(self, wanted: str, tree: Expr) -> Name:
+        self.definitions[name := self.name(wanted)] = text(tree)
+        return Name(name)
+
+    def _with(self, template: str, **parts: Expr) -> Expr:
+        texts = {key: text(tree, 4) for key, tree in (self.own | parts).items()}
+        return parse(template.format(dim=self.dim, **texts))
+
+    # The same expression, read in different ways.
+
+    def _read(
+        self, tree: Expr, compartment: Callable[[str], Expr], again: Callable[[Expr], Expr]
+    ) -> Expr:
+        """With definitions written out, as the new model's own are totals."""
+        if not isinstance(tree, Name):
+            return mapped(tree, again)
+        if tree.name in self.model.compartments:
+            return compartment(tree.name)
+        if tree.name in self.flow_names and self.algebra.resolved(tree) is tree:
+            return summed(tree, [self.dim])
+        formula = self.algebra.formulas.get(tree.name)
+        plain = not self.algebra.state(tree) and not self.algebra.reads(tree) & self.flow_names
+        return (
+            tree
+            if formula is None or (plain and tree.name in self.model.definitions)
+            else again(formula)
+        )
+
+    def local(self, tree: Expr) -> Expr:
+        """In one stratum. A constant beside compartments, as in N - I, is that stratum's share."""
+        if self.algebra.is_remainder(tree):
+            terms = self.algebra.terms(tree, lambda each: bool(self.algebra.state(each)))
+            return added(
+                self.local(each) if self.algebra.state(each) else self.shared(each)
+                for each in (tree_of([term]) for term in terms)
+                if not self.algebra.is_remainder(each)
+            )
+        return self._read(tree, Name, self.local)
+
+    def shared(self, tree: Expr, by: str = "share") -> Expr:
+        return product(1.0, [(self.whole(tree), 1), (self.own[by], 1)])
+
+    def _whole(self, tree: Expr) -> Expr:
+        """With each compartment summed over the strata."""
+        reads = self.algebra.reads(tree)
+        defined = isinstance(tree, Name) and tree.name in self.model.definitions
+        if defined and self.algebra.linear(tree) and not reads & (self.varied | self.flow_names):
+            return tree
+        return self._read(tree, self.all, self.whole)
+
+    def all(self, name: str) -> Name:
+        return self.define(f"{name}_all_{self.dim}", summed(Name(name), [self.dim]))
+
+    # Who there is, and who meets whom.
+
+    def _count(self, names: frozenset[str]) -> Name:
+        """The people of these compartments in each stratum."""
+        self.assumed |= names & self.derived.undecided
+        for tree in self.implicit.values():
+            if not names.isdisjoint(self.algebra.state(tree)):
+                terms = self.algebra.terms(tree, lambda each: bool(self.algebra.state(each)))
+                size = tree_of(term for term in terms if not self.algebra.split(term)[1].factors)
+                self.assumed -= self.algebra.state(tree)
+                return self.define(f"people_by_{self.dim}", self.shared(size))
+        parts = (summed(Name(n), c.dims) for n, c in self.model.compartments.items() if n in names)
+        return self.define(f"people_by_{self.dim}", added(parts))
+
+    def people(self) -> Name:
+        """Everyone who is not a vector."""
+        derived = self.derived
+        groups = [g for g in derived.populations if any(derived.kinds[n] == PEOPLE for n in g)]
+        hosts = [group for group in groups if group & derived.infected]
+        if hosts[1:]:
+            undeclared = (g for g in hosts if g.isdisjoint(derived.declared))
+            self.assumed |= {name for group in undeclared for name in group & derived.infected}
+        return self._count(frozenset().union(*groups or [self.algebra.compartments]))
+
+    def _met_among(self, name: str, movers: str, totals: list[Expr]) -> Name:
+        """The people in each stratum, of whom a compartment's prevalence is a share."""
+        algebra, derived = self.algebra, self.derived
+        reservoir = derived.kinds[name] not in (PEOPLE, VECTOR)
+        group = next((g for g in derived.populations if (movers if reservoir else name) in g), None)
+        self.assumed |= {name} & derived.shed_or_moved
+        fitting = [total for total in totals if name in algebra.state(total)] or totals
+        if len(fitting) != 1:
+            names = group or algebra.compartments
+            return self._count(names & derived.mixing or names)
+        if not algebra.is_total(total := fitting[0]):
+            return self._count(algebra.state(total))
+        lacking = [dim for dim in algebra.dims(total) if dim not in self.model.dims(name)]
+        return self.define(f"people_by_{self.dim}", summed(self.local(total), lacking))
+
+    def _prevalence(self, name: str, people: Name) -> Expr:
+        template = "mix({mixing}, where({people} > 0, {x}/{people}, 0))"
+        return self.define(
+            f"{name}_met_{self.dim}", self._with(template, x=Name(name), people=people)
+        )
+
+    def _contacts(self) -> Name:
+        return self.define(f"contacts_by_{self.dim}", self._with("mix({mixing}, 1 + 0*{share})"))
+
+    def _contact(self, risk: Term, movers: str, held: str | None) -> list[tuple[Expr, int]]:
+        """The factors of a risk that comes from meeting others. `held` is not among those met."""
+        algebra = self.algebra
+        totals = self.derived.denominators(tree_of([risk]))
+        keys = {algebra.key(total) for total in totals if algebra.is_total(total)}
+        coefficient, shape = algebra.split(risk)
+        others = [f for f in shape.factors if f.power > 0 or f.key not in keys]
+        if (
+            len(others) == 1
+            and len(shape.factors) <= 2
+            and (name := algebra.compartment(others[0]))
+        ):
+            people = self._met_among(name, movers, totals)
+            if set(algebra.dims(tree_of([shape]))) == set(self.model.dims(name)):
+                size = [] if shape.factors[1:] else [(summed(people, [self.dim]), 1)]
+                return [*self.factors(coefficient), *size, (self._prevalence(name, people), 1)]
+
+        def compartment(name: str) -> Expr:
+            if name == held:
+                return self.all(name)
+            people = self._met_among(name, movers, totals)
+            template = "where({contacts} > 0, sum({people}, {dim})*{seen}/{contacts}, 0)"
+            seen = self._prevalence(name, people)
+            tree = self._with(template, contacts=self._contacts(), people=people, seen=seen)
+            return self.define(f"{name}_as_met_{self.dim}", tree)
+
+        def met(tree: Expr) -> Expr:
+            if algebra.key(tree) in keys and algebra.state(tree):
+                return summed(self.local(tree), [self.dim])
+            return self._read(tree, compartment, met)
+
+        return [(self._contacts(), 1), *((met(f.tree), f.power) for f in risk.factors)]
+
+    def factors(self, term: Term) -> list[tuple[Expr, int]]:
+        return [(self.whole(factor.tree), factor.power) for factor in term.factors]
+
+    def part(
+        self, part: Part, source: str | None, target: str | None, by: Term | None = None
+    ) -> Expr:
+        """One term of a flow, times a term that reads the whole population."""
+        movers, risk, by = part.movers, part.risk, by or Term(1.0)
+        if part.contact and "mixing" in self.own:
+            factors = self._contact(risk, source or target or "", None if movers else source)
+        else:
+            factors = self.factors(risk)
+        people = self.local(movers.tree) if movers else self._share_of(source or "")
+        return product(risk.number * by.number, [*self.factors(by), *_beside(factors, people)])
+
+    def _share_of(self, name: str) -> Expr:
+        """For a rate that is not proportional to those who move: each stratum has its part."""
+        tree = self._with("where({all} > 0, {x}/{all}, {share})", all=self.all(name), x=Name(name))
+        return self.define(f"{name}_share_{self.dim}", tree)
+
+
+def _beside(factors: list[tuple[Expr, int]], people: Expr) -> list[tuple[Expr, int]]:
+    """With the people after the parameters, as in beta*S*I."""
+    return [*factors[:1], (people, 1), *factors[1:]]

@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from tbframe import plot
     from tbframe import typing as typing  # Not in __all__, where it would hide Python's own.
     from tbframe.analysis.continuation import bifurcation
+    from tbframe.analysis.effective import effective_r
     from tbframe.analysis.formula import r0_formula
-    from tbframe.analysis.reproduction import disease_free_state, effective_r, r0
+    from tbframe.analysis.reproduction import disease_free_state, r0
     from tbframe.analysis.sensitivity import r0_sensitivity
     from tbframe.analysis.stability import equilibria
     from tbframe.analysis.threshold import threshold
@@ -53,7 +54,7 @@ _HOMES = {
     "compare_fits": "calibration.fitting",
     "compare_strategies": "control.strategies",
     "disease_free_state": "analysis.reproduction",
-    "effective_r": "analysis.reproduction",
+    "effective_r": "analysis.effective",
     "equilibria": "analysis.stability",
     "export": "io.formats",
     "fit": "calibration.fitting",

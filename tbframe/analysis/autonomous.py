@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tbframe.compiler.derivatives import along_states
 from tbframe.compiler.graph import SEGMENT, TIME
@@ -22,8 +23,9 @@ from tbframe.solve.problem import Problem
 from tbframe.typing import Array, Values
 
 MAX_COMPARTMENTS = 4000
-TINY = 1e-100
-"""Stands for an empty compartment in a derivative, to see the live side of max(0, I)."""
+FEW, FEWER = 1e-70, 1e-140
+"""These stand for empty compartments in a derivative, to see the live side of max(0, I). The
+infected are the fewer, so that a prevalence such as I/N is still zero."""
 
 
 class AutonomousSystem:
@@ -48,6 +50,8 @@ class AutonomousSystem:
         self.infected[[row for name in model.infected for row in self.system.rows[name]]] = True
         self.listed = self.infected
         """Those that the model calls infected. R0 may have to count more in `infected`."""
+        self.idle = np.zeros(self.size, bool)
+        """Sinks that may fill for ever, while all else rests. Their rates are given as zero."""
         self.signed = np.array(self.system.floors) < 0
         self.settings = {} if time is None else {"time": self._checked(time)}
         self.time: Any = self.settings.get("time", model.time.start)
@@ -86,29 +90,48 @@ class AutonomousSystem:
         return other
 
     def take(self, runs: Any) -> AutonomousSystem:
-        return self.of(self.problem.take(runs))
+        other = self.of(self.problem.take(runs))
+        other.time = self.time[runs] if np.ndim(self.time) else self.time
+        return other
 
     def values(
         self, name: str, nodes: Callable[[], Sequence[int]], x: Array, columns: Any = None
     ) -> Array:
         """Nodes over (points, nodes) or, if they read `v`, over (points, nodes, these columns)."""
-        states = len(self.system.rhs)
-        if states > self.size:
-            x = np.pad(x, ((0, 0), (0, states - self.size)))
         if columns is None:
-            found, self.failed = self.problem.evaluate(name, nodes, self.time, x)
+            found, self.failed = self.problem.evaluate(name, nodes, self.time, self._padded(x))
             return found[:, 0]
-        x, directions = np.where(x == 0, TINY, x), np.eye(self.size, states)[columns]
-        found = self.problem.evaluate(name, nodes, self.time, x, directions).values.swapaxes(1, 2)
-        found[abs(found) < 1e40 * TINY] = 0
+        found = self.along(name, nodes, x, np.eye(self.size)[columns])
+        found[abs(found) < 1e10 * FEW] = 0
         return found
 
+    def along(
+        self, name: str, nodes: Callable[[], Sequence[int]], x: Array, directions: Array
+    ) -> Array:
+        """Nodes that read `v`, over (points, nodes, directions)."""
+        x = self._padded(np.where(x == 0, np.where(self.infected, FEWER, FEW), x))
+        found = self.problem.evaluate(name, nodes, self.time, x, self._padded(directions))
+        return found.values.swapaxes(1, 2)
+
+    def _padded(self, x: Array) -> Array:
+        totals = len(self.system.rhs) - self.size
+        return np.pad(x, ((0, 0), (0, totals))) if totals else x
+
     def rates(self, x: Array) -> Array:
-        return self.values("rates", lambda: self.rhs, x)
+        return self._without_idle(self.values("rates", lambda: self.rhs, x))
+
+    def _without_idle(self, values: Array) -> Array:
+        values[:, self.idle] = 0
+        return values
+
+    def filling(self, x: Array) -> NDArray[np.bool_]:
+        """For each point, the idle compartments that in truth keep filling there."""
+        return (self.values("rates", lambda: self.rhs, x) != 0) & self.idle
 
     def gross_rates(self, x: Array) -> Array:
         """The size of the terms that cancel in each rate, against which its residual is judged."""
-        return self.values("gross", lambda: self.system.graph.magnitudes(self.rhs), x)
+        sizes = self.values("gross", lambda: self.system.graph.magnitudes(self.rhs), x)
+        return self._without_idle(sizes)
 
     def slopes(
         self, name: str, nodes: Sequence[int], x: Array, columns: Any = slice(None)
@@ -116,7 +139,7 @@ class AutonomousSystem:
         return self.values(name, lambda: along_states(self.system, nodes), x, columns)
 
     def jacobian(self, x: Array, columns: Any = slice(None)) -> Array:
-        return self.slopes("jacobian", self.rhs, x, columns)
+        return self._without_idle(self.slopes("jacobian", self.rhs, x, columns))
 
     def start(self) -> Array:
         """The initial values of each run. Afterwards `failed` has each run's failed check."""

@@ -9,9 +9,11 @@ import numpy as np
 import xarray as xr
 
 from tbframe.analysis.equilibrium_search import equation_scales
+from tbframe.analysis.layout import fixed_layout
 from tbframe.analysis.reproduction import reproduction
-from tbframe.analysis.stability import eigenvalues, find_equilibria, free_directions, verdict
+from tbframe.analysis.stability import eigenvalues, find_equilibria, jacobians, verdict, with_sinks
 from tbframe.analysis.threshold import ParameterScan
+from tbframe.compiler.derivatives import along_states
 from tbframe.errors import InputError, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder, variable_attrs
@@ -96,7 +98,8 @@ def bifurcation(
         raise InputError(f"{model.name} has no isolated equilibrium in that range to follow")
     table = np.concatenate(branches)
     x, settings, fold = table[:, :-2], table[:, -2], table[:, -1] != 0
-    slopes = scan.at(settings).jacobian(x)
+    points = scan.at(settings)
+    slopes = jacobians(points, continuation.layout, x)
     stable = np.array([verdict(eigenvalues(j, continuation.conserved)) == "stable" for j in slopes])
 
     stated = scan.stated
@@ -104,7 +107,7 @@ def bifurcation(
         stated.inputs, Kind.BIFURCATION, stated.settings | {"parameter": scan.name}
     )
     result.coords[scan.name] = xr.Variable("point", settings, variable_attrs(model, scan.name))
-    stated.add_compartments(result, ("point",), x)
+    stated.add_compartments(result, ("point",), with_sinks(points, x, points.start()))
     for name, column in {
         "branch": np.repeat(np.arange(len(branches)), list(map(len, branches))),
         "stable": stable & ~fold,
@@ -126,7 +129,9 @@ class _Continuation:
     def __init__(self, scan: ParameterScan, low: float, high: float) -> None:
         self.scan, self.low, self.high = scan, low, high
         spread = scan.at([self.value(share) for share in SEEDS])
-        self.conserved = spread.conserved(spread.start()[2])
+        self.layout = fixed_layout(spread, spread.start())
+        scan.ode.idle = spread.idle
+        self.conserved = spread.conserved(spread.start()[2] * ~spread.idle)
 
     def value(self, share: float) -> float:
         low, high = self.low, self.high
@@ -138,9 +143,9 @@ class _Continuation:
         found = []
         for share in SEEDS:
             ode = self.scan.at([self.value(share)])
-            _, states, continuum = find_equilibria(ode, ode.start()[0], None)
+            _, states, continuum = find_equilibria(ode, self.layout, ode.start()[0], None)
             for x in states[~np.array(continuum, bool)]:
-                self.face, self.signed = (x != 0) | ode.signed, ode.signed
+                self.face, self.signed = ((x != 0) | ode.signed) & ~ode.idle, ode.signed
                 self.unit = np.where(ode.signed, 0.01 * abs(ode.start()).sum() or 1, 1e-40)[
                     self.face
                 ]
@@ -172,7 +177,9 @@ class _Continuation:
     def _system(self, z: Array) -> tuple[Array, Array]:
         x, face = np.tile(self._state(z), (3, 1)), self.face
         ode = self.scan.at([self.value(z[-1] + shift) for shift in (0, 1e-6, -1e-6)])
-        misses = np.hstack([ode.rates(x)[:, face], (x - ode.start()) @ self.conserved.T])
+        misses = np.hstack(
+            [ode.rates(x)[:, face], (x - ode.start() * ~ode.idle) @ self.conserved.T]
+        )
         slopes = np.vstack([ode.jacobian(x, face)[0, face], self.conserved[:, face]])
         unit = self.unit * np.cosh(self.LOG * z[:-1])
         sizes = equation_scales(ode.gross_rates(x)[:1, face], slopes[None], unit[None])[0]
@@ -223,7 +230,9 @@ class _Continuation:
             )
             z[-1] = np.clip(z[-1], 0, 1)
             yield z, False
-            emptied = (self.LOG * (peak - z[:-1]) > 16)[unsigned].any()
+            # A branch meets another where a compartment empties as the parameter comes to a stop.
+            fall = (self.LOG * (peak - z[:-1]))[unsigned].max(initial=0)
+            emptied = fall > 16 and (abs(tangent[-1]) < 1e-5 or fall > 45)
             escaped = (self.LOG * (z - origin)[:-1] > 35).any()
             looped = count > 20 and abs(z - origin).max() < step and tangent @ (origin - z) > 0
             if leaving or emptied or escaped or looped:
@@ -242,17 +251,40 @@ class _Continuation:
 
     def direction(self, value: float) -> str:
         """By the sign of the coefficient a of Castillo-Chavez and Song (2004)."""
+        from scipy.linalg import eig
+
         ode = self.scan.at([value])
-        x, basis = reproduction(ode)[1], free_directions(self.conserved)
-        here = ode.jacobian(x)[0]
-        left, strengths, right = np.linalg.svd(basis.T @ here @ basis)
-        w, v = basis @ right[-1], basis @ left[:, -1]
-        if len(strengths) > 1 and strengths[-2] < 1e-10 * strengths[0]:
+        found = reproduction(ode)
+        if found.growth[0]:
+            raise InputError(
+                f"without infection the population of {ode.model.name} keeps growing or shrinking, "
+                "so it has no equilibria to follow. State the model in shares of the population."
+            )
+        x = found.state
+        here, sick = jacobians(ode, self.layout, x)[0], ode.infected
+        # The infected alone decide the null vectors, so that their units do not matter.
+        values, left, right = eig(here[np.ix_(sick, sick)], left=True)
+        nearest, *others = np.argsort(abs(values))
+        if others and abs(values[others[0]]) < 1e-10 * abs(values).max():
             return "degenerate"
-        w = w * np.sign(w[ode.infected].sum()) * 1e-6 * abs(x).sum()
-        v = v * np.sign(v @ w)
-        near, far = (ode.jacobian(x + reach * w)[0] - here for reach in (1, 2))
-        terms = v[:, None] * (2 * near - far / 2) * w
-        if not abs(terms.sum()) > 1e-6 * abs(terms).sum():
+        w, v = np.zeros((2, ode.size))
+        w[sick], v[sick] = (abs(vectors[:, nearest]) for vectors in (right, left))
+        # The others move with them, so that they stay at rest and every total is kept.
+        new = ode.slopes("transmission", ode.system.infections, x)[0]
+        pace = abs(np.diagonal(here - new)).max()
+        rows = np.vstack([here[~sick], pace * self.conserved])
+        w[~sick], _, rank, _ = np.linalg.lstsq(rows[:, ~sick], -rows @ w, rcond=1e-13)
+        sizes = abs(rows) @ abs(w) + pace * abs(w[~sick]).max(initial=0)
+        if rank < np.sum(~sick) or (abs(rows @ w) > 1e-6 * sizes).any():
             return "degenerate"
-        return "backward" if terms.sum() > 0 else "forward"
+
+        def curvature() -> list[int]:
+            second = along_states(ode.system, along_states(ode.system, ode.rhs))
+            return second + ode.system.graph.magnitudes(second)
+
+        bends, sizes = ode.along("curvature", curvature, x, w[None])[0, :, 0].reshape(2, -1)[
+            :, sick
+        ]
+        if not abs(v[sick] @ bends) > 1e-9 * (v[sick] @ sizes):
+            return "degenerate"
+        return "backward" if v[sick] @ bends > 0 else "forward"

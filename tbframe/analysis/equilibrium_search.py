@@ -7,14 +7,15 @@ positive, sees a prevalence of 1e-9 as well as one of 0.5, and is not drawn to a
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tbframe.analysis import disease_free as free
 from tbframe.analysis.autonomous import AutonomousSystem, solve_each
+from tbframe.analysis.disease_free import cured
+from tbframe.analysis.layout import Layout
+from tbframe.analysis.settling import attractor, settle
 from tbframe.errors import warn
 from tbframe.typing import Array
 
@@ -23,8 +24,9 @@ Face = NDArray[np.bool_]
 
 
 class EquilibriumSearch:
-    def __init__(self, ode: AutonomousSystem, start: Array) -> None:
-        self.ode, self.start = ode, start
+    def __init__(self, ode: AutonomousSystem, layout: Layout, start: Array) -> None:
+        start = start * ~ode.idle
+        self.ode, self.layout, self.start = ode, layout, start
         self.conserved = ode.conserved(start)
         self.totals = self.conserved @ start
         self.scale = abs(start).sum() or 1.0
@@ -33,7 +35,9 @@ class EquilibriumSearch:
     def run(self, starts: int) -> list[Array]:
         ode, scales, likely = self.ode, [self.scale], []
         if ode.infected.any():
-            x, trouble = free.disease_free(ode, self.start[None])
+            x, trouble = attractor(
+                ode, cured(self.layout, self.start[None]), ~ode.infected & ~ode.idle
+            )
             if not trouble[0]:
                 likely.append(x)
                 scales.append(abs(x).sum() or 1.0)
@@ -46,7 +50,7 @@ class EquilibriumSearch:
         if ode.signed.any() or ode.size <= 50:
             x = self._starts(starts // 2, scales)
             x[:, ode.signed] *= self.random.choice([-1, 1], x[:, ode.signed].shape)
-            likely.append(self.newton(x, np.ones(ode.size, bool), logarithmic=False))
+            likely.append(self.newton(x * ~ode.idle, ~ode.idle, logarithmic=False))
         found: list[Array] = []
         for x in _distinct(np.concatenate(likely)):
             root = self.polish(x)
@@ -84,20 +88,20 @@ class EquilibriumSearch:
                     return face
                 face = face & ~fading
 
-        queue = list(closed(ode.signed[None]))
+        queue = list(closed((ode.signed & ~ode.idle)[None]))
         faces, tried = {queue[0].tobytes(): queue[0]}, set()
         while queue and len(faces) <= MAX_FACES:
             face = queue.pop(0)
-            for wider in closed(face | np.eye(size, dtype=bool)[~face]):
+            for wider in closed(face | np.eye(size, dtype=bool)[~face & ~ode.idle]):
                 if (key := wider.tobytes()) not in tried:
                     tried.add(key)
                     found = closed(lasting(wider)[None])[0]
                     if faces.setdefault(found.tobytes(), found) is found:
                         queue.append(found)
-        faces.setdefault((full := np.ones(size, bool)).tobytes(), full)
+        faces.setdefault((full := ~ode.idle).tobytes(), full)
         ordered = sorted(faces.values(), key=np.sum)
         if len(faces) > MAX_FACES:
-            ordered[MAX_FACES - 1 :] = [np.ones(size, bool)]
+            ordered[MAX_FACES - 1 :] = [full]
             warn(
                 f"{ode.model.name}: compartments can be empty in over {MAX_FACES} patterns, "
                 "and only that many are searched, so equilibria may be missing"
@@ -121,9 +125,7 @@ class EquilibriumSearch:
                 self.conserved * x @ self.conserved.T, self.totals - self.conserved @ x
             )[0]
             x = x * np.exp(np.clip(weights @ self.conserved, -2, 2))
-        within = copy.copy(self.ode)
-        within.infected = ~face
-        found, _, settled = free.settle(within, x[None], np.array([np.inf]))
+        found, _, settled = settle(self.ode, x[None], face, np.array([np.inf]))
         return found[settled]
 
     def system(self, x: Array, face: Face, unit: Array) -> tuple[Array, Array]:

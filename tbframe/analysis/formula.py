@@ -16,7 +16,8 @@ import sympy as sp
 from scipy.sparse.csgraph import connected_components
 
 from tbframe.analysis.autonomous import AutonomousSystem
-from tbframe.analysis.reproduction import infection_system, report_trouble, reproduction
+from tbframe.analysis.reproduction import infection_system, reproduction
+from tbframe.analysis.trouble import report_trouble
 from tbframe.compiler.symbolic import Formulas, Line, Symbolic, latex_symbol, number, symbol
 from tbframe.errors import InputError
 from tbframe.model.model import Model
@@ -88,7 +89,7 @@ def r0_formula(
     """
     ode = infection_system(model, parameters, initial, controls, state, time)
     ode.single("r0_formula")
-    expected, x, trouble = reproduction(ode, state is not None)
+    expected, x, trouble, *_ = reproduction(ode, state is not None)
     report_trouble(ode, trouble)
     declined = f"R0 of {model.name} has no formula short enough to give"
     if ode.infected.sum() > MAX_INFECTED:

@@ -1,29 +1,36 @@
-"""Reproduction numbers, by the next-generation matrix of van den Driessche and Watmough (2002)."""
+"""The basic reproduction number, and the disease-free state at which it is taken."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
 
-from tbframe.analysis import disease_free as free
-from tbframe.analysis.autonomous import AutonomousSystem, solve_each
-from tbframe.compiler.derivatives import forward
-from tbframe.compiler.graph import STATE
+from tbframe.analysis import generation
+from tbframe.analysis.autonomous import AutonomousSystem
+from tbframe.analysis.disease_free import cured, disease_free
+from tbframe.analysis.layout import Layout, Mask, layouts, movements
+from tbframe.analysis.trouble import (
+    BAD_INPUT,
+    EMPTY,
+    GROWING,
+    IMPORTED,
+    SINGULAR,
+    STEEP,
+    UNMARKED,
+    Codes,
+    report_trouble,
+)
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind
 from tbframe.solve.arguments import named, require_model
-from tbframe.solve.diagnostics import Diagnostic, warn_of_batch
-from tbframe.solve.simulation import simulate
 from tbframe.typing import Array, Values
 
-Codes = NDArray[np.int8]
+INVASION = "invasion number"
 
 
 def r0(
@@ -63,7 +70,9 @@ def r0(
 
     Notes
     -----
-    R0 is the spectral radius of the next-generation matrix at the disease-free state.
+    R0 is the spectral radius of the next-generation matrix at the disease-free state. If another
+    disease, not listed under ``infected``, stays endemic there, the number is an invasion number.
+    A warning and the attribute ``long_name`` then say so.
 
     References
     ----------
@@ -77,14 +86,20 @@ def r0(
     7.254
     """
     ode = infection_system(model, parameters, initial, controls, state, time)
-    values, x, trouble = reproduction(ode, given=state is not None)
-    report_trouble(ode, trouble)
-    if state is None:
-        free.warn_if_immune(ode, x)
+    found = checked_reproduction(ode, given=state is not None)
     result = ResultBuilder(ode.inputs, Kind.R0, ode.settings)
+    if others := _other_diseases(ode, found.state):
+        result.attrs["long_name"] = INVASION
+        warn(
+            f"{model.name}: another disease stays endemic in {listing(others)}, so this is an "
+            f"{INVASION} and not R0. For R0, give a state without it, or list it under 'infected'."
+        )
     if not ode.inputs.sizes:
-        result.attrs["state"] = json.dumps(dict(zip(ode.labels, x[0].tolist(), strict=True)))
-    return result.array("r0", (), values.reshape(ode.inputs.shape))
+        sizes = zip(ode.labels, found.state[0].tolist(), found.filling[0], strict=True)
+        result.attrs["state"] = json.dumps({name: x for name, x, filling in sizes if not filling})
+        if found.growth[0]:
+            result.attrs["growth_rate"] = float(found.growth[0])
+    return result.array("r0", (), found.values.reshape(ode.inputs.shape))
 
 
 def disease_free_state(
@@ -119,9 +134,11 @@ def disease_free_state(
 
     Notes
     -----
-    The people who start infected are made susceptible. The population is then followed until it
-    settles, by implicit Euler steps that lengthen into Newton's method. So a closed population
-    keeps its total.
+    The people who start infected are made susceptible, and reservoirs are emptied. The population
+    is then followed until it settles, by implicit Euler steps that lengthen into Newton's method.
+    So a closed population keeps its total. One that keeps growing or shrinking is given at its
+    initial size, in the shares to which it settles, with a warning. A compartment that keeps
+    filling, such as a count of deaths, is NaN.
 
     Examples
     --------
@@ -131,10 +148,16 @@ def disease_free_state(
     2640
     """
     ode = infection_system(model, parameters, initial, controls, None, time)
-    _, x, trouble = reproduction(ode)
-    trouble[np.isin(trouble, (free.SINGULAR, free.UNMARKED))] = 0
-    report_trouble(ode, trouble)
-    x[trouble != 0] = np.nan
+    found = reproduction(ode)
+    found.trouble[np.isin(found.trouble, (SINGULAR, UNMARKED, STEEP))] = 0
+    report_trouble(ode, found.trouble)
+    _warn_if_undecided(ode, found, "state")
+    if found.growth[found.trouble == 0].any():
+        warn(
+            f"{model.name}: without infection the population keeps growing or shrinking. This "
+            "state has the shares to which it settles, and its initial size."
+        )
+    x = np.where(found.filling | (found.trouble != 0)[:, None], np.nan, found.state)
     result = ResultBuilder(ode.inputs, Kind.DISEASE_FREE_STATE, ode.settings)
     ode.add_compartments(result, (), x.reshape(*ode.inputs.shape, -1))
     return result.build()
@@ -143,206 +166,142 @@ def disease_free_state(
 def infection_system(
     model: Model, parameters: Values, initial: Values, controls: Values, state: Values, time: Any
 ) -> AutonomousSystem:
+    """A system whose `infected` has all that R0 counts as such in any run."""
     if state is not None:
         if initial:
             raise InputError("give either initial, from which the state is found, or state")
         require_model(model)
         initial = dict.fromkeys(model.compartments, 0.0) | named(model, "initial", state)
     ode = AutonomousSystem(model, parameters, initial, controls, time)
-    free.require_infection(ode)
-    start = ode.start()
-    for _, part in _alike(ode, start, np.arange(len(start))):
-        ode.infected = ode.infected | part.infected
-    if (added := ode.infected & ~ode.listed).any():
-        warn(
-            f"{model.name}: people in {listing(np.array(ode.labels)[added])} fall ill with no "
-            "new infection, so R0 counts them as infected. List them under 'infected'."
+    if not model.infected:
+        raise InputError(f"{model.name} names no infected compartments. Add infected = [...].")
+    if not model.new_infections and not any(flow.infection for flow in model.flows):
+        remedy = (
+            "[new_infections]" if model.equations else "infection = true to each that transmits"
         )
+        raise InputError(f"{model.name} has no infection flow. Add {remedy}.")
+    start = ode.start()
+    for _, part, _ in layouts(ode, start, np.arange(len(start))):
+        ode.infected = ode.infected | part.infected
+    moves, added = movements(ode), ode.infected & ~ode.listed
+    relapsing = moves.mask(moves.structure.relapsing)
+    for rows, words in (
+        (added & relapsing, "people in {} fall ill with no new infection, so R0 counts them"),
+        (added & ~relapsing, "infection passes through {}, so R0 counts that"),
+    ):
+        if rows.any():
+            names = listing(np.array(ode.labels)[rows])
+            warn(f"{model.name}: {words.format(names)} as infected. List them under 'infected'.")
     if state is not None and np.nansum(start[:, ode.infected]):
         raise InputError("state must be free of disease, but it has people who are infected")
     return ode
 
 
-def _alike(
-    ode: AutonomousSystem, start: Array, runs: Any
-) -> Iterator[tuple[Any, AutonomousSystem]]:
-    """The runs in groups that are small enough for memory, and have the same rows infected."""
-    size = max(1, 200_000 // ode.size**2)
-    for first in range(0, len(runs), size):
-        left = runs[first : first + size]
-        with np.errstate(all="ignore"):
-            masks = free.relapsing(ode.take(left), start[left])
-        while len(left):
-            same = (masks == masks[0]).all(axis=1)
-            part = ode.take(left[same])
-            part.infected = masks[0]
-            yield left[same], part
-            left, masks = left[~same], masks[~same]
+class Reproduction(NamedTuple):
+    """Each run's R0 and index in TROUBLE. The other arrays are as in `DiseaseFree`, or by row."""
+
+    values: Array
+    state: Array
+    trouble: Codes
+    growth: Array
+    filling: Mask
+    immune: Mask
+    """Those who have had the disease, and are still there."""
+    undecided: Mask
+    """The rows whose start depends on something that the model leaves open."""
 
 
 def reproduction(
-    ode: AutonomousSystem, given: bool = False, checked: bool = True, held: Array | None = None
-) -> tuple[Array, Array, Codes]:
-    """Each run's R0, its disease-free state and its index in TROUBLE.
-
-    The state is searched for unless it is `given` as the initial values, or `held` at this one.
-    """
-    runs = ode.problem.runs
-    values, x, trouble = np.full(runs, np.nan), ode.start(), np.zeros(runs, np.int8)
-    trouble[((ode.failed >= 0) & checked) | ~np.isfinite(x).all(axis=1)] = free.BAD_INPUT
+    ode: AutonomousSystem,
+    given: bool = False,
+    checked: bool = True,
+    held: Array | None = None,
+    otherwise: bool = False,
+) -> Reproduction:
+    """The state is searched for, unless it is `given` as the initial values or `held` here."""
+    x, runs = ode.start(), ode.problem.runs
+    masks = np.zeros((3, *x.shape), bool)
+    found = Reproduction(np.full(runs, np.nan), x, np.zeros(runs, np.int8), np.zeros(runs), *masks)
+    found.trouble[((ode.failed >= 0) & checked) | ~np.isfinite(x).all(axis=1)] = BAD_INPUT
     if held is not None:
         x[:], given = held, True
-    for some, part in _alike(ode, x, np.flatnonzero(trouble == 0)):
-        sick = np.flatnonzero(part.infected)
+    for some, part, layout in layouts(ode, x, np.flatnonzero(found.trouble == 0)):
         with np.errstate(all="ignore"):
-            here, codes = (x[some], trouble[some]) if given else free.disease_free(part, x[some])
-            new = part.slopes("transmission", ode.system.infections, here, sick)[:, sick]
-            found, faults = _radius(new, new - part.jacobian(here, sick)[:, sick])
-            faults[(abs(part.rates(here)[:, sick]) > 0).any(axis=1)] = free.IMPORTED
-        trouble[some] = codes = np.where(codes != 0, codes, faults)
-        x[some], values[some] = here, np.where(codes == 0, found, np.nan)
-    return values, x, trouble
+            if given:
+                values, codes = generation.at_state(part, layout, x[some])
+            else:
+                start = cured(layout, x[some], otherwise)
+                found.undecided[some] = start != cured(layout, x[some], not otherwise)
+                values, x[some], codes, found.growth[some] = _searched(part, layout, start)
+                found.immune[some] = layout.immune & (x[some] > 0)
+            if layout.idle.any():
+                found.filling[some] = part.filling(x[some])
+        found.trouble[some], found.values[some] = codes, np.where(codes == 0, values, np.nan)
+    return found
 
 
-def _radius(new: Array, moves: Array) -> tuple[Array, Codes]:
-    """The spectral radius of F V^-1, and what prevents it."""
-    finite = np.isfinite(new + moves).all(axis=(1, 2))
-    stay = solve_each(moves, np.broadcast_to(np.eye(moves.shape[1]), moves.shape))
-    visits = np.einsum("pii,pii->pi", stay, moves)  # To each compartment, which has no unit.
-    trouble = np.select(
-        [
-            ~finite,
-            ~(abs(visits) < 1e13).all(axis=1),
-            (stay.min(axis=(1, 2)) < -1e-9 * abs(stay).max(axis=(1, 2))) | (visits < 0).any(axis=1),
-        ],
-        [free.NOT_FINITE, free.SINGULAR, free.UNMARKED],
-    ).astype(np.int8)
-    entered = np.flatnonzero((abs(new) > 0).any(axis=(0, 2)))
-    matrix = new[:, entered] @ stay[:, :, entered]
-    matrix[trouble != 0] = 0
-    if len(entered) == 2:  # As in most papers, and quicker in closed form.
-        (a, b), (c, d) = matrix.transpose(1, 2, 0)
-        root = np.sqrt((a - d) ** 2 + 4 * b * c + 0j)
-        radius = np.maximum(abs(a + d + root), abs(a + d - root)) / 2
-    else:
-        radius = abs(np.linalg.eigvals(matrix)).max(axis=1, initial=0)
-    return radius, trouble
+def _searched(
+    ode: AutonomousSystem, layout: Layout, start: Array
+) -> tuple[Array, Array, Codes, Array]:
+    x, trouble, growth, far, rest = disease_free(ode, layout, start)
+    values, faults = generation.at_state(ode, layout, x)
+    if (runs := np.flatnonzero(growth)).size:
+        part = ode.take(runs)
+        (nearer, _), (values[runs], later) = (
+            generation.at_state(part, layout, state[runs]) for state in far
+        )
+        steady = (abs(values[runs] - nearer) <= 1e-9 * nearer) & (later == 0)
+        changing = runs[~steady & (faults[runs] == 0)]
+        trouble[changing] = np.where(growth[changing] > 0, GROWING, EMPTY)
+        # If some people remain where others die out, as vectors may, R0 is that of the remainder.
+        if (runs := changing[np.isfinite(rest[changing]).all(axis=1)]).size:
+            x[runs], growth[runs], trouble[runs] = rest[runs], 0, 0
+            values[runs], faults[runs] = generation.at_state(ode.take(runs), layout, x[runs])
+    nobody = layout.susceptible.any() & ~x[:, ~layout.idle].any(axis=1)
+    trouble[nobody & (trouble == 0)] = EMPTY
+    if trouble.any():
+        trouble[(trouble != 0) & generation.imported(ode, start)] = IMPORTED
+    return values, x, np.where(trouble != 0, trouble, faults), growth
 
 
-def report_trouble(ode: AutonomousSystem, trouble: Codes) -> None:
-    if not trouble.any():
+def checked_reproduction(ode: AutonomousSystem, given: bool) -> Reproduction:
+    """With an error or a warning for all that a user should know of."""
+    found = reproduction(ode, given)
+    report_trouble(ode, found.trouble)
+    _warn_if_undecided(ode, found, "values")
+    if (immune := found.immune.any(axis=0)).any():
+        warn(
+            f"{ode.model.name}: the disease-free state keeps the people who start in "
+            f"{listing(np.array(ode.labels)[immune])}, as recovered. For R0 in a wholly "
+            "susceptible population, give that as the state. If the infected belong among them, "
+            "give them role = 'susceptible'."
+        )
+    return found
+
+
+def _warn_if_undecided(ode: AutonomousSystem, found: Reproduction, field: str) -> None:
+    if not found.undecided.any():
         return
-    first = int(np.argmax(trouble != 0))
-    cause, part = free.TROUBLE[trouble[first]], ode.take([first])
-    if trouble[first] == free.BAD_INPUT:
-        part.start()
-        cause = part.problem.explain(0, part.failed[0]) if part.failed[0] >= 0 else cause
-    if not ode.inputs.sizes:
-        raise InputError(f"{ode.model.name}: {cause}")
-    diagnostic = Diagnostic(int(np.count_nonzero(trouble)), first, cause)
-    warn_of_batch({"undefined": diagnostic}, ode.model.name, ode.inputs.sizes)
+    ours, other = getattr(found, field), getattr(reproduction(ode, otherwise=True), field)
+    if not np.allclose(ours, other, 1e-7, 1e-12 * np.nanmax(abs(ours), initial=0), equal_nan=True):
+        derived = movements(ode).structure
+        cause = (
+            f"the equations do not show whether {listing(sorted(names))} holds people or is shed "
+            "by them. Give it role = 'people' or role = 'reservoir'."
+            if (names := derived.shed_or_moved - derived.sinks)
+            else f"nobody starts in {listing(np.array(ode.labels)[found.undecided.any(axis=0)])}, "
+            "so the infected are shared equally among them. Give one role = 'susceptible'."
+        )
+        warn(f"{ode.model.name}: the answer depends on a reading: {cause}")
 
 
-def effective_r(
-    model: Model,
-    *,
-    times: ArrayLike | None = None,
-    parameters: Values = None,
-    initial: Values = None,
-    controls: Values = None,
-) -> xr.DataArray:
-    """The effective reproduction number, Rt, along a run or along each run of a batch.
-
-    It counts the infections that one case would cause if the population, and each person's rates
-    of progression, cure and death, stayed as they are at that time.
-    In an SIR model it is ``R0*S/N``.
-
-    Parameters
-    ----------
-    model : Model
-        The model, from `load_model` or `Model`.
-    times : array_like, optional
-        When to report, in rising order. By default, about a hundred times from the model's start to
-        its end.
-    parameters : mapping or Dataset, optional
-        Parameter values by name, in place of the model's own. A `DataArray` makes a batch. A fit, a
-        posterior or a design may be given whole, and brings its initial values and controls too.
-    initial : mapping or Dataset, optional
-        Initial values of compartments by name, in place of the model's own.
-    controls : mapping or Dataset, optional
-        Values of controls by name, or a plan from `optimize_control`. The others stay at their
-        defaults.
-
-    Returns
-    -------
-    xarray.DataArray
-        Over the batch's dimensions and ``time``.
-
-    Notes
-    -----
-    It is the spectral radius of the next-generation matrix, taken at each state of the run.
-
-    References
-    ----------
-    * van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
-
-    Examples
-    --------
-    >>> import tbframe as tb
-    >>> model = tb.load_model("fatmawati2020")
-    >>> tb.effective_r(model, times=[0, 5, 10]).values.round(2)
-    array([6.59, 4.19, 1.21])
-    """
-    ode = infection_system(model, parameters, initial, controls, None, model.time.start)
-    values: dict[str, Any] = {"parameters": parameters, "initial": initial, "controls": controls}
-    run = simulate(model, times=times, variables=list(model.compartments), **values)
-    runs, count, sick = ode.problem.runs, run.sizes["time"], np.flatnonzero(ode.infected)
-    x = np.concatenate([run[n].values.reshape(runs * count, -1) for n in model.compartments], 1)
-    found, size = np.empty(len(x)), max(1, 200_000 // ode.size**2)
-    for first in range(0, len(x), size):
-        points = np.arange(first, min(first + size, len(x)))
-        part = ode.take(points // count)
-        part.time = run["time"].values[points % count]
-        name = "generation_" + np.packbits(ode.infected).tobytes().hex()
-        with np.errstate(all="ignore"):
-            both = part.values(name, lambda: _per_head(ode), x[points], sick)
-            radius, trouble = _radius(both[:, : len(sick)], both[:, len(sick) :])
-        found[points] = np.where(trouble == 0, radius, np.nan)
-        if (faults := trouble[np.isfinite(x[points]).all(axis=1)]).any():
-            raise InputError(f"{model.name}: during the run {free.TROUBLE[faults.max()]}")
-    result = ResultBuilder(ode.inputs, Kind.EFFECTIVE_R, {})
-    result.over_time(run["time"].values)
-    return result.array("effective_r", ("time",), found.reshape(*ode.inputs.shape, count))
-
-
-def _per_head(ode: AutonomousSystem) -> list[int]:
-    """F v and V v away from the disease-free state, with totals and risks per head held still."""
-    system, g, states = ode.system, ode.system.graph, ode.system.states
-    sick = np.flatnonzero(ode.infected).tolist()
-    moves: list[Any] = [(flow.infection, *rest) for flow, *rest in system.movements()]
-    for row in sick if ode.model.equations else ():
-        new = system.infections[row]
-        moves += [(True, None, row, new), (False, None, row, g("sub", ode.rhs[row], new))]
-    rates: list[Any] = [move[3] for move in moves]
-    # A total is a weighted sum of compartments in which the uninfected take part.
-    well = {x: not infected for x, infected in zip(states, ode.infected, strict=False)}
-    for node in g.reachable(rates):
-        parts = [arg for arg in g.args[node] if g.levels[arg] == STATE]
-        linear = g.ops[node] in ("add", "sub", "neg") or (g.ops[node] == "mul" and len(parts) == 1)
-        if parts and linear and all(part in well for part in parts):
-            well[node] = any(well[part] for part in parts)
-    seeds = {node: g.zero for node, total in well.items() if total}
-    seeds |= {states[row]: g.load("v", row) for row in sick}
-    gained, lost = dict.fromkeys(sick, g.zero), dict.fromkeys(sick, g.zero)
-    for (infects, source, target, rate), change in zip(
-        moves, forward(g, rates, seeds), strict=True
-    ):
-        if source in lost:
-            own = g("mul", g("div", rate, states[source]), g.load("v", source))
-            lost[source] = g("add", lost[source], own)
-            change = g("sub", change, own) if infects else own
-        if target in gained and infects:
-            gained[target] = g("add", gained[target], change)
-        elif target in gained:
-            lost[target] = g("sub", lost[target], change)
-    return [*gained.values(), *lost.values()]
+def _other_diseases(ode: AutonomousSystem, x: Array) -> list[str]:
+    """The compartments that a disease which is not listed keeps infecting."""
+    moves = movements(ode)
+    flows = set(moves.structure.other_infections())
+    spreading = [i for i, move in enumerate(moves.all) if move.flow in flows]
+    spreading = [i for i in spreading if not ode.infected[moves.all[i].target]]
+    if not spreading:
+        return []
+    rates = ode.values("movements", lambda: [move.rate for move in moves.all], x)
+    return sorted({str(moves.all[i].flow.to) for i in spreading if (rates[:, i] > 0).any()})

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from tbframe.analysis.reproduction import infection_system, report_trouble, reproduction
+from tbframe.analysis.reproduction import checked_reproduction, infection_system, reproduction
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
@@ -54,8 +54,8 @@ def r0_sensitivity(
     Notes
     -----
     The method is central differences, good to about 1e-8. Values computed from a parameter change
-    with it, and so does the disease-free state. Where a change would leave no such state, as it
-    would if births just equal deaths, the state is held fixed.
+    with it, and so does the disease-free state. Where a change would leave no R0, as it would
+    under mass action if births just equal deaths, the state is held fixed.
 
     References
     ----------
@@ -70,8 +70,7 @@ def r0_sensitivity(
     """
     ode = infection_system(model, parameters, initial, controls, state, time)
     ode.single("r0_sensitivity")
-    middle, x, trouble = reproduction(ode, state is not None)
-    report_trouble(ode, trouble)
+    middle, x, *_ = checked_reproduction(ode, state is not None)
     if not middle[0]:
         raise InputError(f"R0 of {model.name} is zero here, so it has no normalised indices")
     system, inputs = ode.system, ode.system.inputs

@@ -9,6 +9,7 @@ import xarray as xr
 
 from tbframe.analysis.autonomous import AutonomousSystem
 from tbframe.analysis.equilibrium_search import EquilibriumSearch
+from tbframe.analysis.layout import Layout, fixed_layout
 from tbframe.errors import InputError, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
@@ -35,7 +36,9 @@ def equilibria(
     """The non-negative equilibria, or steady states, with their eigenvalues and local stability.
 
     A total that the model conserves keeps its initial value, and stability is judged among the
-    states that have that total. One point stands for each continuum of equilibria.
+    states that have that total. One point stands for each continuum of equilibria. A sink on which
+    nothing depends, such as a count of deaths, may keep filling while all else rests. It is then
+    NaN.
 
     Parameters
     ----------
@@ -76,14 +79,15 @@ def equilibria(
     (array([  0. , 364.9]), array([False,  True]))
     """
     ode = AutonomousSystem(model, parameters, initial, controls, time)
-    search, found, continuum = find_equilibria(ode, ode.single("equilibria"), starts)
+    start = ode.single("equilibria")
+    search, found, continuum = find_equilibria(ode, fixed_layout(ode, start[None]), start, starts)
     if not len(found):
         warn(f"{model.name}: no non-negative equilibrium was found; it may never come to rest")
     if any(continuum):
         warn(f"{model.name} has a continuum of equilibria, for which one point stands")
     count, size = found.shape
     spectra = np.reshape(
-        [eigenvalues(j, search.conserved) for j in ode.jacobian(found)],
+        [eigenvalues(j, search.conserved) for j in jacobians(ode, search.layout, found)],
         (count, size - len(search.conserved)),
     )
     verdicts = [verdict(values) for values in spectra]
@@ -91,8 +95,8 @@ def equilibria(
     zero = abs(whole) <= ZERO * abs(whole).max(axis=1, keepdims=True)
 
     result = ResultBuilder(ode.inputs, Kind.EQUILIBRIA, ode.settings)
-    result.attrs["conserved_totals"] = len(search.conserved)
-    ode.add_compartments(result, ("equilibrium",), found)
+    result.attrs["conserved_totals"] = len(search.conserved) - int(ode.idle.sum())
+    ode.add_compartments(result, ("equilibrium",), with_sinks(ode, found, start))
     for name, values in {
         "disease_free": ~found[:, ode.infected].any(axis=1) & bool(model.infected),
         "stable": np.array([each == "stable" for each in verdicts], bool),
@@ -113,7 +117,7 @@ def equilibria(
 
 
 def find_equilibria(
-    ode: AutonomousSystem, start: Array, starts: int | None
+    ode: AutonomousSystem, layout: Layout, start: Array, starts: int | None
 ) -> tuple[EquilibriumSearch, Array, list[bool]]:
     """The search, the equilibria in order, and which stand for a continuum."""
     if ode.size > MAX_COMPARTMENTS:
@@ -123,7 +127,7 @@ def find_equilibria(
     if starts is None:
         starts = int(np.clip(2e5 / ode.size**2, 6, 200))
     with np.errstate(all="ignore"):
-        search = EquilibriumSearch(ode, start)
+        search = EquilibriumSearch(ode, layout, start)
         found: list[tuple[Array, bool]] = []
         families = set()
         for x in search.run(whole_number(starts, "starts", 2, 100_000)):
@@ -134,6 +138,21 @@ def find_equilibria(
                 families.add(family)
     found.sort(key=lambda each: (each[0][ode.infected].sum(), np.count_nonzero(each[0]), *each[0]))
     return search, np.reshape([x for x, _ in found], (-1, ode.size)), [c for _, c in found]
+
+
+def with_sinks(ode: AutonomousSystem, x: Array, start: Array) -> Array:
+    """A sink that keeps filling has no value at rest. One that does not keeps its initial value."""
+    return np.where(ode.filling(x), np.nan, np.where(ode.idle, start, x))
+
+
+def jacobians(ode: AutonomousSystem, layout: Layout, x: Array) -> Array:
+    """Where others live, nobody is infected in a stratum where nobody is."""
+    slopes, vacant = ode.jacobian(x), layout.vacant(x) & x.any(axis=1, keepdims=True)
+    if vacant.any():
+        new = ode.slopes("transmission", ode.system.infections, x)
+        slopes = np.where(vacant[..., None], slopes - new, slopes)
+        slopes[~vacant[..., None] & vacant[:, None]] = 0
+    return slopes
 
 
 def free_directions(conserved: Array) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from tbframe.analysis.autonomous import AutonomousSystem, adjustable
-from tbframe.analysis.reproduction import infection_system, report_trouble, reproduction
+from tbframe.analysis.reproduction import infection_system, reproduction
+from tbframe.analysis.trouble import report_trouble
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder

@@ -12,6 +12,7 @@ import xarray as xr
 
 from tbframe.analysis.autonomous import AutonomousSystem
 from tbframe.analysis.disease_free import cured
+from tbframe.analysis.layout import fixed_layout
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.lowering import lower_model
 from tbframe.errors import InputError, TbframeError, TbframeWarning, listing, suggest
@@ -113,7 +114,7 @@ class _Kit:
         growth, noise = ode.rates(self.x).sum(axis=1), 1e-10 * ode.gross_rates(self.x).sum(axis=1)
         early = copy.copy(ode)
         early.time = self.times[0]
-        healthy = cured(early, self.x)
+        healthy = cured(fixed_layout(early, self.x), self.x)
         if (growth > ode.rates(healthy).sum(axis=1) + noise).any():
             yield "the population grows faster with infection than without: a flow creates people"
         system = lower_model(model, frozenset(model.parameters))

@@ -22,6 +22,13 @@ def with_births(births="mu*N", extra=(), **changes):
     return sir(**{"parameters": {"beta": 0.5, "gamma": 0.25, "mu": 0.01}, "flows": flows} | changes)
 
 
+def by_density(births):
+    return [
+        {"from": "S", "to": "I", "rate": "S*I", "infection": True},
+        *with_births(births).flows[1:],
+    ]
+
+
 def reinfection(beta=30.0, people=1e6):
     """Exogenous reinfection of the latent, which keeps TB endemic below R0 = 1."""
     model = tb.load_model(EXAMPLES / "reinfection.toml")
@@ -100,8 +107,8 @@ def test_a_batch_marks_what_has_no_r0():
     [
         (sir(infected=[], flows=[{"from": "S", "to": "I", "rate": "S"}]), "infected = "),
         (sir(flows=[{"from": "S", "to": "I", "rate": "S*I"}]), "infection = true"),
-        (with_births("2*mu*N"), "never settles"),
-        (with_births("0"), "dies out"),
+        (with_births(flows=by_density("2*mu*N")), "keeps growing"),
+        (with_births(flows=by_density("0")), "dies out"),
         (with_births(extra=[{"to": "I", "rate": 1}]), "even when nobody is"),
         (with_births(extra=[{"from": "S", "to": "I", "rate": "S*I"}]), "without any flow marked"),
         (sir(flows=sir().flows[:1]), "singular"),

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from xarray.indexes import PandasIndex
 
 from tbframe._version import RESULT_FORMAT
 from tbframe.errors import InputError
 from tbframe.model.model import Model
+from tbframe.results.assembly import dataset
 from tbframe.results.kinds import Kind
 from tbframe.results.provenance import TABLES, GivenBatch, GivenValue, versions
 from tbframe.typing import Array
@@ -39,7 +37,7 @@ class ResultBuilder:
     def __init__(self, inputs: GivenBatch, kind: Kind, settings: Mapping[str, Any]) -> None:
         self.inputs, self.model = inputs, inputs.model
         self.variables: dict[str, xr.Variable] = {}
-        self.coords: dict[str, xr.Variable] = dict(inputs.coords)
+        self.coords: dict[str, xr.Variable] = {n: c.copy() for n, c in inputs.coords.items()}
         self.attrs: dict[str, Any] = {
             "tbframe_format": RESULT_FORMAT,
             "kind": kind.value,
@@ -50,7 +48,6 @@ class ResultBuilder:
             "versions": versions(),
         }
         self._times: Array | None = None
-        self._indexes: dict[str, PandasIndex] = {}
         for argument in {given.argument for given in inputs.given.values()}:
             some = (given for given in inputs.given.values() if given.argument == argument)
             self.attrs[argument] = json.dumps({given.name: self._record(given) for given in some})
@@ -63,6 +60,7 @@ class ResultBuilder:
         if not given.dims:
             return entry | {"values": given.data.tolist()} if entry else given.data.tolist()
         name = given.name if given.argument == "parameters" else f"{given.argument}_{given.name}"
+        name = name.replace("/", "|")  # A label may have one, and a name in netCDF may not.
         knots = (f"{given.name}_knot",) if entry else ()
         dims = (*given.dims, *knots, *model.dims(given.name))
         coord = xr.Variable(dims, given.data.copy(), variable_attrs(model, given.name))
@@ -79,8 +77,7 @@ class ResultBuilder:
         self._times = times
 
     def label(self, dim: str, labels: Sequence[str]) -> None:
-        self._indexes[dim], data = _index(dim, tuple(labels))
-        self.coords[dim] = xr.IndexVariable((dim,), data, fastpath=True)
+        self.coords[dim] = xr.Variable((dim,), np.array(labels, object), fastpath=True)
 
     def add(
         self, name: str, dims: tuple[str, ...], data: Any, attrs: dict[str, Any] | None = None
@@ -106,33 +103,10 @@ class ResultBuilder:
             if name in self.coords[name].dims:
                 raise InputError(f"the result needs the name {name!r} for itself; rename yours")
         coords = {name: coord for name, coord in self.coords.items() if name not in self.variables}
-        if _DIRECT and not self.inputs.coords:
-            return self._assemble(coords)
         if self._times is not None:
-            coords["time"] = xr.Variable("time", self._times, time_attrs(self.model))
-        return xr.Dataset(self.variables, coords, self.attrs)
-
-    def _assemble(self, coords: dict[str, Any]) -> xr.Dataset:
-        """Without xarray's constructor, which takes longer than a run and has nothing to align."""
-        indexes = self._indexes
-        for name, coord in coords.items():
-            if coord.dims == (name,) and name not in indexes:
-                indexes[name] = PandasIndex.from_variables({name: coord}, options={})
-                coords[name] = indexes[name].create_variables({name: coord})[name]
-        if self._times is not None:
-            indexes["time"], data = _index("time", self._times.tobytes())
-            coords["time"] = xr.IndexVariable(
-                ("time",), data, time_attrs(self.model), fastpath=True
+            coords["time"] = xr.Variable(
+                ("time",), self._times.copy(), time_attrs(self.model), fastpath=True
             )
-        return _DIRECT(self.variables | coords, set(coords), None, self.attrs, indexes)
-
-
-@lru_cache(maxsize=32)
-def _index(dim: str, labels: bytes | tuple[str, ...]) -> tuple[PandasIndex, Any]:
-    """For times as bytes, or for words."""
-    values = np.frombuffer(labels).copy() if isinstance(labels, bytes) else np.array(labels, object)
-    index = PandasIndex(pd.Index(values, values.dtype, name=dim), dim)
-    return index, index.create_variables()[dim]._data
-
-
-_DIRECT: Any = getattr(xr.Dataset, "_construct_direct", None)
+        if self.inputs.coords:
+            return xr.Dataset(self.variables, coords, self.attrs)
+        return dataset(self.variables, coords, self.attrs)

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from tbframe.compiler.derivatives import along_states
 from tbframe.compiler.graph import SEGMENT, TIME
-from tbframe.errors import InputError, suggest
-from tbframe.model.expressions import normal
+from tbframe.errors import InputError
+from tbframe.model.elements import known_key, suggest_key, whole_name
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
 from tbframe.results.builder import ResultBuilder
@@ -183,11 +183,14 @@ class AutonomousSystem:
 
 
 def adjustable(model: Model, name: str) -> tuple[str, str, Any]:
-    """A parameter or control: its name, the argument that sets it, and its entry."""
-    name, known = normal(str(name)), {**model.parameters, **model.controls}
-    if name not in known:
-        raise InputError(f"{model.name} has no parameter {name!r}. {suggest(name, known)}")
-    return name, "parameters" if name in model.parameters else "controls", known[name]
+    """A parameter, control or element: its name, the argument that sets it, and its entry."""
+    known = {**model.parameters, **model.controls}
+    if (key := known_key(model, name, known)) is None:
+        raise InputError(
+            f"{model.name} has no parameter {name!r}. {suggest_key(model, name, known)}"
+        )
+    whole = whole_name(key)
+    return key, "parameters" if whole in model.parameters else "controls", known[whole]
 
 
 def solve_each(matrices: Array, sides: Array) -> Any:

@@ -109,7 +109,9 @@ class Layout:
     def populations(self, coupled: Mask) -> list[Mask]:
         """The uninfected, in groups that neither flows nor this matrix of dependence join."""
         rows = np.flatnonzero(~self.final).tolist()
-        numbers = components(rows, [*self.edges, *((a, b) for a, b in np.argwhere(coupled).tolist())])
+        numbers = components(
+            rows, [*self.edges, *((a, b) for a, b in np.argwhere(coupled).tolist())]
+        )
         labels = np.array([numbers.get(row, -1) for row in range(len(self.infected))])
         return [
             (labels == each) & ~self.infected

@@ -11,6 +11,7 @@ from tbframe.analysis.autonomous import AutonomousSystem, adjustable
 from tbframe.analysis.reproduction import infection_system, reproduction
 from tbframe.analysis.trouble import report_trouble
 from tbframe.errors import InputError, listing, warn
+from tbframe.model.elements import overlaid
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind
@@ -32,7 +33,7 @@ class ParameterScan:
         values = values | route_values(
             model, values["parameters"], values["initial"], values["controls"]
         )
-        values[argument][self.name] = self.now
+        values[argument] = overlaid(values[argument], {self.name: self.now})
         if self.given:
             values["initial"] = None
         self.ode = infection_system(model, **values, time=time)
@@ -105,7 +106,7 @@ def threshold(
         The model, from `load_model` or `Model`.
     parameter : str
         The parameter or control to vary. If it has dimensions, all its elements take the same
-        value.
+        value, unless one is named, as in ``"k[child]"``.
     bounds : (float, float), optional
         Where to look. By default, its whole range.
     parameters : mapping or Dataset, optional

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from tbframe.analysis.reproduction import r0
 from tbframe.batch import designs
 from tbframe.errors import InputError, SolverError, optional, suggest, warn
+from tbframe.model.elements import overlaid
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind
@@ -108,7 +109,9 @@ def global_sensitivity(
         shares = sampler.sample(problem, runs, calc_second_order=False, seed=seed + 1)
         design = designs.spread(ranges, shares)
     varied = route_values(model, design, None, None)
-    found = _outcome(model, outcome, {key: fixed[key] | varied[key] for key in fixed} | options)
+    found = _outcome(
+        model, outcome, {key: overlaid(fixed[key], varied[key]) for key in fixed} | options
+    )
     if found.shape != (design.sizes["run"],):
         raise InputError(f"the outcome must be one number for each run, not of shape {found.shape}")
     good = np.isfinite(found)

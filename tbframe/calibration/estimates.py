@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from tbframe.errors import InputError, suggest
-from tbframe.model.expressions import normal
+from tbframe.errors import InputError
+from tbframe.model.elements import whole_name
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
 from tbframe.results.provenance import TABLES
 from tbframe.solve.arguments import by_argument
-from tbframe.solve.problem import Problem
+from tbframe.solve.problem import Problem, is_computed
 from tbframe.typing import Array
 
 MAX_ESTIMATES = 200
@@ -30,18 +31,15 @@ class Estimates:
         self.places: list[tuple[str, str, int]] = []
         self.labels: list[str] = []
         bounds = []
-        for key, span in estimate.items():
-            name = normal(str(key).partition("[")[0].strip())
-            argument = next(
-                a for a, has in by_argument(model, {name: 0}, "estimate").items() if has
-            )
+        for given, span in estimate.items():
+            sorted_ = by_argument(model, {given: 0}, "estimate")
+            argument, key = next((a, key) for a, keys in sorted_.items() for key in keys)
+            name = whole_name(key)
             entry, labels = getattr(model, TABLES[argument])[name], element_labels(model, name)
             if getattr(entry, "times", ()):
                 raise InputError(f"estimate: {name} is a series; name its values as parameters")
-            if "[" in str(key) and key not in labels:
-                raise InputError(f"estimate: there is no {key!r}. {suggest(key, labels)}")
             for element, label in enumerate(labels):
-                if key == label or "[" not in str(key):
+                if key in (label, name):
                     if label in self.labels:
                         raise InputError(f"estimate: {label} is given twice")
                     self.places.append((argument, name, element))
@@ -62,8 +60,8 @@ class Estimates:
         system, given = problem.system, problem.inputs.given
         if problem.inputs.sizes:
             raise InputError("fit takes one set of values, not a batch")
-        for argument, name, _ in self.places:
-            if name in given and given[name].times is not None:
+        for (argument, name, _), label in zip(self.places, self.labels, strict=True):
+            if any(key in given and given[key].times is not None for key in (name, label)):
                 raise InputError(f"estimate: {name} is given as a series, so has no one value")
             nodes = system.nodes(name)
             if argument == "initial":
@@ -78,11 +76,18 @@ class Estimates:
         arrays = {n: np.tile(a.ravel(), (*lead, 1)) for n, a in self._whole.items()}
         for index, (_, name, element) in enumerate(self.places):
             arrays[name][..., element] = theta[..., index]
-        for argument, name, _ in self.places:
-            whole = arrays[name].reshape(lead + self.model.shape(name))
-            values[argument][name] = (
-                xr.DataArray(whole, dims=(*dims, *self.model.dims(name))) if dims else whole
-            )
+        counts = Counter(name for _, name, _ in self.places)
+        for index, (argument, name, _) in enumerate(self.places):
+            key, data = name, arrays[name].reshape(lead + self.model.shape(name))
+            values[argument].pop(self.labels[index], None)
+            if (
+                counts[name] < self._whole[name].size
+                and name not in self.values[argument]
+                and is_computed(self.model, name)
+            ):
+                key, data = self.labels[index], theta[..., index]  # The others go on following.
+            own = self.model.dims(key)
+            values[argument][key] = xr.DataArray(data, dims=(*dims, *own)) if dims else data
         return Problem(self.model, **values)
 
 

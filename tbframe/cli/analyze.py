@@ -70,8 +70,8 @@ def analyze(
 
 
 def _scan(text: str, option: str) -> dict[str, Any]:
-    name, _, span = text.partition("=")
-    return {"parameter": name.strip(), "bounds": options.span(span, option) if span else None}
+    name, span = options.split(text)
+    return {"parameter": name, "bounds": options.span(span, option) if span else None}
 
 
 def _latex(result: xr.Dataset, model: tb.Model) -> str:

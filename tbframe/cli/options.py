@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ import click
 from tbframe.compiler.lowering import lower_model
 from tbframe.errors import InputError, ModelError
 from tbframe.files import check_writable
+from tbframe.model.elements import overlaid
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
 from tbframe.solve.arguments import by_argument
@@ -99,11 +101,19 @@ def number(text: str, place: str) -> float:
     return lower_model(constant).defaults[0]
 
 
+def split(assignment: str) -> tuple[str, str]:
+    """NAME=VALUE, where a label in the name may hold an equals sign, as in k[>=15]=3."""
+    if parts := re.fullmatch(r"([^=\[]*\[.*?\])\s*(?:=(.*))?", assignment.strip(), re.S):
+        return parts[1], (parts[2] or "").strip()
+    name, _, value = assignment.partition("=")
+    return name.strip(), value.strip()
+
+
 def pairs(assignments: Iterable[str], option: str) -> dict[str, str]:
     found = {}
     for assignment in assignments:
-        name, equals, value = (part.strip() for part in assignment.partition("="))
-        if not (name and equals and value):
+        name, value = split(assignment)
+        if not (name and value):
             raise InputError(f"{option} {assignment}: expected NAME=VALUE")
         if normal(name) in found:
             raise InputError(f"{option}: {name} is given twice")
@@ -130,6 +140,10 @@ def assigned(
 def changed(model: Model, assignments: Sequence[str]) -> Model:
     """The model with --set written into it. For a control that is its default."""
     values = assigned(model, assignments)
+    for key in (key for key in values["controls"] if "[" in key):
+        raise InputError(
+            f"--set {key}: a model holds one default for all the elements of a control"
+        )
     defaults = {n: replace(model.controls[n], default=v) for n, v in values.pop("controls").items()}
     return model.with_values(**values).replace(controls={**model.controls, **defaults})
 
@@ -151,7 +165,7 @@ def load(source: str, assignments: Sequence[str]) -> tuple[Model, dict[str, dict
     with open_result(source, lazy=True) as result:
         model = stated_model(result, source)
         fresh = assigned(model, assignments)
-        return model, {key: given_values(result, key) | fresh[key] for key in fresh}
+        return model, {key: overlaid(given_values(result, key), fresh[key]) for key in fresh}
 
 
 def numbers(text: str, place: str) -> list[float]:

@@ -12,6 +12,7 @@ import xarray as xr
 import tbframe as tb
 from tbframe.cli import display, options
 from tbframe.errors import InputError
+from tbframe.model.elements import overlaid
 from tbframe.reporting.presentations import summary_of
 from tbframe.reporting.thinning import thinned
 from tbframe.solve.arguments import route_values
@@ -90,12 +91,14 @@ def sweep(
         designs.append(tb.scenarios(scenarios))
     if ranges:
         designs.append((tb.sobol if sobol else tb.latin_hypercube)(ranges, runs=count, seed=seed))
-    taken = set(options.pairs(assignments, "--set"))
+    taken = {key for table in options.assigned(model, assignments).values() for key in table}
     for design in designs:
         for argument, table in route_values(model, design, None, None).items():
             for name in sorted(taken & table.keys()):
                 raise InputError(f"{name} is given twice; set it or vary it in one way")
-            values[argument] |= table
+            values[argument] = overlaid(values[argument], table) | {
+                k: v for k, v in values[argument].items() if k in taken
+            }
             taken |= table.keys()
     arguments |= values | {"summaries": options.words(kept or ""), "chunk": chunk}
     with display.progress("runs") as progress:

@@ -26,7 +26,7 @@ def lower_model(
 ) -> System:
     """A new system, on a graph of its own.
 
-    `given` names the computed parameters and initial values that a caller overrides with
+    `given` names the computed values, and the elements, that a caller overrides with
     constants. `scheduled` holds (name, interpolation) for what a caller gives as a series.
     Unless it is wanted `as_written`, to print or export, S*I/N is 0 in a stratum where nobody is.
     """
@@ -144,10 +144,7 @@ class _Lowering:
             labels = [f"the initial value of {label}" for label in labels]
         bounds = entry.min, getattr(entry, "max", math.inf)
         if name in self._scheduled:
-            step = self._scheduled[name] == "step"
-            nodes = [
-                system.add_table(Table(name, i, bounds=bounds), step) for i in range(len(labels))
-            ]
+            nodes = [self._table(name, index, bounds) for index in range(len(labels))]
         elif value is None and name not in self._given:
             assert isinstance(entry, Parameter)
             nodes = self._series(name, entry)
@@ -160,9 +157,28 @@ class _Lowering:
                 else:
                     nodes.append(g("add", node, system.add_input(0.0)))
             system.inputs[name] = range(first, len(system.defaults))
-            pairs = zip(labels, nodes, strict=True)
-            system.checks += [Check(a, b, *bounds) for a, b in pairs if g.levels[b] <= RUN]
+        for index, key in enumerate(element_labels(self.model, name) if entry.dims else ()):
+            if key in self._scheduled:
+                nodes[index] = self._table(key, 0, bounds)
+            elif key in self._given:
+                nodes[index] = self._element(name, key, index)
+            system.elements[key] = nodes[index]
+        pairs = zip(labels, nodes, strict=True)
+        system.checks += [Check(a, b, *bounds) for a, b in pairs if g.levels[b] <= RUN]
         return self._field(name, nodes)
+
+    def _table(self, name: str, index: int, bounds: tuple[float, float]) -> int:
+        table = Table(name, index, bounds=bounds)
+        return self.system.add_table(table, self._scheduled[name] == "step")
+
+    def _element(self, name: str, key: str, index: int) -> int:
+        """One that a caller gives, while the rest of its value stays as the model computes it."""
+        system = self.system
+        if name not in system.inputs:
+            system.add_input(0.0)
+        row = system.inputs[name][index] if name in system.inputs else len(system.defaults) - 1
+        system.inputs[key] = range(row, row + 1)
+        return self.graph.load("p", row)
 
     def _series(self, name: str, entry: Parameter) -> list[int]:
         g, system, nodes = self.graph, self.system, []

@@ -91,6 +91,8 @@ class System:
     """The rate of new infections into each compartment."""
     inputs: dict[str, range] = field(default_factory=dict)
     """Each name's rows of p. That of a computed value is an offset, so it has a derivative."""
+    elements: dict[str, int] = field(default_factory=dict)
+    """The node of each element, such as k[child], of a value that has dimensions."""
     rows: dict[str, range] = field(default_factory=dict)
     """Each variable's rows among the states followed by the outputs."""
     added_integrals: Sequence[range] = ()
@@ -107,6 +109,8 @@ class System:
 
     def nodes(self, source: Source) -> list[int]:
         """The elements of a name, or of any expression in the model's names, in row-major order."""
+        if isinstance(source, str) and source in self.elements:
+            return [self.elements[source]]
         return self.scope.lower(source).flat()
 
     def movements(self) -> list[Movement]:

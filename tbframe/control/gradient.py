@@ -11,6 +11,7 @@ import xarray as xr
 from tbframe.control import costs
 from tbframe.errors import InputError, SolverError, warn
 from tbframe.model.checks import dims_of
+from tbframe.model.elements import whole_name
 from tbframe.model.entries import Objective, Source
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
@@ -91,9 +92,14 @@ def gradient(
     stated = Inputs(model, parameters, initial, fixed)
     if stated.sizes:
         raise InputError("gradient takes one run, not a batch")
+    for key, given in stated.given.items():
+        if (name := whole_name(key)) == key or given.argument != "parameters":
+            continue
+        if given.times is not None or name not in Problem(model, parameters).system.inputs:
+            raise InputError(f"gradient: give {name} whole, as its elements are part of a series")
     edges = costs.edges_of(model, intervals)
     times, plans = _as_series(stated, edges)
-    problem = costs.with_costs(Problem(model, parameters, initial, fixed | plans), objective)
+    problem = costs.with_costs(Problem(model, parameters, initial, plans), objective)
     adjoint = _accurate(problem, edges, dt)
     cost = problem.system.added_integrals[0].start
     adjoint.backward(np.eye(1, cost + 1, cost)[0], np.array([[[0.0], [1.0]]]))
@@ -128,7 +134,7 @@ def gradient(
 
 
 def _as_series(inputs: Inputs, edges: Array) -> tuple[Array, dict[str, Any]]:
-    """The controls' common times, and a series on them for each control that has none."""
+    """The controls' common times, and each control as a series on them."""
     given = {name: g for name, g in inputs.given.items() if g.argument == "controls"}
     series = [g.times for g in given.values() if g.times is not None]
     times = series[0] if series else edges[:-1]
@@ -136,9 +142,12 @@ def _as_series(inputs: Inputs, edges: Array) -> tuple[Array, dict[str, Any]]:
         raise InputError("controls: give every series on the same times")
     plans = {}
     for name, control in inputs.model.controls.items():
-        if name not in given or given[name].times is None:
-            value = given[name].data if name in given else np.array(control.default)
-            plans[name] = {"times": times, "values": np.repeat(value[None], len(times), axis=0)}
+        own = [g for key, g in given.items() if whole_name(key) == name]
+        kinds = {g.interpolation for g in own if g.times is not None} or {"step"}
+        if len(kinds) > 1:
+            raise InputError(f"controls: give every element of {name} the same interpolation")
+        values = inputs.stepwise(name, times, control.default)
+        plans[name] = {"times": times, "values": values, "interpolation": kinds.pop()}
     return times, plans
 
 

@@ -12,6 +12,7 @@ from tbframe.control import costs
 from tbframe.control.optimization import ControlOptimization, Options
 from tbframe.control.result import control_result
 from tbframe.errors import InputError, listing, suggest, warn
+from tbframe.model.elements import whole_name
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
 from tbframe.solve.arguments import route_values
@@ -132,14 +133,20 @@ def active_controls(model: Model, active: Sequence[str] | None, fixed: dict[str,
         raise InputError(
             f"{model.name} has no controls. Add [controls], and use them in its rates."
         )
+    held = set(map(whole_name, fixed))
     if active is None:
-        active = [name for name in model.controls if name not in fixed]
+        active = [name for name in model.controls if name not in held]
+        if partly := sorted(held - fixed.keys()):
+            warn(
+                f"a control is optimised whole or not at all, so the elements of {listing(partly)} "
+                "that were not given stay at their defaults"
+            )
     several = isinstance(active, Iterable) and not isinstance(active, str)
     wanted = [normal(str(name)) for name in (active if several else [active])]
     for name in wanted:
         if name not in model.controls:
             raise InputError(f"active: unknown control {name!r}. {suggest(name, model.controls)}")
-        if name in fixed:
+        if name in held:
             raise InputError(f"{name} is both active and fixed by a given value; choose one")
     if not wanted:
         raise InputError(f"no control is active; choose from {listing(model.controls)}")
@@ -148,17 +155,8 @@ def active_controls(model: Model, active: Sequence[str] | None, fixed: dict[str,
 
 def _start(model: Model, names: list[str], edges: Array, guess: Values) -> Array:
     """The guess on each interval, or NaN where there is none."""
-    given = Inputs(model, controls=guess).given if guess is not None else {}
-    parts = []
-    for name in names:
-        shape = (len(edges) - 1, *model.shape(name))
-        value: Any = np.nan
-        if name in given:
-            if given[name].dims:
-                raise InputError(f"guess: {name} may not vary over a batch")
-            value = given[name].data
-            if (times := given[name].times) is not None:
-                middles = (edges[1:] + edges[:-1]) / 2
-                value = value[np.maximum(np.searchsorted(times, middles, "right") - 1, 0)]
-        parts.append(np.broadcast_to(value, shape).ravel())
-    return np.concatenate(parts)
+    inputs, middles = Inputs(model, controls=guess), (edges[1:] + edges[:-1]) / 2
+    for name, given in inputs.given.items():
+        if given.dims and whole_name(name) in names:
+            raise InputError(f"guess: {name} may not vary over a batch")
+    return np.concatenate([inputs.stepwise(name, middles, np.nan).ravel() for name in names])

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 import tomli_w
 from numpy.typing import ArrayLike
 
 from tbframe.errors import ModelError, suggest
 from tbframe.model import checks, printing, schema
+from tbframe.model.elements import known_key, position, suggest_key, whole_name
 from tbframe.model.entries import (
     Compartment,
     Control,
@@ -63,8 +66,8 @@ class Model(ModelTables):
     dimensions : mapping, optional
         The labels of each dimension, such as age groups.
     compartments : mapping
-        Each compartment's initial value, or a mapping with ``value`` and perhaps ``dims`` and
-        ``min``.
+        Each compartment's initial value, or a mapping with ``value`` and perhaps ``dims``,
+        ``min`` and ``role``.
     parameters : mapping, optional
         A number or an expression for each, or a mapping with ``value``, ``min``, ``max`` and
         ``dims``, or a time series with ``times`` and ``values``.
@@ -192,7 +195,8 @@ class Model(ModelTables):
         Parameters
         ----------
         parameters : mapping, optional
-            A number, an expression or a time series for each parameter to change.
+            A number, an expression or a time series for each parameter to change. A key such as
+            ``"k[child]"`` changes one element.
         initial : mapping, optional
             A number or an expression for each compartment to change.
 
@@ -201,17 +205,51 @@ class Model(ModelTables):
         Model
             The new model, checked afresh.
         """
-        tables = {}
+        tables = {key: dict(getattr(self, key)) for key in ("parameters", "compartments")}
         for key, values in (("parameters", parameters), ("compartments", initial)):
-            table = tables[key] = dict(getattr(self, key))
-            for name, value in (values or {}).items():
-                if name not in table:
-                    raise ModelError(f"{key}: unknown name {name!r}. {suggest(name, table)}")
+            table = tables[key]
+            for given, value in sorted(
+                (values or {}).items(), key=lambda item: "[" in str(item[0])
+            ):
+                if (label := known_key(self, given, getattr(self, key))) is None:
+                    hint = suggest_key(self, given, getattr(self, key))
+                    raise ModelError(f"{key}: unknown name {given!r}. {hint}")
+                name, kind = whole_name(label), Parameter if key == "parameters" else Compartment
                 keys = dataclasses.asdict(table[name])
+                if label != name:
+                    value = self._with_element(keys, label, value, tables["parameters"])
                 for stale in ("value", "times", "values", "source", "assumed"):
                     keys.pop(stale, None)
-                table[name] = keys | dict(value if isinstance(value, Mapping) else {"value": value})
+                with schema.at(f"{key}.{name}"):
+                    keys |= dict(value if isinstance(value, Mapping) else {"value": value})
+                    table[name] = schema.record(kind, keys)
         return self.replace(**tables)
+
+    def _with_element(
+        self, entry: dict[str, Any], label: str, value: object, parameters: dict[str, Any]
+    ) -> Entry:
+        """An entry's value or series with one element changed. The others follow what they did."""
+        with schema.at(label):
+            new = schema.source(value)
+        name = whole_name(label)
+        chosen = (np.arange(math.prod(self.shape(name))) == position(self, label)).reshape(
+            self.shape(name)
+        )
+
+        def changed(old: Any) -> Any:
+            if isinstance(old, str) and checks.dims_of(self, old, label):
+                mask = f"{name}_set_{position(self, label)}"
+                while mask in self._axes:
+                    mask += "_"
+                parameters[mask] = Parameter(
+                    schema.record(Parameter, 1.0 * chosen).value, dims=entry["dims"]
+                )
+                return f"where({mask}, {new}, {old})"
+            return np.where(chosen, np.array(new, object), np.array(old, object)).tolist()
+
+        if entry.get("times"):
+            return {"times": entry["times"], "values": list(map(changed, entry["values"]))}
+        return {"value": changed(entry["value"])}
 
     def to_dict(self) -> dict[str, Any]:
         """The model as plain dictionaries and lists.

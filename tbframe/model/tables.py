@@ -56,7 +56,7 @@ class ModelTables:
         tuple of str
             Their names. That of a matrix's columns ends in a prime, as in ``age'``.
         """
-        return self._axes[name]
+        return () if "[" in name else self._axes[name]
 
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape of anything named in the model.
@@ -71,7 +71,7 @@ class ModelTables:
         tuple of int
             The number of labels in each of its `dims`.
         """
-        return shape(self.dimensions, dims) if (dims := self._axes[name]) else ()
+        return shape(self.dimensions, dims) if (dims := self.dims(name)) else ()
 
 
 def element_labels(model: ModelTables, name: str) -> list[str]:

@@ -33,7 +33,7 @@ from tbframe.reporting.parts import Caution, Code, Equations, Table
 from tbframe.reporting.presentations import PRESENTATIONS, presentation_of
 from tbframe.reporting.thinning import thinned
 from tbframe.results.kinds import WITHOUT_MODEL, Kind, kind_of
-from tbframe.results.provenance import TABLES, recorded, stated_model, versions
+from tbframe.results.provenance import held_values, recorded, stated_model, versions
 from tbframe.results.storage import as_dataset, open_result
 from tbframe.solve.simulation import simulate
 from tbframe.typing import PathLike
@@ -125,19 +125,10 @@ def _opened(source: object) -> Model | xr.Dataset:
 
 def _model_of(result: xr.Dataset) -> tuple[Model, dict[str, Any], list[Any]]:
     """The model at a result's values, its fixed controls, and notes of what it cannot hold."""
-    values = {key: recorded(result, key) for key in TABLES}
-    varied = [
-        n
-        for t in values.values()
-        for n, v in t.items()
-        if isinstance(v, dict) and "coordinate" in v
-    ]
-    values = {
-        key: {n: v for n, v in table.items() if n not in varied} for key, table in values.items()
-    }
+    values, varied = held_values(result)
     for label in result["parameter"].values if kind_of(result) is Kind.FIT else ():
         for table in (values["parameters"], values["initial"]):
-            if label in table:
+            if label in table and "[" not in label:
                 table[label] = {"value": table[label], "source": "fitted"}
     controls, notes = values.pop("controls"), list[Any]()
     if varied:

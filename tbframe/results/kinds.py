@@ -50,3 +50,7 @@ def require_kind(result: object, kinds: Kind | tuple[Kind, ...], message: str) -
     wanted = kinds if isinstance(kinds, tuple) else (kinds,)
     if not isinstance(result, xr.Dataset) or kind_of(result) not in wanted:
         raise InputError(message)
+
+
+AT_REST = (Kind.EQUILIBRIA, Kind.ANALYSIS, Kind.BIFURCATION, Kind.DISEASE_FREE_STATE)
+"""The kinds whose compartments are at an equilibrium."""

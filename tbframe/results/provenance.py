@@ -5,20 +5,29 @@ from __future__ import annotations
 import json
 import platform
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any, Protocol
 
+import numpy as np
 import xarray as xr
 
 from tbframe._version import __version__
 from tbframe.errors import InputError
+from tbframe.model.elements import known_key, overlaid, position, whole_name
 from tbframe.model.file import from_toml
 from tbframe.model.model import Model
+from tbframe.results.kinds import ESTIMATES, Kind, kind_of
 from tbframe.typing import Array
 
 TABLES = {"parameters": "parameters", "initial": "compartments", "controls": "controls"}
 """For each argument that takes values, the table of the model that has their names."""
+# What a fit and a posterior hold for themselves, though a model may have a value of the same name.
+_OWN_DIMS = frozenset({"parameter", "other_parameter", "observation", "noise_term"})
+_OWN_VARIABLES = {
+    Kind.FIT: {"converged", "sum_of_squares", "log_likelihood", "aic", "starts_agreeing"},
+    Kind.POSTERIOR: {"converged", "log_posterior", "acceptance", "failed_runs", "r0"},
+}
 
 
 @dataclass
@@ -57,7 +66,10 @@ def stated_model(result: xr.Dataset | xr.DataArray, origin: str = "the result") 
     """The model as it was stated, before any values that the call gave."""
     if not isinstance(result.attrs.get("model"), str):
         raise InputError(f"{origin} does not hold a model")
-    return from_toml(result.attrs["model"], origin)
+    return _parsed(result.attrs["model"], origin)
+
+
+_parsed = lru_cache(maxsize=8)(from_toml)
 
 
 def recorded(result: xr.Dataset | xr.DataArray, key: str) -> dict[str, Any]:
@@ -79,4 +91,54 @@ def given_values(result: xr.Dataset | xr.DataArray, argument: str) -> dict[str, 
                 value = value.assign_coords(time=entry["times"])
                 value = value.assign_attrs(interpolation=entry["interpolation"])
             values[name] = value
+    if kind_of(result) in ESTIMATES and isinstance(result, xr.Dataset):
+        return overlaid(values, _assigned(result, argument, values))
     return values
+
+
+def held_values(result: xr.Dataset) -> tuple[dict[str, dict[str, Any]], list[str]]:
+    """By argument, the given values that a model can hold, and then the names of the others."""
+    values, others = dict[str, dict[str, Any]](), []
+    for argument in TABLES:
+        table = values[argument] = {}
+        for name, value in given_values(result, argument).items():
+            if isinstance(value, xr.DataArray):
+                own = stated_model(result).dims(name)
+                if not set(value.dims) <= set(own):
+                    others.append(name)
+                    continue
+                labels = {d: list(stated_model(result).dimensions[d.rstrip("'")]) for d in own}
+                value = (
+                    value.broadcast_like(xr.Dataset(coords=labels))
+                    .sel(labels)
+                    .transpose(*own)
+                    .values.tolist()
+                )
+            if isinstance(value, dict) and "[" in name and argument != "controls":
+                others.append(name)
+            else:
+                table[name] = value
+    return values, others
+
+
+def _assigned(result: xr.Dataset, argument: str, made_with: dict[str, Any]) -> dict[str, Any]:
+    """What a caller has put onto a fit or a posterior since: new values, or other estimates."""
+    model, found = stated_model(result), {}
+    table = getattr(model, TABLES[argument])
+    # A posterior has its draws under their own names, which is where they are changed.
+    estimated = kind_of(result) is Kind.FIT and "estimate" in result
+    for label in np.ravel(result["parameter"]) if estimated else ():
+        if (name := whole_name(label)) in table:
+            at = 0 if label in made_with else position(model, label)
+            estimate = result["estimate"]
+            estimate = estimate.sel(parameter=label) if "parameter" in estimate.dims else estimate
+            if (estimate != np.ravel(made_with.get(label, made_with.get(name, np.nan)))[at]).any():
+                found[str(label)] = estimate.reset_coords(drop=True)
+    entries = (entry for key in TABLES for entry in recorded(result, key).values())
+    own = {entry.get("coordinate") for entry in entries if isinstance(entry, dict)}
+    own |= _OWN_VARIABLES[Kind(result.attrs["kind"])]
+    for name in map(str, result.variables):
+        foreign = name not in own and _OWN_DIMS.isdisjoint(result.variables[name].dims)
+        if foreign and (key := known_key(model, name, table)):
+            found[key] = result[name].reset_coords(drop=True)
+    return found

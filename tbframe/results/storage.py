@@ -14,7 +14,7 @@ from tbframe.errors import InputError, listing, warn
 from tbframe.files import check_writable, replacing
 from tbframe.model.model import Model
 from tbframe.results import netcdf
-from tbframe.results.provenance import recorded, stated_model
+from tbframe.results.provenance import held_values, recorded, stated_model
 from tbframe.typing import PathLike
 
 SUFFIXES = (".nc", ".csv")
@@ -142,13 +142,9 @@ def read_saved_model(path: Path) -> Model:
     """The model of a saved result, with the parameters and initial values that made it."""
     with open_result(path, lazy=True) as result:
         model = stated_model(result, str(path))
-        values = {key: recorded(result, key) for key in ("parameters", "initial")}
-        left_out = [*recorded(result, "controls"), *recorded(result, "settings").get("active", ())]
-    for table in values.values():
-        varied = [name for name, v in table.items() if isinstance(v, dict) and "coordinate" in v]
-        left_out += varied
-        for name in varied:
-            del table[name]
+        values, varied = held_values(result)
+        active = recorded(result, "settings").get("active", ())
+    left_out = [*values.pop("controls"), *active, *varied]
     if left_out:
         warn(
             f"{path} was made with values of {listing(left_out)} that a model cannot hold, as they "

@@ -7,10 +7,11 @@ from typing import Any
 
 import xarray as xr
 
-from tbframe.errors import InputError, listing, suggest, warn
-from tbframe.model.expressions import normal
+from tbframe.errors import InputError, listing, warn
+from tbframe.model.elements import known_key, overlaid, suggest_key, whole_name
 from tbframe.model.model import Model
-from tbframe.results.kinds import ESTIMATES, Kind, kind_of
+from tbframe.model.structure import structure
+from tbframe.results.kinds import AT_REST, ESTIMATES, Kind, kind_of
 from tbframe.results.provenance import TABLES, given_values
 from tbframe.typing import Values
 
@@ -35,21 +36,24 @@ def route_values(
             brought = _from_design(model, parameters)
         parameters = None
     given = zip(TABLES, (parameters, initial, controls), strict=True)
-    return {key: brought[key] | named(model, key, values) for key, values in given}
+    return {key: overlaid(brought[key], named(model, key, values)) for key, values in given}
 
 
 def _from_design(model: Model, design: xr.Dataset) -> dict[str, dict[str, Any]]:
-    """A grid's axes are values too. One that would clash with a result's variable is renamed."""
+    """Coordinates are values too. An axis that would clash with a result's variable is renamed."""
+    known = [name for table in TABLES.values() for name in getattr(model, table)]
     gridded = kind_of(design) is Kind.DESIGN
-    axes = [
-        str(d)
-        for d in design.dims
-        if gridded and d in design.coords and design[d].dtype.kind == "f"
+    coords = [
+        str(name)
+        for name, coord in design.coords.items()
+        if (gridded and name in design.dims and coord.dtype.kind == "f")
+        or (coord.dtype.kind in "iuf" and known_key(model, name, known))
     ]
     found = by_argument(
-        model, {name: design[name] for name in (*design.data_vars, *axes)}, "parameters"
+        model, {name: design[name] for name in (*design.data_vars, *coords)}, "parameters"
     )
-    clashing = (a for a in axes if a not in model.parameters or a in model.outputs)
+    axes = (name for name in coords if name in design.dims)
+    clashing = (a for a in axes if whole_name(a) not in model.parameters or a in model.outputs)
     names = {a: f"{key}_{a}" for a in clashing for key in found if a in found[key]}
     return {
         key: {
@@ -63,11 +67,13 @@ def by_argument(model: Model, values: Mapping[Any, Any], place: str) -> dict[str
     """Sorts values by name into `parameters`, `initial` and `controls`."""
     tables = {argument: getattr(model, table) for argument, table in TABLES.items()}
     known = [name for table in tables.values() for name in table]
-    values = {normal(str(name)): value for name, value in values.items()}
-    for name in values:
-        if name not in known:
-            raise InputError(f"{place}: {model.name} has no {name!r}. {suggest(name, known)}")
-    return {key: {n: v for n, v in values.items() if n in table} for key, table in tables.items()}
+    found: dict[str, dict[str, Any]] = {argument: {} for argument in tables}
+    for given, value in values.items():
+        if (key := known_key(model, given, known)) is None:
+            hint = suggest_key(model, given, known)
+            raise InputError(f"{place}: {model.name} has no {str(given)!r}. {hint}")
+        found[next(a for a, table in tables.items() if whole_name(key) in table)][key] = value
+    return found
 
 
 def named(model: Model, argument: str, values: Values) -> dict[str, Any]:
@@ -76,24 +82,30 @@ def named(model: Model, argument: str, values: Values) -> dict[str, Any]:
         return {}
     table = getattr(model, TABLES[argument])
     if isinstance(values, xr.Dataset) and "tbframe_format" in values.attrs:
-        values = _from_result(values, argument, table)
+        values = _from_result(model, values, argument)
     if not isinstance(values, Mapping):
         raise InputError(f"{argument} must map names to values, not be a {type(values).__name__}")
     found = {}
-    for key, value in values.items():
-        name = normal(str(key))
-        if name not in table:
-            other = next((a for a, t in TABLES.items() if name in getattr(model, t)), None)
-            hint = f"Pass it under {other}." if other else suggest(name, table)
-            raise InputError(f"{argument}: unknown name {name!r} in {model.name}. {hint}")
-        found[name] = value
+    for given, value in values.items():
+        if (key := known_key(model, given, table)) is None:
+            others = (a for a, t in TABLES.items() if known_key(model, given, getattr(model, t)))
+            other = next(others, None)
+            hint = f"Pass it under {other}." if other else suggest_key(model, given, table)
+            raise InputError(f"{argument}: unknown name {str(given)!r} in {model.name}. {hint}")
+        if key in found:
+            raise InputError(f"{argument}: {key} is given twice")
+        found[key] = value
     return found
 
 
-def _from_result(result: xr.Dataset, argument: str, table: Mapping[str, Any]) -> dict[str, Any]:
+def _from_result(model: Model, result: xr.Dataset, argument: str) -> dict[str, Any]:
     if kind_of(result) in ESTIMATES:
         return given_values(result, argument)
-    found = {name: result[name] for name in table if name in result.data_vars}
+    table = getattr(model, TABLES[argument])
+    found = {str(n): result[n] for n in result.data_vars if whole_name(str(n)) in table}
     if not found:
         raise InputError(f"{argument}: the result given holds none of {listing(table)}")
+    if argument == "initial" and kind_of(result) in AT_REST:
+        # A sink that keeps filling has no size at rest, and none matters to the others.
+        found |= {name: found[name].fillna(0) for name in structure(model).sinks & found.keys()}
     return found

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tbframe import _core
+from tbframe.model.elements import whole_name
 from tbframe.model.tables import state_labels
 from tbframe.solve.inputs import Inputs, out_of_range
 from tbframe.solve.kernel import CompiledSystem, Kernel
@@ -56,11 +57,16 @@ class JobArrays:
         for name, given in inputs.given.items():
             if not given.dims:
                 arrays.constants_named(name)[:] = given.data.ravel()
-        if varied := [given for given in inputs.given.values() if given.dims]:
+        # An element comes after its whole value, and overrides it in every run.
+        wholes = {name for name, given in inputs.given.items() if given.dims}
+        if varied := [g for n, g in inputs.given.items() if g.dims or whole_name(n) in wholes]:
             rows = [row for given in varied for row in arrays.rows_named(given.name)]
             check_memory(8 * len(rows) * inputs.runs, "the batch's input")
             columns = np.concatenate([inputs.columns(given) for given in varied])
-            arrays.vary(rows, columns.reshape(-1, inputs.runs))
+            columns = columns.reshape(-1, inputs.runs)
+            if len(last := {row: at for at, row in enumerate(rows)}) < len(rows):
+                rows, columns = list(last), columns[list(last.values())]
+            arrays.vary(rows, columns)
         if compiled.system.tables:
             arrays.knots = arrays._knots(inputs)
         return arrays

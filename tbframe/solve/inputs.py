@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tbframe.errors import InputError, listing, suggest
+from tbframe.model.elements import position, whole_name
 from tbframe.model.model import Model
 from tbframe.results.provenance import TABLES, GivenValue
 from tbframe.solve.arguments import route_values
@@ -73,7 +74,7 @@ class Inputs:
         self.sizes: dict[str, int] = {}
         self.coords: dict[str, xr.Variable] = {}
         for argument, values in route_values(model, parameters, initial, controls).items():
-            for name, value in values.items():
+            for name, value in sorted(values.items(), key=lambda item: "[" in item[0]):
                 self.given[name] = self._read(argument, name, value)
         self.runs = math.prod(self.sizes.values())
         if self.runs > MAX_RUNS:
@@ -127,7 +128,7 @@ class Inputs:
         return given
 
     def bounds(self, given: GivenValue) -> tuple[float, float]:
-        entry = getattr(self.model, TABLES[given.argument])[given.name]
+        entry = getattr(self.model, TABLES[given.argument])[whole_name(given.name)]
         return entry.min, getattr(entry, "max", math.inf)
 
     def in_range(self, given: GivenValue) -> NDArray[np.bool_]:
@@ -213,6 +214,19 @@ class Inputs:
             data = varied[name] if given.dims else given.data
             found[given.argument][name] = xr.DataArray(data, series, dims, attrs=attrs)
         return found
+
+    def stepwise(self, name: str, times: Array, default: float) -> Array:
+        """A control of the only run over (times, its shape), with any elements that were given."""
+        parts = [given for key, given in self.given.items() if whole_name(key) == name]
+        found = np.full((len(times), math.prod(self.model.shape(name))), default)
+        for given in parts:
+            data = np.reshape(given.data, (1 if given.times is None else len(given.times), -1))
+            if given.times is not None:
+                data = data[np.maximum(np.searchsorted(given.times, times, "right") - 1, 0)]
+            found[:, slice(None) if given.name == name else [position(self.model, given.name)]] = (
+                data
+            )
+        return found.reshape(len(times), *self.model.shape(name))
 
     @property
     def lazy(self) -> bool:

@@ -53,7 +53,7 @@ class Problem:
         given = self.inputs.given.values()
         self._compiled = compile_model(
             model,
-            frozenset(g.name for g in given if g.times is None and _computed(model, g.name)),
+            frozenset(g.name for g in given if g.times is None and is_computed(model, g.name)),
             frozenset((g.name, g.interpolation) for g in given if g.times is not None),
         )
         self.system = self._compiled.system
@@ -222,10 +222,10 @@ class Problem:
         return bool((values != values[0]).any())
 
 
-def _computed(model: Model, name: str) -> bool:
-    """Whether the model computes this value from others, so that giving it changes the program."""
+def is_computed(model: Model, name: str) -> bool:
+    """Whether giving it changes the program: it is computed from others, or is one element."""
     entry = model.parameters.get(name) or model.compartments.get(name)
     if entry is None:
-        return False
+        return "[" in name
     texts = (source for source in sources(entry.value) if isinstance(source, str))
     return entry.value is None or any(any(names_in(parse(text))) for text in texts)

@@ -16,7 +16,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tbframe import _core
-from tbframe.errors import InputError, suggest
+from tbframe.errors import InputError
+from tbframe.model.elements import known_key, overlaid, position, suggest_key, whole_name
 from tbframe.model.model import Model
 from tbframe.model.tables import state_labels
 from tbframe.solve.inputs import labelled, out_of_range
@@ -68,19 +69,29 @@ class Native:
 class NamedValues(Mapping[str, float | Array]):
     def __init__(
         self,
+        model: Model,
         names: Collection[str],
         get: Callable[[str], float | Array],
         put: Callable[[str, Value], None] | None,
     ) -> None:
-        self._names, self._get, self._put = names, get, put
+        self._model, self._names, self._get, self._put = model, names, get, put
 
     def _known(self, name: str) -> str:
-        if name not in self._names:
-            raise _UnknownNameError(f"unknown name {name!r}. {suggest(name, self._names)}")
-        return name
+        if (
+            key := name if name in self._names else known_key(self._model, name, self._names)
+        ) is None:
+            hint = suggest_key(self._model, name, self._names)
+            raise _UnknownNameError(f"unknown name {name!r}. {hint}")
+        return key
 
     def __getitem__(self, name: str) -> float | Array:
-        return self._get(self._known(name))
+        key = self._known(name)
+        values = self._get(whole := whole_name(key))
+        if key == whole:
+            return values
+        batch = np.shape(values)[: -len(self._model.dims(whole))]
+        found = np.reshape(values, (*batch, -1))[..., position(self._model, key)]
+        return found if found.ndim else float(found)
 
     def __setitem__(self, name: str, value: Value) -> None:
         if self._put is None:
@@ -190,22 +201,22 @@ class Stepper:
     @property
     def state(self) -> NamedValues:
         """The compartments and cumulative outputs, to read and set by name."""
-        return NamedValues(self.model.states, self._get_state, self._set_state)
+        return NamedValues(self.model, self.model.states, self._get_state, self._set_state)
 
     @property
     def parameters(self) -> NamedValues:
         """The parameters' present values, to read and set by name."""
-        return NamedValues(self.model.parameters, self._evaluate, self._set_value)
+        return NamedValues(self.model, self.model.parameters, self._evaluate, self._set_value)
 
     @property
     def controls(self) -> NamedValues:
         """The controls' present values, to read and set by name."""
-        return NamedValues(self.model.controls, self._evaluate, self._set_value)
+        return NamedValues(self.model, self.model.controls, self._evaluate, self._set_value)
 
     @property
     def outputs(self) -> NamedValues:
         """The outputs' present values, to read by name."""
-        return NamedValues(self.model.outputs, self._evaluate, None)
+        return NamedValues(self.model, self.model.outputs, self._evaluate, None)
 
     def advance(self, interval: float) -> None:
         """Move forward in time.
@@ -375,8 +386,10 @@ class Stepper:
         return self._shaped(name, self._x[:, rows.start : rows.stop])
 
     def _set_state(self, name: str, value: Any) -> None:
-        values, rows = self._spread(name, value), self._problem.system.rows[name]
-        least = getattr(self.model.compartments.get(name), "min", -math.inf)
+        values, rows = self._spread(name, value), self._problem.system.rows[whole_name(name)]
+        if "[" in name:
+            rows = rows[position(self.model, name) :][:1]
+        least = getattr(self.model.compartments.get(whole_name(name)), "min", -math.inf)
         # The solver's own noise about zero may be given back to it.
         valid = np.isfinite(values) & (values >= least - 1e-10 * abs(self._x).max())
         if not valid.all():
@@ -395,9 +408,10 @@ class Stepper:
             raise InputError(
                 f"{name}: a series that differs between populations is given at the start"
             )
-        argument = "parameters" if name in self.model.parameters else "controls"
+        argument = "parameters" if whole_name(name) in self.model.parameters else "controls"
         self._adopt(
-            self._values | {argument: self._values[argument] | {name: copy.deepcopy(value)}}
+            self._values
+            | {argument: overlaid(self._values[argument], {name: copy.deepcopy(value)})}
         )
 
     def _evaluate(self, name: str) -> float | Array:

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
-from tbframe.compiler.lowering import lower_model
-from tbframe.compiler.system import System
 from tbframe.control import costs
+from tbframe.control.measures import Measures
 from tbframe.control.optimum import active_controls, optimize_control
-from tbframe.errors import InputError, warn
-from tbframe.model.checks import dims_of
-from tbframe.model.expressions import Chain, parse
+from tbframe.errors import InputError
+from tbframe.model.expressions import parse
 from tbframe.model.model import Model
-from tbframe.model.printing import text
 from tbframe.results.builder import ResultBuilder, variable_attrs
 from tbframe.results.kinds import Kind
 from tbframe.solve.arguments import route_values
@@ -53,13 +50,16 @@ def compare_strategies(
         The controls in each strategy. By default, every subset of those that `controls` does not
         fix.
     outcome : str, optional
-        What to avert: a rate to integrate, or a cumulative output. By default, new infections.
+        What to avert: any expression of rates and cumulative outputs, such as
+        ``"cases + 10*died"``. A rate is integrated, and a term that reads a cumulative output is
+        taken at the end. By default, new infections.
     cost : str, optional
         What is spent, in the same form. By default, the terms of the running cost that vanish with
         the controls.
     discount : float, default 0
-        The discount rate for `cost` and `outcome`, for each unit of time. It does not change the
-        objective that each plan minimises.
+        The discount rate for `cost` and `outcome`, for each unit of time. A term that has a
+        discount factor of its own keeps that one alone. The objective that each plan minimises
+        does not change.
     intervals : int, default 1000
         The number of equal intervals in each plan.
     parameters : mapping or Dataset, optional
@@ -105,11 +105,17 @@ def compare_strategies(
     if not (isinstance(discount, int | float) and 0 <= discount < math.inf):
         raise InputError(f"discount is a rate such as 0.03, not {discount!r}")
     chosen = _subsets(model, strategies, fixed)
-    cost = _spending(model) if cost is None else cost
-    rates = _rate(model, cost, "cost"), _rate(model, outcome or _infections(model), "outcome")
-    factor = f"exp(-{math.log1p(discount)!r}*(t - ({model.time.start!r})))"
-    totals = tuple(f"{factor}*sum({rate})" for rate in rates)
     edges = costs.edges_of(model, intervals)
+    measures = Measures(Problem(model, parameters, initial, fixed), discount, edges)
+    spending = cost is None
+    cost = measures.spending() if cost is None else cost
+    spent_as = measures.of(cost, "cost", always_a_rate=spending)
+    both = spent_as, measures.of(outcome, "outcome") if outcome else measures.infections()
+    # A cumulative output that they read is counted again, with the discount.
+    counted = [
+        n for n in measures.totals if any(n in measures.algebra.reads(parse(m.final)) for m in both)
+    ]
+    totals = (*(m.rate for m in both), *(measures.discounted(measures.totals[n]) for n in counted))
 
     plans, figures = [], []
     for done, active in enumerate(chosen, 1):
@@ -129,13 +135,19 @@ def compare_strategies(
     plans.insert(0, {})
     figures.insert(0, (float(best["baseline_objective"]), True))
 
-    paths = []
+    paths, ends = [], []
     for plan in plans:
         problem = Problem(model, parameters, initial, fixed | plan)
         problem = problem.extended(totals, tuple(model.controls))
         system = problem.system
-        paths.append(costs.exact_run(problem, edges).values[system.added_integrals[0].start :, 0])
-    spent, suffered = np.array(paths)[:, :2, -1].T
+        values = costs.exact_run(problem, edges).values[:, 0]
+        paths.append(values[system.added_integrals[0].start :])
+        x = values[: len(system.rhs), -1].copy()
+        for name, rows in zip(counted, system.added_integrals[2:], strict=True):
+            x[system.rows[name]] = x[rows]
+        finals = (problem.evaluate_name(m.final, edges[-1], x[None]).item() for m in both)
+        ends.append(paths[-1][:2, -1] + list(finals))
+    spent, suffered = np.array(ends).T
     objective, converged = map(np.array, zip(*figures, strict=True))
     labels = ["none", *("+".join(active) for active in chosen)]
     icer, against, dominance = frontier(spent, suffered[0] - suffered, converged)
@@ -209,58 +221,3 @@ def _subsets(
             "subset; choose the strategies"
         )
     return [s for size in range(len(names)) for s in itertools.combinations(names, size + 1)]
-
-
-def _rate(model: Model, source: str, place: str) -> Any:
-    dims_of(model, source, place)
-    output = model.outputs.get(str(source).strip())
-    return output.cumulative if output and output.cumulative is not None else source
-
-
-def _infections(model: Model) -> str:
-    terms = [(flow.rate, flow.to) for flow in model.flows if flow.infection]
-    terms += [(rate, name) for name, rate in model.new_infections.items()]
-    if not terms:
-        raise InputError(
-            f"{model.name} marks no flow as an infection, so say which outcome to avert"
-        )
-    # 0*S spreads a rate over the strata that it enters.
-    return " + ".join(f"sum(({rate}) + 0*{name})" for rate, name in terms)
-
-
-def _opened(system: System, source: Any, controls: set[int]) -> Iterator[str]:
-    """A cost's terms, with a weight or a discount multiplied into the bracket that it scales."""
-    g = system.graph
-    moving = controls | set(system.states)
-    for term in costs.terms_of(source):
-        tree = parse(term)
-        factors = tree.terms if isinstance(tree, Chain) and not tree.is_sum else ()
-        live = [f for f in factors if moving & set(g.reachable(system.nodes(text(f[1]))))]
-        if len(live) == 1 and live[0][0] == "*" and getattr(live[0][1], "is_sum", False):
-            weight = "".join(f"{f[0]}{text(f[1], 3)}" for f in factors if f is not live[0])
-            yield from (f"({part}){weight}" for part in _opened(system, text(live[0][1]), controls))
-        else:
-            yield term
-
-
-def _spending(model: Model) -> str:
-    """The terms of the running cost that vanish when the controls are zero, or at their defaults.
-
-    Failing those, the budget.
-    """
-    aim, system = costs.objective_of(model), lower_model(model)
-    g = system.graph
-    nodes = {n: c for name, c in model.controls.items() for n in system.nodes(name)}
-    idle = dict.fromkeys(nodes, g.zero), {n: g.const(c.default) for n, c in nodes.items()}
-    effort, unclear = list[str](), list[str]()
-    for term in _opened(system, aim.running, set(nodes)):
-        root = system.nodes(term)
-        if not nodes.keys().isdisjoint(g.reachable(root)):
-            vanishes = any(g.substitute(root, values) == [g.zero] for values in idle)
-            (effort if vanishes else unclear).append(term)
-    budgets = [str(c.expression) for c in aim.constraints if c.kind == "integral"]
-    if not effort and len(budgets) != 1:
-        raise InputError(f"no term of {model.name}'s objective is plainly spending; give cost")
-    if effort and unclear:
-        warn(f"the term {unclear[0]} reads a control but is not counted as spending; give cost")
-    return " + ".join(effort or budgets)

@@ -52,3 +52,74 @@ def test_spending_inside_a_discount():
     model = scalar("1 - u", controls={"u": {}}, objective=objective)
     found = tb.compare_strategies(model, outcome="x", intervals=1)
     assert float(found["cost"][1]) == pytest.approx((1 - np.exp(-1)) / 2)
+
+
+def steady(running="3*u", **tables):
+    """Cases come at 4 - u and deaths at 2 - u/2, for ten years. The best u is 1."""
+    outputs = {
+        "cases": {"cumulative": "4 - u"},
+        "died": {"cumulative": "2 - u/2"},
+        "both": "cases + died",
+    }
+    tables = {"controls": {"u": {}}, "outputs": outputs} | tables
+    return scalar("4 - u", end=10, objective={"running": running, "terminal": "100*x"}, **tables)
+
+
+YEARS = (1 - 1.03**-10) / np.log(1.03)
+
+
+@pytest.mark.parametrize("discount, years", [(0, 10), (0.03, YEARS)])
+@pytest.mark.parametrize(
+    ("outcome", "averted"),
+    [
+        ("cases + 10*died", 6),
+        ("2*(both - u)", 5),
+        ("100 - cases/2", -0.5),
+        ("sum(died + 3*u)", -2.5),
+    ],
+)
+def test_an_outcome_of_rates_and_cumulative_outputs(outcome, averted, discount, years):
+    found = tb.compare_strategies(steady(), outcome=outcome, discount=discount, intervals=2)
+    assert float(found["averted"][1]) == pytest.approx(averted * years)
+
+
+def test_a_ratio_of_cumulative_outputs_is_taken_at_the_end():
+    found = tb.compare_strategies(steady(), outcome="died/(cases + 10)", intervals=2)
+    np.testing.assert_allclose(found["outcome"], [20 / 50, 15 / 40])
+    with pytest.raises(tb.InputError, match="varies in time"):
+        tb.compare_strategies(steady(), outcome="1.03^-t*cases", intervals=2)
+
+
+@pytest.mark.parametrize(
+    ("running", "spent"),
+    [("sum(w*x/99 + w*u)", 3), ("sum(w*x/99 + u)", 2), ("total", 3), ("sum(w*(x/99 + u))/2", 1.5)],
+)
+def test_spending_inside_a_sum_or_a_definition(running, spent):
+    tables = {
+        "dimensions": {"age": ["a", "b"]},
+        "parameters": {"w": {"dims": ["age"], "value": [1, 2]}},
+    }
+    model = steady(running, definitions={"total": "x/99 + sum(w*u)"}, **tables)
+    found = tb.compare_strategies(model, outcome="cases", intervals=2)
+    np.testing.assert_allclose(found["cost"], [0, 10 * spent])
+
+
+@pytest.mark.parametrize("running", ["1.03^-t*(x/99 + 3*u)", "3*u/1.03^t", "3*worth*u"])
+def test_nothing_is_discounted_twice(running):
+    outputs = {"cases": {"cumulative": "worth*(4 - u)"}}
+    model = steady(running, definitions={"worth": "exp(-log(1.03)*t)"}, outputs=outputs)
+    found = tb.compare_strategies(model, outcome="cases", discount=0.03, intervals=2).isel(
+        strategy=1
+    )
+    assert [float(found["cost"]), float(found["averted"])] == pytest.approx([3 * YEARS, YEARS])
+    with pytest.warns(tb.TbframeWarning, match="already, at 3.000%"):
+        tb.compare_strategies(model, outcome="cases", discount=0.05, intervals=2)
+
+
+def test_a_rate_that_falls_with_time_is_no_discount():
+    model = steady().replace(equations={"x": "exp(-t/5)*(4 - u)"})
+    found = tb.compare_strategies(
+        model, outcome="exp(-t/5)*(4 - u)", cost="u", discount=0.03, intervals=1
+    )
+    rate = 0.2 + np.log(1.03)
+    assert float(found["averted"][1]) == pytest.approx((1 - np.exp(-10 * rate)) / rate)

@@ -34,7 +34,8 @@ class Claim:
     definitions : mapping, optional
         The paper's abbreviations, for use in a formula.
     tolerance : float, default 1e-6
-        The relative difference allowed.
+        The relative difference allowed. A number may also differ by half a unit in its last digit,
+        so 2.2 agrees with 2.202. To keep trailing zeros, put it in quotes: ``"2.20"``.
     discrepancy : str, optional
         Why the claim is known not to be reproduced.
     note : str, optional

@@ -6,6 +6,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
@@ -34,6 +35,7 @@ SETS = 30
 """Seeded parameter sets at which a formula is tried, beside the paper's own."""
 FEWEST = 5
 _POINTWISE = re.compile(r"dcostate_(?P<state>.+)/dt|(?P<control>.+)\*")
+_DECIMAL = re.compile(r"\s*[-+]?\d*\.\d+(?:[eE][-+]?\d+)?\s*")
 _COLUMNS = ("statement", "where", "verdict", "printed", "computed", "at", "explanation")
 
 
@@ -57,6 +59,9 @@ def verify(model: Model, *, claims: Sequence[Claim] | None = None) -> xr.Dataset
 
     Notes
     -----
+    A number is reproduced if it agrees to the claim's tolerance or to its last printed digit,
+    whichever is looser. Where there are several endemic states, any one may agree.
+
     A formula is tried at the paper's values, and at 30 seeded sets of values around them.
 
     Examples
@@ -88,8 +93,10 @@ def _judge(model: Model, claim: Claim) -> dict[str, Any]:
         except Exception as error:  # A plugin's own check may raise anything.
             cause = error if isinstance(error, TbframeError) else repr(error)
             return row | {"as_declared": False, "explanation": f"The check failed to run: {cause}"}
-        misses = [trial for trial in trials if not _agree(*trial[:2], claim.tolerance)]
-        printed, computed, row["at"] = (misses or trials)[0]
+        slack = _last_digits(claim.printed)
+        best = [(*_nearest(pairs, claim.tolerance, slack), place) for pairs, place in trials]
+        misses = [trial for trial in best if not trial[0]]
+        _, printed, computed, row["at"] = (misses or best)[0]
         row |= {"printed": _shown(printed), "computed": _shown(computed)}
         row["verdict"] = "not reproduced" if misses else "reproduced"
         row["as_declared"] = bool(misses) == bool(claim.discrepancy)
@@ -103,11 +110,33 @@ def _judge(model: Model, claim: Claim) -> dict[str, Any]:
     return row | {"explanation": " ".join(filter(None, notes))}
 
 
-def _agree(printed: Any, computed: Any, tolerance: float) -> bool:
-    a, b = (np.ravel(np.asarray(values, float)) for values in (printed, computed))
-    if a.shape != b.shape or not np.isfinite(a + b).all():
-        return False
-    return bool((abs(a - b) <= tolerance * abs(b) + 1e-12 * abs(b).max(initial=0)).all())
+def _parts(printed: Any) -> list[Any]:
+    """Each is a number or a formula. A decimal in quotes is a number, with its trailing zeros."""
+    parts = printed if isinstance(printed, list | tuple) else [printed]
+    return [Decimal(p) if isinstance(p, str) and _DECIMAL.fullmatch(p) else p for p in parts]
+
+
+def _last_digits(printed: Any) -> Array:
+    """Half a unit in the last digit of each printed number. A truth, and zero, are exact."""
+    if any(isinstance(part, str) for part in _parts(printed)):
+        return np.zeros(1)
+    numbers = [x for part in _parts(printed) for x in np.ravel(part).tolist()]
+    places = (Decimal(str(x)).as_tuple().exponent if x and x is not True else "" for x in numbers)
+    return np.array([0.5 * 10.0**place if isinstance(place, int) else 0 for place in places])
+
+
+def _nearest(pairs: list[tuple[Any, Any]], tolerance: float, slack: Array) -> tuple[bool, Any, Any]:
+    """Whether any printed and computed values agree, and those that come nearest to it."""
+    found = []
+    for printed, computed in pairs:
+        a, b = (np.ravel(np.asarray(values, float)) for values in (printed, computed))
+        worst = np.inf
+        if a.shape == b.shape and np.isfinite(a + b).all():
+            allowed = np.maximum(tolerance * abs(b), slack) + 1e-12 * abs(b).max(initial=0)
+            worst = (abs(a - b) / (allowed + 1e-300)).max(initial=0)
+        found.append((worst, printed, computed))
+    worst, printed, computed = min(found, key=lambda each: each[0])
+    return bool(worst <= 1), printed, computed
 
 
 def _shown(values: Any) -> str:
@@ -115,13 +144,15 @@ def _shown(values: Any) -> str:
     return ", ".join(str(x).lower() if isinstance(x, bool) else f"{x:.7g}" for x in items)
 
 
-def _trials(model: Model, claim: Claim) -> Iterator[tuple[Any, Any, str]]:
-    """The printed value, the computed one and where they were taken, the paper's values first."""
+def _trials(model: Model, claim: Claim) -> Iterator[tuple[list[tuple[Any, Any]], str]]:
+    """Printed and computed values at each endemic state, and where: the paper's values first."""
     own = "the paper's values" + "".join(f", {n} = {v:g}" for n, v in claim.parameters.items())
-    parts: Any = claim.printed if isinstance(claim.printed, list | tuple) else [claim.printed]
+    parts = _parts(claim.printed)
     if not any(isinstance(part, str) for part in parts):
-        yield claim.printed, _quantity(model, claim.computed, {})[0], own
+        numbers = [float(part) if isinstance(part, Decimal) else part for part in parts]
+        yield [(numbers, computed) for computed, _ in _quantity(model, claim.computed, {})], own
         return
+    parts = [str(part) if isinstance(part, Decimal) else part for part in parts]
     random, count = np.random.default_rng(0), 0
     pointwise = _POINTWISE.fullmatch(claim.computed) if isinstance(claim.computed, str) else None
     costates = {f"costate_{n}": {"value": 0, "dims": model.dims(n)} for n in model.compartments}
@@ -143,30 +174,31 @@ def _trials(model: Model, claim: Claim) -> Iterator[tuple[Any, Any, str]]:
         controls = {}
         try:
             if pointwise:
-                computed, state = None, None
+                quantities: list[tuple[Any, Array | None]] = [(None, None)]
                 values |= {n: random.normal(size=wider.shape(n)) for n in costates}
                 for key, entry in model.controls.items():
                     controls[key] = random.uniform(
                         max(entry.min, entry.default - 1), min(entry.max, entry.default + 1)
                     )
             else:
-                computed, state = _quantity(model, claim.computed, values)
+                quantities = _quantity(model, claim.computed, values)
             problem = Problem(wider, values, None, controls)
         except TbframeError:
             if index == 0 and not pointwise and not _may_be_absent(claim):
                 raise
             continue
         x = problem.evaluate("initial_state", system.initial.copy, start, blank).values[:, 0]
-        if pointwise:
-            x = x.mean() * random.uniform(0.2, 2, x.shape)
-        elif state is not None:
-            x[0, : len(state)] = state
-        found = problem.evaluate(name, nodes, start, x).values[0, 0]
-        if pointwise:
-            found, computed = np.array_split(found, 2)
+        pairs: list[Any] = []
+        for computed, state in quantities:
+            if pointwise:
+                x = x.mean() * random.uniform(0.2, 2, x.shape)
+            elif state is not None:
+                x[0, : len(state)] = state
+            found = problem.evaluate(name, nodes, start, x).values[0, 0]
+            pairs.append(np.array_split(found, 2) if pointwise else (found, computed))
         count += 1
         place = f"seeded set {index}" if index else own
-        yield found, computed, place + " and a seeded state" * bool(pointwise)
+        yield pairs, place + " and a seeded state" * bool(pointwise)
     if count < FEWEST:
         raise InputError(f"{claim.computed} exists at only {count} of the sets of values tried")
 
@@ -199,32 +231,36 @@ def _parameter_sets(model: Model, claim: Claim) -> Iterator[dict[str, Any]]:
         yield values
 
 
-def _quantity(model: Model, computed: Any, values: dict[str, Any]) -> tuple[Any, Array | None]:
-    """Its value, and the state at which a formula for it reads the compartments."""
+def _quantity(
+    model: Model, computed: Any, values: dict[str, Any]
+) -> list[tuple[Any, Array | None]]:
+    """Each value that it has, with the state at which a formula for it reads the compartments."""
     if callable(computed):
-        return np.asarray(computed(model.with_values(parameters=values))), None
+        return [(np.asarray(computed(model.with_values(parameters=values))), None)]
     kind, _, name = str(computed).partition(" ")
     if computed == "r0":
-        return float(r0(model, parameters=values)), None
+        return [(float(r0(model, parameters=values)), None)]
     if kind == "threshold":
-        return float(threshold(model, parameter=name, parameters=values)), None
+        return [(float(threshold(model, parameter=name, parameters=values)), None)]
     if kind not in ("endemic", "disease-free") or name not in ("", *model.compartments):
         raise ModelError(f"unknown quantity {computed!r}; see help(tbframe.Claim)")
-    point = _point(model, kind, json.dumps(values))
-    state = np.concatenate([point[each].values.ravel() for each in model.compartments])
-    return point[name].values if name else state, state
+    found: list[tuple[Any, Array | None]] = []
+    for point in _points(model, kind, json.dumps(values)):
+        state = np.concatenate([point[each].values.ravel() for each in model.compartments])
+        found.append((point[name].values if name else state, state))
+    return found
 
 
 @lru_cache(maxsize=4 * SETS)
-def _point(model: Model, kind: str, values: str) -> xr.Dataset:
+def _points(model: Model, kind: str, values: str) -> list[xr.Dataset]:
     if kind == "disease-free":
-        return disease_free_state(model, parameters=json.loads(values))
+        return [disease_free_state(model, parameters=json.loads(values))]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TbframeWarning)
         found = equilibria(model, parameters=json.loads(values), starts=40)
     if found["disease_free"].all():
         raise InputError("there is no endemic equilibrium at these values")
-    return found.isel(equilibrium=-1)
+    return [found.isel(equilibrium=i) for i in np.flatnonzero(~found["disease_free"])[::-1]]
 
 
 def _derived(model: Model, system: System, state: str | None, control: str | None) -> list[int]:

@@ -1,6 +1,7 @@
 import json
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import tbframe as tb
@@ -20,6 +21,11 @@ LUCKY = replace(RIGHT, printed="8*beta*gamma*2")
         (replace(LUCKY, discrepancy="a slip"), "not reproduced", True),
         (replace(RIGHT, discrepancy="a slip"), "reproduced", False),
         (replace(RIGHT, printed=2.01, tolerance=0.01), "reproduced", True),
+        (replace(RIGHT, printed=2.2, parameters={"beta": 0.5505}), "reproduced", True),
+        (replace(RIGHT, printed=2.2, parameters={"beta": 0.565}), "not reproduced", False),
+        (replace(RIGHT, printed="2.20", parameters={"beta": 0.5505}), "reproduced", True),
+        (replace(RIGHT, printed="2.200", parameters={"beta": 0.5505}), "not reproduced", False),
+        (replace(RIGHT, printed=0, parameters={"beta": 0.1}), "not reproduced", False),
         (replace(RIGHT, printed=float("nan")), "not reproduced", False),
         (replace(RIGHT, computed=None), "not checkable", True),
         (replace(RIGHT, printed="beta/gama"), "not checkable", False),
@@ -35,7 +41,7 @@ def test_verdicts(claim, verdict, as_declared):
 def test_an_undeclared_discrepancy_fails_the_command(cli, monkeypatch):
     out = json.loads(cli("verify", "rohaeti2015", "--json", "-o", "claims.nc").stdout)
     assert out["values"]["verdict"].count("not reproduced") == 3
-    wrong = tb.Claim("R0", where="1", printed=74, computed="r0")
+    wrong = tb.Claim("R0", where="1", printed=75, computed="r0")
     monkeypatch.setattr(Registry, "claims", lambda self, model: [wrong])
     assert "UNEXPECTED" in cli("verify", "rohaeti2015", code=1).output
 
@@ -64,3 +70,15 @@ def test_a_control_formula_with_no_bounds():
     model = scalar("u", 1, controls={"u": control}, objective={"running": "x^2 + u^2"})
     claim = tb.Claim("u*", where="1", printed="-costate_x/2", computed="u*")
     assert tb.verify(model, claims=[claim])["verdict"].item() == "reproduced"
+
+
+def test_a_claim_may_be_of_any_endemic_state():
+    flows = [
+        {"from": "S", "to": "I", "rate": "1.5*S*I", "infection": True},
+        {"from": "I", "to": "S", "rate": "0.2*I + 2*I/(1 + 20*I)"},
+    ]
+    model = sir(compartments={"S": 0.9, "I": 0.1}, flows=flows, definitions={})
+    printed = [*np.roots([-30, 24.5, -0.7]).tolist(), 0.41]
+    claims = [tb.Claim("I*", where="1", printed=x, computed="endemic I") for x in printed]
+    verdicts = tb.verify(model, claims=claims)["verdict"].values.tolist()
+    assert verdicts == ["reproduced", "reproduced", "not reproduced"]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+import itertools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,14 +14,18 @@ import xarray as xr
 
 from tbframe.analysis.autonomous import AutonomousSystem
 from tbframe.analysis.disease_free import cured
-from tbframe.analysis.layout import fixed_layout
+from tbframe.analysis.layout import fixed_layout, movements
+from tbframe.analysis.reproduction import disease_free_state, r0
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.lowering import lower_model
 from tbframe.errors import InputError, TbframeError, TbframeWarning, listing, suggest
 from tbframe.model.file import from_toml
 from tbframe.model.model import Model
+from tbframe.model.structure import structure
+from tbframe.model.variants import renamed, reordered
 from tbframe.plugin.verification import verify
 from tbframe.solve.simulation import simulate
+from tbframe.typing import Array
 
 POINTS = 32
 
@@ -37,7 +43,8 @@ def check_conformance(model: Model, *, skip: Sequence[str] = ()) -> None:
         The model, from `load_model` or `Model`.
     skip : list of str, optional
         Checks that the model breaks on purpose, from ``"runs"``, ``"conservation"``,
-        ``"draining"``, ``"derivatives"``, ``"round trip"`` and ``"claims"``.
+        ``"draining"``, ``"derivatives"``, ``"round trip"``, ``"renaming"``, ``"reordering"`` and
+        ``"claims"``.
 
     Raises
     ------
@@ -60,6 +67,8 @@ def check_conformance(model: Model, *, skip: Sequence[str] = ()) -> None:
         "draining": kit.draining,
         "derivatives": kit.derivatives,
         "round trip": kit.round_trip,
+        "renaming": kit.renaming,
+        "reordering": kit.reordering,
         "claims": kit.claims,
     }
     for name in skip:
@@ -111,15 +120,19 @@ class _Kit:
         ode, model = self.ode, self.model
         if not ode.infected.any() or ode.infected.all():
             return
-        growth, noise = ode.rates(self.x).sum(axis=1), 1e-10 * ode.gross_rates(self.x).sum(axis=1)
-        early = copy.copy(ode)
-        early.time = self.times[0]
-        healthy = cured(fixed_layout(early, self.x), self.x)
-        if (growth > ode.rates(healthy).sum(axis=1) + noise).any():
+        derived = structure(model)
+        if not derived.susceptible:  # They are implicit, so infection adds to what is stated.
+            return
+        # Bacteria and counts are not people, and multiply as they please.
+        people = movements(ode).mask(frozenset().union(*derived.populations))
+        growth, noise = ode.rates(self.x) @ people, 1e-10 * ode.gross_rates(self.x) @ people
+        healthy = cured(fixed_layout(copy.copy(ode), self.x), self.x)
+        if (growth > ode.rates(healthy) @ people + noise).any():
             yield "the population grows faster with infection than without: a flow creates people"
         system = lower_model(model, frozenset(model.parameters))
         g, count = system.graph, ode.size
-        roots = [g.total(system.rhs[:count]), g.total(system.infections)]
+        rates = list(itertools.compress(system.rhs, people))
+        roots = [g.total(rates), g.total(itertools.compress(system.infections, people))]
         roots += g.magnitudes(roots[:1])
         # A death rate may share a value with infection, but does not need both kinds of people.
         x = np.tile(self.random.uniform(0.1, 0.9, (len(system.rhs), 1)), 4)
@@ -136,9 +149,7 @@ class _Kit:
             leaking += [name] * bool(min(abs(new[0]), abs(total @ [1, -1, -1, 1])) > 1e-9 * size[0])
             if model.equations:  # Among so many people, constant births do not count.
                 crowd = {"p": values, "t": self.times[-1:], "x": 1e9 * x[:, :1]}
-                *slopes, size = np.hstack(
-                    g.evaluate([*forward(g, system.rhs[:count], seeds), roots[2]], crowd)
-                )
+                *slopes, size = np.hstack(g.evaluate([*forward(g, rates, seeds), roots[2]], crowd))
                 if min(slopes) < -1e-6 * abs(np.array(slopes)).max() and sum(slopes) > 1e-12 * size:
                     yield f"{name} adds more people to one compartment than it takes from another"
         if leaking:
@@ -168,6 +179,42 @@ class _Kit:
     def round_trip(self) -> Iterator[str]:
         if from_toml(self.model.to_toml(), "its own text").to_dict() != self.model.to_dict():
             yield "the model changes when it is written as TOML and read back"
+
+    def renaming(self) -> Iterator[str]:
+        """To names that say nothing, and that sort the other way."""
+        old = sorted(self.model._axes.keys() - {"t"}, reverse=True)
+        stem = "x" * max(map(len, [*old, *self.model.dimensions]))
+        names = {name: f"{stem[:150]}{number:04}" for number, name in enumerate(old)}
+        return self._differences(renamed(self.model, names), names)
+
+    def reordering(self) -> Iterator[str]:
+        return self._differences(reordered(self.model), {})
+
+    def _differences(self, other: Model, names: Mapping[str, str]) -> Iterator[str]:
+        found = self._answers(other, names)
+        for what, ours in self.answers.items():
+            theirs = found.get(what, np.nan)
+            noise = 1e-7 * np.nanmax(abs(ours), initial=0)
+            if not np.allclose(ours, theirs, 1e-5, noise, equal_nan=True):
+                yield f"{what} changes"
+
+    @cached_property
+    def answers(self) -> dict[str, Array]:
+        return self._answers(self.model, {})
+
+    def _answers(self, model: Model, names: Mapping[str, str]) -> dict[str, Array]:
+        """Under the original names. What the model does not have is left out."""
+        found: dict[str, Array] = {}
+        with warnings.catch_warnings(action="ignore", category=TbframeWarning):
+            run = simulate(model, times=self.times, rtol=1e-10)
+            for name in (*self.model.compartments, *self.model.outputs):
+                found[f"the run of {name}"] = run[names.get(name, name)].values
+            with contextlib.suppress(InputError):
+                found["R0"] = r0(model, time=model.time.start).values
+                state = disease_free_state(model, time=model.time.start)
+                for name in self.model.compartments:
+                    found[f"the disease-free {name}"] = state[names.get(name, name)].values
+        return found
 
     def claims(self) -> Iterator[str]:
         found = verify(self.model)

@@ -32,7 +32,8 @@ def overview(model: Model, state: Any = None, **values: Any) -> xr.Dataset:
                 result.attrs |= {"formula": formula.to_text(), "formula_latex": formula.to_latex()}
             else:
                 found = (r0 if part == "r0" else r0_sensitivity)(model, **values)
-                result[part] = found.drop_attrs()
+                kept = {k: v for k, v in found.attrs.items() if k in ("long_name", "growth_rate")}
+                result[part] = found.drop_attrs().assign_attrs(kept)
                 result.attrs |= {"state": found.attrs["state"]} if part == "r0" else {}
         except InputError as error:
             missing[part] = str(error)

@@ -11,6 +11,7 @@ from tbframe.cli import display, options
 from tbframe.model.printing import tables
 from tbframe.plugin.loading import load_model
 from tbframe.plugin.registry import registry
+from tbframe.reporting.derived import structure_tables
 
 
 @click.command()
@@ -40,7 +41,7 @@ def show(
     plot: str | None,
     as_json: bool,
 ) -> None:
-    """Print a model's equations and values. --plot draws its flow diagram."""
+    """Print a model's equations, values and derived structure. --plot draws its flow diagram."""
     model = options.changed(load_model(source), assignments)
     if as_json:
         display.print_json(model.to_dict())
@@ -55,6 +56,7 @@ def show(
         click.echo(f"\n{model.to_text()}")
         for title, (header, rows) in tables(model).items():
             display.table(header, rows, title)
+        display.say(structure_tables(model))
     if plot:
         from tbframe.plot import diagram
 

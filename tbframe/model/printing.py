@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import re
 import textwrap
 import unicodedata
@@ -183,23 +182,6 @@ def aligned(lines: Iterable[tuple[str, str]]) -> str:
 
 def as_latex(model: ModelTables) -> str:
     return aligned(_lines(model, lambda name: rf"\frac{{d{latex_name(name)}}}{{dt}}", latex))
-
-
-def apparent_flows(model: ModelTables) -> list[Flow]:
-    """The flows or, for equations, what their terms suggest: one lost here and gained there."""
-    if model.flows:
-        return list(model.flows)
-    terms: dict[str, dict[bool, list[str]]] = {}
-    for name, source in model.equations.items():
-        for gained, term in signed_terms(parse(source), True):
-            terms.setdefault(text(term), {True: [], False: []})[gained].append(name)
-    new = {(name, text(parse(source))) for name, source in model.new_infections.items()}
-    return [
-        Flow(rate, source, target, infection=(target, rate) in new)
-        for rate, ends in terms.items()
-        for source, target in itertools.zip_longest(ends[False], ends[True])
-        if rate != "0"
-    ]
 
 
 def signed_terms(tree: Expr, gained: bool) -> Iterator[tuple[bool, Expr]]:

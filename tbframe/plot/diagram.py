@@ -13,7 +13,7 @@ from matplotlib.path import Path
 from tbframe.errors import InputError
 from tbframe.model.entries import Flow
 from tbframe.model.model import Model
-from tbframe.model.printing import apparent_flows
+from tbframe.model.structure import structure
 from tbframe.plot.style import COLOURS, GREY, NotebookFigure, styled
 
 MAX_COMPARTMENTS = 20
@@ -45,7 +45,7 @@ def diagram(model: Model) -> Figure:
         raise InputError(f"a diagram holds at most {MAX_COMPARTMENTS} compartments")
     place = {name: GAP * index for index, name in enumerate(model.compartments)}
     groups: dict[tuple[str | None, str | None], list[Flow]] = defaultdict(list)
-    for flow in apparent_flows(model):
+    for flow in structure(model).flows:
         if flow.from_ != flow.to:
             groups[flow.from_, flow.to].append(flow)
 

@@ -186,6 +186,8 @@ def equilibria(result: xr.Dataset) -> Summary:
     if "hurwitz" in result:
         rows += [(f"Hurwitz {n}", *row) for n, row in enumerate(result["hurwitz"].values.T, 1)]
     yield from limited(Table("Equilibria", ("", *map(str, range(1, count + 1))), rows))
+    if filling := [name for name in model.compartments if result[name].isnull().any()]:
+        yield f"Where it is nan, {listing(filling)} keeps filling while all else is at rest."
     if result.attrs.get("conserved_totals"):
         yield "Conserved totals keep their initial values; each gives one zero eigenvalue."
 
@@ -229,10 +231,16 @@ def verification(result: xr.Dataset) -> Summary:
 def analysis(result: xr.Dataset) -> Summary:
     if "r0" in result:
         state = [f"{name} = {x:.7g}" for name, x in recorded(result, "state").items() if x]
+        called = result["r0"].attrs.get("long_name", "R0")
         yield (
-            f"{result.attrs['model_name']}: R0 = {float(result['r0']):.7g}, at the disease-free "
-            f"state {listing(state, 12)}."
+            f"{result.attrs['model_name']}: {called} = {float(result['r0']):.7g}, at the "
+            f"disease-free state {listing(state, 12) if state else 'in which all are susceptible'}."
         )
+        if growth := result["r0"].attrs.get("growth_rate"):
+            yield (
+                f"Without infection the population changes by {growth:+.4g} per head in a unit of "
+                "time. That state has the shares to which it settles."
+            )
     if "formula" in result.attrs:
         yield Equations(result.attrs["formula"])
     yield from recorded(result, "missing").values()

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -70,3 +71,19 @@ def closed_models(draw):
         flows=flows,
         objective={"running": "A*B + c*u^2 + v^2", "terminal": "d*B^2"},
     )
+
+
+def epidemic(flows, start, infected, values=None, **tables):
+    """A model from lines such as "S -> I ! b*S*I/N", where ! marks an infection and : any other."""
+    entries = []
+    for line in flows:
+        source, target, mark, rate = re.fullmatch(r"(\w*) ?-> ?(\w*) ?([!:]) (.*)", line).groups()
+        entries.append(
+            {"from": source or None, "to": target or None, "rate": rate, "infection": mark == "!"}
+        )
+    tables = {"time": {"end": 50}, "parameters": values} | tables
+    return tb.Model(compartments=start, infected=infected.split(), flows=entries, **tables)
+
+
+def deaths(names, rate="mu"):
+    return [f"{name} -> : {rate}*{name}" for name in names.split()]

@@ -220,14 +220,15 @@ class Balance:
         """The groups of compartments that the model adds up, and so counts in one unit."""
         model, algebra = self.model, self.algebra
         trees = map(algebra.parse, (*model.equations.values(), *model.definitions.values()))
-        return [
-            sorted(algebra.state(tree))
-            for tree in algebra.walk(trees)
-            if algebra.is_total(tree)
-            and all(
-                len(t.factors) == 1 and t.number == 1 for t in algebra.terms(tree, algebra.is_risk)
-            )
-        ]
+        return [sorted(algebra.state(tree)) for tree in algebra.walk(trees) if self._is_plain(tree)]
+
+    def _is_plain(self, tree: Expr) -> bool:
+        """Whether it is a total with no weights."""
+        try:
+            terms = self.algebra.terms(tree, _always) if self.algebra.is_total(tree) else []
+        except TooManyTerms:
+            return False
+        return bool(terms) and all(len(term.factors) == 1 and term.number == 1 for term in terms)
 
     # Matching, from the surest evidence to the weakest.
 

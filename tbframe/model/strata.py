@@ -93,7 +93,11 @@ def stratify(
         contacts = _numbers(mixing, count)
         strata.rates.isolated = births is None and ageing is None and _isolates(contacts)
         made = strata.build()
-    alike = not strata.rates.uneven and ageing is None and np.allclose(newborn, shares)
+    alike = (
+        strata.rates.uneven <= set(model.controls)
+        and ageing is None
+        and np.allclose(newborn, shares)
+    )
     if (assumed := strata.rates.assumed) and not (alike and np.ptp(contacts.sum(axis=1)) < 1e-12):
         taken = listing(f"{name} as {strata.rates.derived.kinds[name]}" for name in sorted(assumed))
         warn(

@@ -152,7 +152,7 @@ class Rates:
     def _contacts(self) -> Name:
         return self.define(f"contacts_by_{self.dim}", self._with("mix({mixing}, 1 + 0*{share})"))
 
-    def _contact(self, risk: Term, movers: str, held: str | None) -> list[tuple[Expr, int]]:
+    def contact(self, risk: Term, movers: str, held: str | None) -> list[tuple[Expr, int]]:
         """The factors of a risk that comes from meeting others. `held` is not among those met."""
         algebra = self.algebra
         totals = self.derived.denominators(tree_of([risk]))
@@ -194,7 +194,7 @@ class Rates:
         """One term of a flow, times a term that reads the whole population."""
         movers, risk, by = part.movers, part.risk, by or Term(1.0)
         if part.contact and "mixing" in self.own:
-            factors = self._contact(risk, source or target or "", None if movers else source)
+            factors = self.contact(risk, source or target or "", None if movers else source)
         else:
             factors = self.factors(risk)
         people = self.local(movers.tree) if movers else self._share_of(source or "")

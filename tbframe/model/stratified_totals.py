@@ -215,7 +215,8 @@ class Totals:
     def _term_total(self, term: Term, means: bool) -> Expr:
         rates, (coefficient, shape) = self.rates, self._split(term)
         varied = self._varies(tree_of([coefficient]))
-        self._refuse_a_risk(term, varied & rates.uneven)
+        if (mean := self._as_a_risk(term)) is not None:
+            return mean
         if (local := self._by_stratum(term)) is not None:
             return summed(local, [self.dim])
         alone = not any(
@@ -235,9 +236,12 @@ class Totals:
         ]
         if not varied:
             return product(term.number, [*rates.factors(coefficient), *factors])
-        people = rates.people()
-        weighted = summed(product(1.0, [*rates.factors(coefficient), (people, 1)]), [self.dim])
-        return product(term.number, [(weighted, 1), (summed(people, [self.dim]), -1), *factors])
+        return product(term.number, [*self._mean(rates.factors(coefficient)), *factors])
+
+    def _mean(self, factors: list[tuple[Expr, int]]) -> list[tuple[Expr, int]]:
+        people = self.rates.people()
+        weighted = summed(product(1.0, [*factors, (people, 1)]), [self.dim])
+        return [(weighted, 1), (summed(people, [self.dim]), -1)]
 
     def _inside(self, tree: Expr, means: bool) -> Expr:
         """The total of a factor that does not multiply out any further."""
@@ -248,21 +252,22 @@ class Totals:
             return mapped(inner, lambda part: self._total(part, means and inner.function == "sum"))
         return self.rates.whole(inner) if isinstance(inner, Name) else self._total(inner)
 
-    def _refuse_a_risk(self, term: Term, varied: set[str]) -> None:
-        """In a force of infection, beta belongs to those exposed, and not to the I beside it."""
-        shape = self.algebra.split(term)[1]
-        for _, part, _ in self._moves if varied else ():
-            coefficient, risk = self.algebra.split(part.risk)
-            whole = self._varies(tree_of([coefficient]))
-            if (
-                part.contact
-                and risk.key == shape.key
-                and whole
-                and varied <= whole
-                and len(shape.factors) > 1
-            ):
+    def _as_a_risk(self, term: Term) -> Expr | None:
+        """A force of infection, such as beta*I/N, is not a count of I. Its total is its mean."""
+        algebra, rates = self.algebra, self.rates
+        coefficient, shape = algebra.split(term)
+        for flow, part, _ in self._moves if shape.factors[1:] else ():
+            own, risk = algebra.split(part.risk)
+            shared = algebra.reads(tree_of([own])) & algebra.reads(tree_of([coefficient]))
+            if not (part.contact and shared and risk.key == shape.key):
+                continue
+            if shared & rates.uneven:
                 raise ModelError(
                     f"{text(tree_of([term]))} is a risk for each person, and differs between "
                     "strata, so it has no total. Count the infections instead, or add it to the "
                     "stratified model."
                 )
+            if "mixing" in rates.own:
+                met = rates.contact(term, flow.from_ or flow.to or "", None)
+                return product(term.number, self._mean(met))
+        return None

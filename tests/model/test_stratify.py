@@ -1,0 +1,200 @@
+"""`stratify` gives the model that a modeller would write by hand."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import tbframe as tb
+from common import deaths, epidemic, sir
+
+TWO = {"dimension": "place", "labels": ["x", "y"], "shares": [0.3, 0.7]}
+CONTACTS = np.array([[1.5, 0.5], [0.2, 0.8]])
+START = {"S": np.array([200.0, 700]), "L": np.array([60.0, 30]), "I": np.array([9.0, 1])}
+G, D = np.array([0.5, 3]), np.array([0.1, 0.3])
+
+
+def tuberculosis(**tables):
+    flows = [
+        "-> S : mu*N + d*I",
+        "S -> L ! b*S*I/N",
+        "L -> I : (0.02 + 0.4*b*I/N)*L",
+        "I -> S : g*I",
+    ]
+    values = {"b": 10, "g": 1, "mu": 0.02, "d": 0.2}
+    start = {"S": 900, "L": 90, "I": 10}
+    flows += ["I -> : d*I", *deaths("S L I")]
+    return epidemic(flows, start, "L I", values, definitions={"N": "S + L + I"}, **tables)
+
+
+def at_the_start(output, **how):
+    split = tb.stratify(
+        tuberculosis(outputs={"y": output}), parameters={"g": G, "d": D}, **TWO | how
+    )
+    return tb.simulate(split, times=[0], initial=START)["y"].squeeze().values
+
+
+S, L, ILL = START.values()
+FORCE = 10 * CONTACTS @ (ILL / (S + L + ILL))
+
+
+@pytest.mark.parametrize(
+    ("output", "expected"),
+    [
+        ("5 + g*I", 5 + G @ ILL),
+        ("d*I/(g*I + d*I)", D @ ILL / ((G + D) @ ILL)),
+        ("d*I/(g*I)", D @ ILL / (G @ ILL)),
+        ("1e5*d*I/N", 100 * D @ ILL),
+        ("log(d*I)^2", np.log(D @ ILL) ** 2),
+        ("where(N > 0, I/g/N, 0)", ILL @ (1 / G) / 1000),
+        ("(I/N)^2", 1e-4),
+        ("b*S*I/N", S @ FORCE),
+        ("b*I/N*(S + 0.4*L)/N", (S + 0.4 * L) @ FORCE / 1000),
+        ("b*I/N", (S + L + ILL) @ FORCE / 1000),
+        ("I/N", 0.01),
+        ("b/(g + d)", 10 / (G + D)),
+    ],
+)
+def test_totals(output, expected):
+    np.testing.assert_allclose(at_the_start(output, mixing=CONTACTS), expected)
+
+
+@pytest.mark.parametrize("output", ["d*I^2", "max(0, I - g)", "I + g", "d*I*L"])
+def test_a_total_with_no_one_meaning_is_refused(output):
+    with pytest.raises(tb.ModelError, match=r"outputs.y.*differs between strata"):
+        at_the_start(output)
+
+
+def test_births_ageing_and_reinfection_by_hand():
+    def rates(_, y):
+        s, latent, i = y = y.reshape(3, 2)
+        force = 10 * CONTACTS @ (i / y.sum(axis=0))
+        onset = (0.02 + 0.4 * force) * latent
+        change = np.array([i - force * s, force * s - onset, onset - (1 + D) * i]) - 0.02 * y
+        change[0, 0] += 0.02 * y.sum() + D @ i
+        return (change + np.outer(y[:, 0] / 15, [-1, 1])).ravel()
+
+    split = tb.stratify(
+        tuberculosis(), mixing=CONTACTS, ageing=[1 / 15, 0], parameters={"d": D}, **TWO
+    )
+    end = solve_ivp(rates, (0, 20), np.ravel([*START.values()]), rtol=1e-11).y[:, -1]
+    run = tb.simulate(split, times=[20], initial=START)
+    np.testing.assert_allclose(np.ravel([run[name] for name in "SLI"]), end, rtol=1e-6)
+
+
+def test_isolated_strata_stay_isolated():
+    flows = [
+        "S -> I ! 1e-4*S*W",
+        "-> W : 9*I",
+        "W -> : W",
+        "-> C : 2 + I",
+        "-> I : 0.01*I",
+        "-> S : 0.01*S",
+    ]
+    model = epidemic([*flows, "I -> S : 0.2*I"], {"S": 990, "I": 10, "W": 0, "C": 0}, "I W")
+    run = tb.simulate(
+        tb.stratify(model, mixing=np.eye(2), **TWO), initial={"I": [10, 0]}, times=[9]
+    )
+    assert [run[name].sel(place="y").item() for name in "IWC"] == pytest.approx([0, 0, 0.7 * 18])
+
+
+@pytest.mark.parametrize(
+    ("incidence", "role", "dead_mix"),
+    [("/(S + I)", None, 0), ("/1000", "counter", 0), ("/1000", "people", 1)],
+)
+def test_who_mixes(incidence, role, dead_mix):
+    start = {"S": 990, "I": 10, "D": {"value": 0, "role": role}}
+    model = epidemic([f"S -> I ! S*I{incidence}", "I -> D : d*I"], start, "I", {"d": 0.1})
+    split = tb.stratify(model, mixing=CONTACTS, parameters={"d": D}, **TWO)
+    state = {"S": S, "I": ILL, "D": np.array([500.0, 0])}
+    people = S + ILL + dead_mix * state["D"]
+    force = CONTACTS @ (ILL / people) * (people.sum() / 1000 if role else 1)
+    np.testing.assert_allclose(
+        tb.Stepper(split).rhs(0, np.ravel([*state.values()]))[:2], -force * S
+    )
+
+
+def test_a_sink_counts_as_people_with_a_warning_where_that_matters():
+    model = sir(definitions={"N": "1000"})
+    tb.stratify(model, mixing=[[0.5, 0.5], [0.1, 0.9]], **TWO)
+    tb.stratify(model, parameters={"gamma": G}, **TWO)
+    for how in ({"mixing": CONTACTS}, {"ageing": [0.1, 0]}):
+        with pytest.warns(tb.TbframeWarning, match="R as people.*role"):
+            tb.stratify(model, **how, **TWO)
+
+
+def test_only_people_age():
+    flows = [
+        "S -> I ! S*Z/(S + I)",
+        "X -> Z ! X*I/(S + I)",
+        "I -> D : I",
+        "-> X : 10",
+        *deaths("X Z", "0.1"),
+    ]
+    model = epidemic(flows, {"S": 90, "I": 10, "D": 0, "X": 100, "Z": 0}, "I Z")
+    split = tb.stratify(model, ageing=[0.1, 0], **TWO)
+    assert {flow.to for flow in split.flows if flow.along} == {"S", "I"}
+    run = tb.simulate(split, times=[30])
+    np.testing.assert_allclose((run["X"] + run["Z"])[0], [30, 70])
+
+
+def test_implicit_susceptibles_are_shared_out():
+    implicit = epidemic(
+        ["-> I ! b*(N - I - R)*I/N", "I -> R : g*I"],
+        {"I": 10, "R": 0},
+        "I",
+        {"N": 1000, "b": 0.5, "g": 0.25},
+    )
+    found = tb.stratify(implicit, mixing=CONTACTS, parameters={"g": D}, **TWO)
+    expected = tb.stratify(sir(), mixing=CONTACTS, parameters={"gamma": D}, **TWO)
+    np.testing.assert_allclose(
+        *(tb.simulate(m, times=[20])["R"] for m in (found, expected)), rtol=1e-6
+    )
+    with pytest.raises(tb.ModelError, match="susceptibles as a compartment"):
+        tb.stratify(implicit, ageing=[0.1, 0], **TWO)
+
+
+def test_two_mixing_matrices_multiply():
+    other = np.array([[0.9, 0.3], [0.1, 1.0]])
+    both = tb.stratify(
+        tb.stratify(sir(), mixing=CONTACTS, **TWO), dimension="age", labels=["a", "b"], mixing=other
+    )
+    s, i, r = x = np.random.default_rng(0).uniform(1, 9, (3, 4))
+    expected = -0.5 * s * (np.kron(CONTACTS, other) @ (i / (s + i + r)))
+    np.testing.assert_allclose(tb.Stepper(both).rhs(0, x.ravel())[:4], expected)
+
+
+def test_an_empty_stratum_written_with_dims():
+    start = {
+        name: {"dims": ["place"], "value": [x, 0]}
+        for name, x in {"S": 990, "I": 10, "R": 0}.items()
+    }
+    values = {"beta": {"dims": ["place"], "value": [0.5, 90]}, "gamma": 0.25}
+    model = sir(compartments=start, parameters=values, dimensions={"place": ["x", "y"]})
+    np.testing.assert_allclose(
+        tb.simulate(model)["R"][-1], [tb.simulate(sir())["R"][-1], 0], rtol=1e-6
+    )
+    assert float(tb.r0(model)) == pytest.approx(2)
+    found, expected = (
+        tb.gradient(m, terminal="sum(R)", intervals=1)["beta"] for m in (model, sir())
+    )
+    np.testing.assert_allclose(found, [expected, 0], rtol=1e-5)
+
+
+def test_caps_hold_in_each_stratum_and_budgets_for_all():
+    limits = [{"path": "u + v", "max": 0.3}, {"integral": "u*I", "max": 1e6}]
+    objective = {"running": "I + 500*u^2 + 500*v^2", "constraints": limits}
+    flows = ["S -> I ! b*S*I/(S + I)", "I -> S : (0.1 + u + v)*I"]
+    model = epidemic(
+        flows,
+        {"S": 990, "I": 10},
+        "I",
+        {"b": 0.5},
+        controls={"u": {}, "v": {}},
+        objective=objective,
+    )
+    split = tb.stratify(model, parameters={"b": [1, 0.2]}, controls=["u", "v"], **TWO)
+    best = tb.optimize_control(split, intervals=5)
+    assert float((best["u"] + best["v"]).max()) == pytest.approx(0.3, rel=1e-3)
+    compared = tb.compare_strategies(split, strategies=[["u", "v"]], intervals=5)
+    spent = 10 * 500 * ((best["u"] ** 2 + best["v"] ** 2).values[:-1] @ [0.3, 0.7]).sum()
+    assert float(compared["cost"][1]) == pytest.approx(spent, rel=1e-4)

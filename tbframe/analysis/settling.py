@@ -40,6 +40,7 @@ def attractor(ode: AutonomousSystem, start: Array, moving: Mask) -> tuple[Array,
         x[np.ix_(runs, well)] += np.where(empty < 0, -1e-3, 1e-3) * away * size[runs, None]
         trouble[runs] = UNSETTLED
     trouble[(trouble == 0) & (abs(x[:, well]).sum(axis=1) < 1e-12 * size)] = EMPTY
+    x[np.ix_(trouble == EMPTY, moving)] = 0
     return x, trouble
 
 

@@ -1,0 +1,215 @@
+"""R0, Rt and equilibria follow from what each compartment is. Right values are closed forms."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import tbframe as tb
+from common import deaths, epidemic, sir
+
+
+def r0(*arguments, **tables):
+    return float(tb.r0(epidemic(*arguments, **tables)))
+
+
+def formula_at(model, **values):
+    formula = tb.r0_formula(model)["R0"]
+    known = {name: entry.value for name, entry in model.parameters.items()} | values
+    return float(formula.subs({symbol: known[symbol.name] for symbol in formula.free_symbols}))
+
+
+REINFECTED = ["A -> I ! 0.002*A*I", "B -> I ! 0.0005*B*I", "I -> B : I"]
+
+
+def test_the_infected_return_to_the_susceptible_and_not_the_recovered():
+    with pytest.warns(tb.TbframeWarning, match="keeps the people who start in B"):
+        assert r0(REINFECTED, {"B": 200, "I": 300, "A": 500}, "I") == pytest.approx(1.7)
+    declared = {"B": {"value": 200, "role": "susceptible"}, "I": 300, "A": 500}
+    assert r0(REINFECTED, declared, "I") == pytest.approx(1.25)
+
+
+def test_the_infected_return_by_size_to_the_groups_that_they_came_from():
+    flows = ["A -> E ! 0.001*A*I", "B -> E ! 0.004*B*I", "E -> I : E", "I -> R : I"]
+    assert r0(flows, {"A": 600, "B": 200, "E": 150, "I": 50, "R": 0}, "E I") == pytest.approx(1.75)
+    with pytest.warns(tb.TbframeWarning, match="nobody starts in A, B.*role"):
+        r0(flows, {"A": 0, "B": 0, "E": 0, "I": 1000, "R": 0}, "E I")
+    towns = ["A -> I ! 0.002*A*I", "B -> J ! 0.001*B*J", "I -> J : m*I", "I -> R : I", "J -> R : J"]
+    start = {"A": 100, "I": 900, "B": 900, "J": 100, "R": 0}
+    assert r0(towns, start, "I J", {"m": 0}) == pytest.approx(2)
+
+
+def test_people_and_vectors_are_never_added_even_by_a_count_of_the_dead():
+    flows = ["S -> I ! 1e-4*S*Z", "X -> Z ! 2e-4*X*I", "I -> D : I", "Z -> D : 2*Z"]
+    start = {"S": 900, "I": 100, "X": 1e4, "Z": 4e4, "D": 0}
+    assert r0(flows, start, "I Z") == pytest.approx(np.sqrt(0.1 / 2 * 10))
+    with pytest.warns(tb.TbframeWarning, match="passes through Z"):
+        assert r0(flows, start, "I") == pytest.approx(np.sqrt(0.1 / 2 * 10))
+
+
+def test_equations_that_do_not_show_a_reservoir_ask_for_its_role():
+    def model(**role):
+        return tb.Model(
+            infected=["I", "W"],
+            compartments={"S": 900, "I": 100, "W": {"value": 5000, **role}},
+            equations={"S": "-0.01*S*W", "I": "0.01*S*W - I", "W": "0.5*I - 2*W"},
+            new_infections={"I": "0.01*S*W"},
+        )
+
+    with pytest.warns(tb.TbframeWarning, match="whether W holds people.*role"):
+        tb.r0(model())
+    assert float(tb.r0(model(role="reservoir"))) == pytest.approx(2.5)
+    assert float(tb.r0(model(role="people"))) == pytest.approx(15)
+    with pytest.raises(tb.ModelError, match="Did you mean 'reservoir'"):
+        model(role="resevoir")
+
+
+def test_implicit_susceptibles():
+    model = epidemic(
+        ["-> I ! 3*(N - I - R)*I/N", "I -> R : I", "R -> : 0.1*R"],
+        {"I": 50, "R": 300},
+        "I",
+        {"N": 1000},
+    )
+    assert float(tb.r0(model)) == pytest.approx(3)
+    run = tb.simulate(model)
+    np.testing.assert_allclose(tb.effective_r(model), 3 * (1 - (run["I"] + run["R"]) / 1000))
+
+
+def vaccinated(births, incidence="/N"):
+    flows = [f"-> S : {births}", f"S -> I ! b*S*I{incidence}", "S -> V : v*S", "I -> V : g*I"]
+    values = {"b": 3, "v": 0.05, "g": 1, "mu": 0.02, "born": 0.04}
+    start = {"S": 900, "V": 90, "I": 10}
+    return epidemic([*flows, *deaths("S V I")], start, "I", values, definitions={"N": "S + V + I"})
+
+
+@pytest.mark.parametrize("births", ["born*N", "born*N + 5"])
+def test_a_growing_population(births):
+    assert float(tb.r0(vaccinated(births))) == pytest.approx(3 * 0.04 / 0.09 / 1.02)
+    with pytest.raises(tb.InputError, match="changes with its size"):
+        tb.r0(vaccinated(births, incidence=""))
+
+
+def test_growth_rest_and_decline_are_one_formula():
+    model, born = vaccinated("born*N"), np.array([0.001, 0.01, 0.02, 0.0200001, 0.5])
+    expected = 3 * born / (born + 0.05) / 1.02
+    np.testing.assert_allclose(tb.r0(model, parameters={"born": xr.DataArray(born)}), expected)
+    assert formula_at(model.with_values(parameters={"born": 0.02}), born=0.5) == pytest.approx(
+        expected[-1]
+    )
+    with pytest.warns(tb.TbframeWarning, match="keeps growing"):
+        assert float(tb.disease_free_state(model)["S"]) == pytest.approx(1000 * 4 / 9)
+    with pytest.raises(tb.InputError, match="no equilibria"):
+        tb.bifurcation(model, parameter="b")
+
+
+def test_a_shrinking_district_has_its_r0_beside_a_growing_one():
+    values = {
+        name: {"dims": ["place"], "value": x}
+        for name, x in {"b": [2, 5], "born": [0.03, 0.01]}.items()
+    }
+    start = {name: {"dims": ["place"], "value": x} for name, x in {"S": 990, "I": 10}.items()}
+    flows = ["-> S : born*(S + I)", "S -> I ! b*S*I/(S + I)", "I -> S : I", *deaths("S I", "0.02")]
+    assert r0(flows, start, "I", values, dimensions={"place": ["x", "y"]}) == pytest.approx(
+        5 / 1.02
+    )
+
+
+@pytest.mark.parametrize(
+    ("flows", "message"),
+    [
+        (["S -> I ! 0.001*S*I^0.97"], r"no finite slope.*I\^0.97"),
+        (["S -> I ! 0.001*S*sqrt(I)"], "no finite slope"),
+        (
+            ["S -> I ! S*I", "-> S : 0.9*(S + I)", "-> I : 0.1*(S + I)", *deaths("S I", "1")],
+            "arrive infected",
+        ),
+        (["S -> I ! 0.001*S*I", "S -> I : 1e-6*S"], "even when nobody is"),
+    ],
+)
+def test_the_true_reason_for_no_r0(flows, message):
+    with pytest.raises(tb.InputError, match=message):
+        r0([*flows, "I -> R : I"], {"S": 990, "I": 10, "R": 0}, "I")
+
+
+def test_a_power_above_one_has_an_r0_of_zero():
+    assert r0(["S -> I ! S*I^1.01", "I -> S : I"], {"S": 990, "I": 10}, "I") == 0
+
+
+def test_an_invasion_number_is_called_one(cli):
+    flows = ["S -> H : 2*S*H/N", "H -> S : H", "S -> I ! S*I/N", "H -> I ! 5*H*I/N", "I -> S : I"]
+    model = epidemic(flows, {"S": 980, "H": 10, "I": 10}, "I", definitions={"N": "S + H + I"})
+    with pytest.warns(tb.TbframeWarning, match="endemic in H, so this is an invasion number"):
+        found = tb.r0(model)
+    assert float(found) == pytest.approx(3) and found.attrs["long_name"] == "invasion number"
+    assert float(tb.r0(model, state={"S": 1})) == pytest.approx(1)
+    with open("m.toml", "w") as file:
+        file.write(model.to_toml())
+    assert "invasion number = 3" in cli("analyze", "m.toml").output
+
+
+def test_the_formula_keeps_rates_that_are_now_zero():
+    flows = ["-> S : mu*N", "S -> I ! b*S*I/N", "I -> R : g*I", "R -> I : rho*R", "S -> V : v*S"]
+    values = {"b": 0.4, "g": 0.1, "rho": 0, "mu": 0.01, "v": 0}
+    start = {"S": 990, "I": 10, "R": 0, "V": 0}
+    model = epidemic(
+        [*flows, *deaths("S I R V")], start, "I", values, definitions={"N": "S + I + R + V"}
+    )
+    assert formula_at(model, rho=0.01, v=0.03) == pytest.approx(0.4 / 0.06 / 4)
+    assert formula_at(tb.load_model("rangkuti2014"), q=0.001) == 0
+
+
+@pytest.mark.parametrize(
+    ("infection", "cure"),
+    [
+        ("0.002*S*I/(1 + 0.01*I)", "0.2*I"),
+        ("S*(1 - exp(-I/500))", "0.2*I + 30*I/(40 + I)"),
+        ("S*log(1 + I/300)*exp(-I/900)", "0.3*I + min(0.5*I, 20)"),
+        ("S*min(0.002*I, 0.3)", "0.6*I"),
+        ("1e-6*S*I^2 + 0.001*S*I", "0.5*I"),
+        ("S*(1 - S/(S + I))", "0.5*I"),
+    ],
+)
+def test_effective_r_is_new_infections_over_cures(infection, cure):
+    outputs = {"ratio": f"({infection})/({cure})"}
+    model = epidemic(
+        [f"S -> I ! {infection}", f"I -> S : {cure}"], {"S": 990, "I": 10}, "I", outputs=outputs
+    )
+    found = tb.effective_r(model, times=[0, 3, 900])
+    np.testing.assert_allclose(found, tb.simulate(model, times=[0, 3, 900])["ratio"])
+    assert float(found[-1]) == pytest.approx(1)
+    assert tb.effective_r(model, initial={"I": 0, "S": 1000}, times=[0]).item() == pytest.approx(
+        float(tb.r0(model))
+    )
+
+
+def test_infection_from_outside_is_nobodys():
+    model = epidemic(["S -> I ! 0.001*S*(I + 20)", "I -> S : 2*I"], {"S": 990, "I": 10}, "I")
+    np.testing.assert_allclose(tb.effective_r(model), tb.simulate(model)["S"] / 2000)
+
+
+def test_equilibria_beside_sinks_that_keep_filling():
+    flows = ["-> S : 20", "S -> I ! 0.002*S*I", "I -> S : 0.5*I", "I -> D : 0.1*I", "-> C : S"]
+    model = epidemic([*flows, *deaths("S I", "0.02")], {"S": 990, "I": 10, "D": 3, "C": 0}, "I")
+    found = tb.equilibria(model)
+    np.testing.assert_allclose([found[n] for n in "IDC"], [[0, 115], [3, np.nan], [np.nan] * 2])
+    assert found["stable"].values.tolist() == [False, True]
+    assert float(tb.r0(model)) == pytest.approx(2 / 0.62)
+
+
+@pytest.mark.parametrize("people", [1e4, 2.8e8])
+@pytest.mark.parametrize(("crowding", "direction"), [(0.01, "backward"), (0.04, "forward")])
+def test_the_direction_of_a_bifurcation_at_any_size(people, crowding, direction):
+    """The coefficient a has the sign of 0.3*0.05 - 0.4*(crowding + 1/people)."""
+    flows = [f"S -> I ! b*S*I/(S + I)/(1 + {crowding}*I)", "I -> S : 0.1*I + 0.3*I/(1 + 0.05*I)"]
+    found = tb.bifurcation(epidemic(flows, {"S": people, "I": 10}, "I", {"b": 0.5}), parameter="b")
+    assert found["direction"] == direction and found["fold"].sum() == (direction == "backward")
+    endemic = found.isel(point=~found["disease_free"])
+    assert float(endemic["b"][endemic["I"].argmin("point")]) == pytest.approx(0.4, rel=1e-3)
+
+
+def test_show_prints_what_was_derived(cli):
+    with open("m.toml", "w") as file:
+        file.write(sir(definitions={}, parameters={"beta": 1, "gamma": 1, "N": 9}).to_toml())
+    lines = [" ".join(line.split()) for line in cli("show", "m.toml").output.splitlines()]
+    assert {"S people 1 susceptible", "S I S beta*I/N new infection"} <= set(lines)
+    assert any(line.startswith("R people 1 a sink") for line in lines)

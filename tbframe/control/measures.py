@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from tbframe.model.checks import dims_of
 from tbframe.model.expressions import Call, Chain, Expr, Name, Number, children, names_in
 from tbframe.model.printing import text
 from tbframe.model.structure import structure
-from tbframe.model.terms import Opens, Term, added, is_sum, summed, tree_of
+from tbframe.model.terms import Factor, Opens, Term, added, is_sum, summed, tree_of
 from tbframe.solve.problem import Problem
 from tbframe.typing import Array
 
@@ -88,20 +89,26 @@ class Measures:
 
     def of(self, source: str, place: str, always_a_rate: bool = False) -> Measure:
         """A term that reads a cumulative output is taken at the end. Any other is a rate."""
-        dims = dims_of(self.model, source, place)
-        tree = summed(self.algebra.parse(source), dims)
-        if always_a_rate or not self._reads(tree, self.totals):
+        dims_of(self.model, source, place)
+        algebra = self.algebra
+        if always_a_rate:
             return Measure(f"sum({self.discounted(source)})")
+        tree = algebra.parse(source)
+        if algebra.dims(tree):  # A term with no dimensions counts once, and not for each label.
+            written = (
+                tree_of([t]) for t in algebra.terms(tree, lambda part: isinstance(part, Chain))
+            )
+            tree = added(summed(each, algebra.dims(each)) for each in written)
+        if not self._reads(tree, self.totals):
+            return Measure(self.discounted(text(tree)))
         rates, finals = list[Term](), list[Term]()
         for term in self._terms(tree, lambda part: self._reads(part, self.totals), lambda _: True):
             whole = tree_of([term])
-            counted = self._reads(whole, self.totals) and not self._reads(
-                whole, self.model.controls
-            )
-            if counted and self._reads(whole, self._timed):
+            counted = self._reads(whole, self.totals)
+            if counted and self._reads(whole, {*self._timed, *self.model.controls}):
                 raise InputError(
                     f"{place}: {text(whole)} has a cumulative output and a factor that varies in "
-                    "time. Put the factor inside the output, or give a discount."
+                    "time. Put the factor inside the output, or use the output's rate."
                 )
             constant = not self._reads(whole, self._moving | self._timed)
             (finals if counted or constant else rates).append(term)
@@ -125,7 +132,8 @@ class Measures:
         effort, unclear = list[str](), list[str]()
         for term in self._spending_terms(self.algebra.parse(aim.running or 0.0)):
             if self._reads(tree := tree_of([term]), controls):
-                (effort if self._is_idle(text(tree)) else unclear).append(text(tree, 1))
+                paid = term.number > 0 and self._is_idle(text(tree))
+                (effort if paid else unclear).append(text(tree, 1))
         budgets = [str(c.expression) for c in aim.constraints if c.kind == "integral"]
         if not effort and len(budgets) != 1:
             raise InputError(
@@ -150,7 +158,12 @@ class Measures:
 
         for term in self._terms(tree, opens, lambda term: bool(only_live(term))):
             inner = [algebra.resolved(each) for each in only_live(term)]
-            if inner and is_sum(inner[0]) and self._reads(inner[0], self.model.controls):
+            if (
+                inner
+                and is_sum(inner[0])
+                and self._reads(inner[0], self.model.controls)
+                and not self._is_idle(text(inner[0]))
+            ):
                 weight = term.without(f for f in term.factors if self._reads(f.tree, self._moving))
                 yield from (weight * part for part in self._spending_terms(inner[0]))
             else:
@@ -185,13 +198,7 @@ class Measures:
         tree = self.algebra.parse(source)
         if not self.discount or not self._reads(tree, self._timed):
             return f"{self._factor()}*({source})"
-
-        def opens(part: Expr) -> bool:
-            named = isinstance(part, Name) and part.name in self._named
-            mixed = isinstance(part, Name) or self._reads(part, self._moving)
-            return self._reads(part, self._timed) and mixed and not named
-
-        terms = self._terms(tree, opens, lambda _: True)
+        terms = self._timed_terms(tree)
         done = [term for term in terms if self._has_discount(term)]
         if not done:
             return f"{self._factor()}*({source})"
@@ -199,9 +206,17 @@ class Measures:
         spread = f" + 0*({source})" * bool(self.algebra.dims(tree))
         return f"{text(tree_of(done))} + {self._factor()}*({rest}){spread}"
 
+    def _timed_terms(self, tree: Expr) -> list[Term]:
+        def opens(part: Expr) -> bool:
+            named = isinstance(part, Name) and part.name in self._named
+            mixed = isinstance(part, Name) or self._reads(part, self._moving)
+            return self._reads(part, self._timed) and mixed and not named
+
+        return self._terms(tree, opens, lambda _: True)
+
     def _has_discount(self, term: Term) -> bool:
-        """Whether it has a factor that falls exponentially, and is no part of the model's rates."""
-        algebra, power = self.algebra, False
+        """Whether a factor in time alone, which is no part of the model's rates, discounts it."""
+        algebra, found = self.algebra, False
         for factor in term.factors:
             own = self._reads(factor.tree, self._timed) and not self._reads(
                 factor.tree, self._moving
@@ -209,29 +224,47 @@ class Measures:
             if not own or factor.key in self._in_dynamics or algebra.dims(factor.tree):
                 continue
             shown = text(tree_of([Term(1.0, (factor,))]))
-            states = np.zeros((len(self.times), len(self.problem.system.rhs)))
-            weights = self.problem.evaluate_name(shown, self.times, states)[:, 0]
-            if not (
-                (weights > 0).all() and (np.diff(weights) <= 0).all() and weights[-1] < weights[0]
-            ):
+            weights = self._values(shown)
+            if not (weights > 0).all():
                 continue
-            tree = algebra.resolved(factor.tree)
-            if (
-                isinstance(tree, Call)
-                and tree.function in ("exp", "^")
-                and self._reads(tree.args[-1], self._timed)
-            ):
-                power = True
-                rate = (weights[0] / weights[-1]) ** (1 / (self.times[-1] - self.times[0])) - 1
-                if abs(rate - self.discount) > 1e-6 * self.discount:
-                    warn(
-                        f"{shown} discounts a term already, at {rate:.3%}, so the discount of "
-                        f"{self.discount:.3%} is not applied to it. If that factor is no discount, "
-                        "write the discount into the expression too."
-                    )
-            elif weights[0] == 1:
+            falls = (np.diff(weights) <= 0).all() and weights[-1] < weights[0]
+            rate = (weights[0] / weights[-1]) ** (1 / (self.times[-1] - self.times[0])) - 1
+            if falls and abs(rate - self.discount) <= 1e-6 * self.discount:
+                found = True
+            elif (falls and factor in self._on_the_whole_cost) or self._holds_the_rate(factor.tree):
+                found = True
+                warn(
+                    f"{shown} discounts a term already, so the discount of {self.discount:.3%} is "
+                    f"not applied to it. That factor falls by {rate:.3%} a unit of time. If it is "
+                    "no discount, write the discount into the expression too."
+                )
+            elif falls:
                 warn(
                     f"{shown} falls with time, and its term is discounted as well. If that factor "
                     "is a discount itself, leave out the factor or the discount."
                 )
-        return power
+        return found
+
+    def _values(self, source: str) -> Array:
+        states = np.zeros((len(self.times), len(self.problem.system.rhs)))
+        return self.problem.evaluate_name(source, self.times, states)[:, 0]
+
+    def _holds_the_rate(self, tree: Expr) -> bool:
+        """Whether it is a power of time with the discount rate in it, as (1.05/1.03)^t is."""
+        powers = [
+            p for p in self._parts(iter([tree])) if getattr(p, "function", "") in ("exp", "^")
+        ]
+        stack, numbers = list(powers), []
+        while stack:
+            if isinstance(part := self.algebra.resolved(stack.pop()), Number | Name):
+                numbers += [self._values(text(part))[0]] * (not self._reads(part, self._timed))
+            stack += children(part)
+        return bool(np.isclose([[self.discount], [1 + self.discount]], numbers, 1e-9).any())
+
+    @cached_property
+    def _on_the_whole_cost(self) -> list[Factor]:
+        """The factors that every term of the running cost has, if there are several terms."""
+        running = self.algebra.parse(costs.objective_of(self.model).running or 0.0)
+        first, *others = self._timed_terms(running) or [Term(0.0)]
+        wider = others or any(is_sum(self.algebra.resolved(f.tree)) for f in first.factors)
+        return [f for f in first.factors if wider and all(f in term.factors for term in others)]

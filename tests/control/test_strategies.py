@@ -92,7 +92,13 @@ def test_a_ratio_of_cumulative_outputs_is_taken_at_the_end():
 
 @pytest.mark.parametrize(
     ("running", "spent"),
-    [("sum(w*x/99 + w*u)", 3), ("sum(w*x/99 + u)", 2), ("total", 3), ("sum(w*(x/99 + u))/2", 1.5)],
+    [
+        ("sum(w*x/99 + w*u)", 3),
+        ("sum(w*x/99 + u)", 2),
+        ("total", 3),
+        ("x/99 + 2*(exp(u) - 1)", 2 * np.e - 2),
+        ("sum(w*(x/99 + u))/2", 1.5),
+    ],
 )
 def test_spending_inside_a_sum_or_a_definition(running, spent):
     tables = {
@@ -112,7 +118,7 @@ def test_nothing_is_discounted_twice(running):
         strategy=1
     )
     assert [float(found["cost"]), float(found["averted"])] == pytest.approx([3 * YEARS, YEARS])
-    with pytest.warns(tb.TbframeWarning, match="already, at 3.000%"):
+    with pytest.warns(tb.TbframeWarning, match="discounts a term already|discounted as well"):
         tb.compare_strategies(model, outcome="cases", discount=0.05, intervals=2)
 
 
@@ -123,3 +129,25 @@ def test_a_rate_that_falls_with_time_is_no_discount():
     )
     rate = 0.2 + np.log(1.03)
     assert float(found["averted"][1]) == pytest.approx((1 - np.exp(-10 * rate)) / rate)
+
+
+def test_a_term_with_no_dimensions_counts_once():
+    tables = {
+        "dimensions": {"age": ["a", "b"]},
+        "parameters": {"w": {"dims": ["age"], "value": [1, 2]}},
+    }
+    found = tb.compare_strategies(
+        steady(**tables), outcome="cases - w*u", cost="w*u + 5*u", intervals=2
+    )
+    assert [float(found[name][1]) for name in ("averted", "cost")] == pytest.approx([40, 80])
+    with pytest.raises(tb.InputError, match="varies in time"):
+        tb.compare_strategies(steady(), outcome="cases", cost="u*cases", intervals=2)
+
+
+def test_a_falling_price_is_discounted_with_a_warning():
+    with pytest.warns(tb.TbframeWarning, match="discounted as well"):
+        found = tb.compare_strategies(
+            steady("x/99 + exp(-t/9)*u"), outcome="cases", discount=0.03, intervals=2
+        )
+    rate = 1 / 9 + np.log(1.03)
+    assert float(found["cost"][1]) == pytest.approx((1 - np.exp(-10 * rate)) / rate)

@@ -80,8 +80,10 @@ def recorded(result: xr.Dataset | xr.DataArray, key: str) -> dict[str, Any]:
         raise InputError(f"the result's attribute {key!r} is damaged") from None
 
 
-def given_values(result: xr.Dataset | xr.DataArray, argument: str) -> dict[str, Any]:
-    """The `parameters`, `initial` or `controls` that made a result, ready to pass again."""
+def given_values(
+    result: xr.Dataset | xr.DataArray, argument: str, model: Model | None = None
+) -> dict[str, Any]:
+    """The `parameters`, `initial` or `controls` that made a result, ready to pass to a model."""
     values = recorded(result, argument)
     for name, entry in values.items():
         if isinstance(entry, dict) and "coordinate" in entry:
@@ -92,7 +94,7 @@ def given_values(result: xr.Dataset | xr.DataArray, argument: str) -> dict[str, 
                 value = value.assign_attrs(interpolation=entry["interpolation"])
             values[name] = value
     if kind_of(result) in ESTIMATES and isinstance(result, xr.Dataset):
-        return overlaid(values, _assigned(result, argument, values))
+        return overlaid(values, _assigned(result, argument, values, model))
     return values
 
 
@@ -121,7 +123,9 @@ def held_values(result: xr.Dataset) -> tuple[dict[str, dict[str, Any]], list[str
     return values, others
 
 
-def _assigned(result: xr.Dataset, argument: str, made_with: dict[str, Any]) -> dict[str, Any]:
+def _assigned(
+    result: xr.Dataset, argument: str, made_with: dict[str, Any], target: Model | None
+) -> dict[str, Any]:
     """What a caller has put onto a fit or a posterior since: new values, or other estimates."""
     model, found = stated_model(result), {}
     table = getattr(model, TABLES[argument])
@@ -134,11 +138,20 @@ def _assigned(result: xr.Dataset, argument: str, made_with: dict[str, Any]) -> d
             estimate = estimate.sel(parameter=label) if "parameter" in estimate.dims else estimate
             if (estimate != np.ravel(made_with.get(label, made_with.get(name, np.nan)))[at]).any():
                 found[str(label)] = estimate.reset_coords(drop=True)
+    target = target or model
+    for name in added_names(result):
+        if key := known_key(target, name, getattr(target, TABLES[argument])):
+            found[key] = result[name].reset_coords(drop=True)
+    return found
+
+
+def added_names(result: xr.Dataset) -> list[str]:
+    """The variables of a fit or a posterior that tbframe did not put there."""
     entries = (entry for key in TABLES for entry in recorded(result, key).values())
     own = {entry.get("coordinate") for entry in entries if isinstance(entry, dict)}
     own |= _OWN_VARIABLES[Kind(result.attrs["kind"])]
-    for name in map(str, result.variables):
-        foreign = name not in own and _OWN_DIMS.isdisjoint(result.variables[name].dims)
-        if foreign and (key := known_key(model, name, table)):
-            found[key] = result[name].reset_coords(drop=True)
-    return found
+    return [
+        str(name)
+        for name, variable in result.variables.items()
+        if name not in own and _OWN_DIMS.isdisjoint(variable.dims)
+    ]

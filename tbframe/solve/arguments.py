@@ -12,7 +12,7 @@ from tbframe.model.elements import known_key, overlaid, suggest_key, whole_name
 from tbframe.model.model import Model
 from tbframe.model.structure import structure
 from tbframe.results.kinds import AT_REST, ESTIMATES, Kind, kind_of
-from tbframe.results.provenance import TABLES, given_values
+from tbframe.results.provenance import TABLES, added_names, given_values
 from tbframe.typing import Values
 
 
@@ -31,12 +31,25 @@ def route_values(
         if kind_of(parameters) in ESTIMATES:
             if not parameters["converged"].all():
                 warn(f"these values come from a {parameters.attrs['kind']} that did not converge")
-            brought = {key: named(model, key, given_values(parameters, key)) for key in TABLES}
+            brought = {
+                key: named(model, key, given_values(parameters, key, model)) for key in TABLES
+            }
+            _warn_if_unused(model, parameters)
         else:
             brought = _from_design(model, parameters)
         parameters = None
     given = zip(TABLES, (parameters, initial, controls), strict=True)
     return {key: overlaid(brought[key], named(model, key, values)) for key, values in given}
+
+
+def _warn_if_unused(model: Model, result: xr.Dataset) -> None:
+    known = [name for table in TABLES.values() for name in getattr(model, table)]
+    whole = "parameter" in result.dims  # Otherwise its own variables look like a caller's.
+    for name in added_names(result) if whole else ():
+        if name in result.data_vars and not known_key(model, name, known):
+            hint = suggest_key(model, name, known)
+            kind = result.attrs["kind"]
+            warn(f"the {kind} holds {name!r}, which {model.name} does not use. {hint}")
 
 
 def _from_design(model: Model, design: xr.Dataset) -> dict[str, dict[str, Any]]:
@@ -100,7 +113,7 @@ def named(model: Model, argument: str, values: Values) -> dict[str, Any]:
 
 def _from_result(model: Model, result: xr.Dataset, argument: str) -> dict[str, Any]:
     if kind_of(result) in ESTIMATES:
-        return given_values(result, argument)
+        return given_values(result, argument, model)
     table = getattr(model, TABLES[argument])
     found = {str(n): result[n] for n in result.data_vars if whole_name(str(n)) in table}
     if not found:

@@ -119,6 +119,14 @@ def test_the_other_elements_follow_while_one_is_fitted():
     np.testing.assert_allclose(rates(model, parameters=fit), [0.5, 3], rtol=1e-5)
     changed = fit.assign({"k[>=15]": 2, "I": np.e})
     np.testing.assert_allclose(rates(model, parameters=changed), [-0.5, 1], rtol=1e-5)
+    wider = model.replace(
+        parameters={**model.parameters, "more": 0}, flows=[{"from": "I", "rate": "(k + more)*I"}]
+    )
+    np.testing.assert_allclose(rates(wider, parameters=fit.assign(more=1)), [1.5, 4], rtol=1e-5)
+    with pytest.warns(
+        tb.TbframeWarning, match="'bsae', which model does not use. Did you mean 'base'"
+    ):
+        rates(model, parameters=fit.assign(bsae=1))
     doubled = fit.assign(estimate=2 * fit["estimate"])
     np.testing.assert_allclose(rates(model, parameters=doubled), [1, 6], rtol=1e-5)
     batch = fit.assign(base=xr.DataArray([1.0, 2.0], dims="run"))

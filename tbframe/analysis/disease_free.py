@@ -10,6 +10,7 @@ from tbframe.analysis.autonomous import AutonomousSystem
 from tbframe.analysis.layout import Layout, Mask
 from tbframe.analysis.settling import attractor
 from tbframe.analysis.trouble import EMPTY, UNSETTLED, Codes
+from tbframe.model.networks import Homes
 from tbframe.typing import Array
 
 FAR = (60, 120)
@@ -34,21 +35,29 @@ def cured(layout: Layout, start: Array, otherwise: bool = False) -> Array:
 
     Where the model does not decide that, `otherwise` takes another reading than the usual one.
     """
-    x, homes = start * ~layout.infected, dict(layout.homes)
-    if otherwise:
-        moves = layout.movements
-        doubtful = moves.mask(moves.structure.shed_or_moved) & layout.infected
-        homeless = doubtful & ~moves.marked(row for rows in homes.values() for row in rows)
-        homes = {home: [row for row in rows if not doubtful[row]] for home, rows in homes.items()}
-        if everyone := frozenset(np.flatnonzero(layout.susceptible).tolist()):
-            homes[everyone] = [*homes.get(everyone, ()), *np.flatnonzero(homeless)]
-    for home, rows in homes.items():
-        columns = sorted(home)
-        sizes = abs(start[:, columns]) + 1e-200 * (1 + otherwise * np.arange(len(columns)))
-        shares = sizes / sizes.sum(axis=1, keepdims=True)
-        for row in sorted(rows):
-            x[:, columns] += start[:, row, None] * shares
+    moves, x = layout.movements, start * ~layout.infected * ~layout.reservoirs
+    doubtful = moves.mask(moves.structure.shed_or_moved)
+    for homes, rows in layout.homes.items():
+        shares = _shares(layout, homes, abs(start), otherwise)
+        for row in rows:
+            if not (otherwise and doubtful[row]):
+                x += start[:, row, None] * shares
+            elif not homes.first and layout.susceptible.any():
+                x += start[:, row, None] * layout.susceptible / layout.susceptible.sum()
     return x
+
+
+def _shares(layout: Layout, homes: Homes[int], sizes: Array, otherwise: bool) -> Array:
+    """Over (runs, rows): where these infected go."""
+    first, second, rivals = map(layout.movements.marked, (homes.first, homes.second, homes.rivals))
+    weights, uneven = sizes * first, 1 + otherwise * np.arange(sizes.shape[1])
+    if otherwise and (sizes * rivals).any():
+        weights = sizes * rivals * uneven**2
+    # An empty group, such as the vaccinated before a campaign, is not where they came from.
+    if not otherwise:
+        weights = np.where(weights.any(axis=1, keepdims=True), weights, sizes * second)
+    weights = np.where(weights.any(axis=1, keepdims=True), weights, first * uneven)
+    return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
 
 
 def disease_free(ode: AutonomousSystem, layout: Layout, start: Array) -> DiseaseFree:
@@ -58,7 +67,6 @@ def disease_free(ode: AutonomousSystem, layout: Layout, start: Array) -> Disease
     found = DiseaseFree(x, trouble, np.zeros(len(x)), np.zeros((len(FAR), *x.shape)), rest)
     if not layout.susceptible.any():  # They are implicit, so all that is stated may be empty.
         trouble[trouble == EMPTY] = 0
-        return found
     restless = np.isin(trouble, (UNSETTLED, EMPTY))
     for rows in layout.strata:
         restless |= abs(x[:, rows]).sum(axis=1) < 1e-9 * abs(start[:, rows]).sum(axis=1)

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from tbframe.analysis.autonomous import AutonomousSystem
 from tbframe.compiler.lowering import place_flow
 from tbframe.compiler.system import Movement
-from tbframe.model.networks import Susceptibles, components, reached
-from tbframe.model.structure import structure
+from tbframe.model.networks import Homes, Susceptibles, components, reached
+from tbframe.model.structure import COUNTER, RESERVOIR, structure
 from tbframe.typing import Array
 
 Mask = NDArray[np.bool_]
@@ -51,6 +51,9 @@ class Movements:
     def mask(self, names: Any) -> Mask:
         return self.marked([row for name in names for row in self.rows[name]])
 
+    def of_kind(self, kind: str) -> Mask:
+        return self.mask(name for name, each in self.structure.kinds.items() if each == kind)
+
     def marked(self, rows: Any) -> Mask:
         found = np.zeros(self.size, bool)
         found[list(rows)] = True
@@ -71,6 +74,7 @@ class Layout:
         for source, target in self.edges:
             if source is not None and target is not None:
                 self._after[source].append(target)
+        self.implicit = movements.mask(derived.implicit)
         self.sinks = movements.mask(derived.sinks) & ~infected
         left = movements.marked(source for source, _ in self.edges if source is not None)
         self.final = self.sinks & ~left & ~movements.mask(derived.breeding)
@@ -88,22 +92,26 @@ class Layout:
                 if movements.edges[i][0] is not None or movements.births[i]
             ),
             set(np.flatnonzero(infected).tolist()),
+            set(np.flatnonzero(self.implicit).tolist()),
             set(np.flatnonzero(movements.mask(derived.relapsing)).tolist()),
             {row: role for name, role in derived.declared.items() for row in movements.rows[name]},
         )
-        self.homes: dict[frozenset[int], list[int]] = defaultdict(list)
-        """For each set of susceptible rows, the infected rows that return to it."""
-        for row in self._groups.infected:
+        self.homes: dict[Homes[int], list[int]] = defaultdict(list)
+        """The infected rows, by where they return."""
+        for row in sorted(self._groups.infected):
             self.homes[self._groups.homes(row)].append(row)
-        self.homes.pop(frozenset(), None)
-        self.susceptible = movements.marked(row for home in self.homes for row in home)
+        self.susceptible = movements.marked(row for homes in self.homes for row in homes.first)
+
+    @cached_property
+    def reservoirs(self) -> Mask:
+        return self.movements.of_kind(RESERVOIR)
 
     @cached_property
     def immune(self) -> Mask:
         """The rows that one enters only by having been infected, and that are not susceptible."""
-        entered = {t for s, t in self.edges if s is None or not self.infected[s]}
-        counted = (n for n, kind in self.movements.structure.kinds.items() if kind == "counter")
-        never = self.susceptible | self.idle | self.movements.mask(counted)
+        past = self.infected | self.movements.marked(self._groups.recovered - self._groups.exposed)
+        entered = {target for source, target in self.edges if source is None or not past[source]}
+        never = self.susceptible | self.idle | self.movements.of_kind(COUNTER)
         return self.movements.marked(self._groups.recovered - entered) & ~never
 
     def populations(self, coupled: Mask) -> list[Mask]:
@@ -132,7 +140,8 @@ class Layout:
         exposed = self.movements.marked(reached(self._groups.exposed, self._after))
         found = np.zeros(x.shape, bool)
         for same, occupied in alike((x != 0) & ~self.final):
-            filled = self.movements.marked(reached(np.flatnonzero(occupied).tolist(), self._after))
+            starts = np.flatnonzero(occupied | self.implicit).tolist()
+            filled = self.movements.marked(reached(starts, self._after))
             found[same] = exposed & ~filled
         return found
 

@@ -232,8 +232,9 @@ def reproduction(
             else:
                 start = cured(layout, x[some], otherwise)
                 found.undecided[some] = start != cured(layout, x[some], not otherwise)
+                passed_over = layout.immune & (start == x[some])
                 values, x[some], codes, found.growth[some] = _searched(part, layout, start)
-                found.immune[some] = layout.immune & (x[some] > 0)
+                found.immune[some] = passed_over & (x[some] > 0)
             if layout.idle.any():
                 found.filling[some] = part.filling(x[some])
         found.trouble[some], found.values[some] = codes, np.where(codes == 0, values, np.nan)
@@ -289,8 +290,9 @@ def _warn_if_undecided(ode: AutonomousSystem, found: Reproduction, field: str) -
             f"the equations do not show whether {listing(sorted(names))} holds people or is shed "
             "by them. Give it role = 'people' or role = 'reservoir'."
             if (names := derived.shed_or_moved - derived.sinks)
-            else f"nobody starts in {listing(np.array(ode.labels)[found.undecided.any(axis=0)])}, "
-            "so the infected are shared equally among them. Give one role = 'susceptible'."
+            else "the structure does not show from which of "
+            f"{listing(np.array(ode.labels)[found.undecided.any(axis=0)])} the infected came. Give "
+            "role = 'susceptible' to those that they did, or role = 'recovered' to the others."
         )
         warn(f"{ode.model.name}: the answer depends on a reading: {cause}")
 

@@ -87,6 +87,9 @@ def settle(
         good = surprise <= 0.3 * abs(rates).sum(axis=1) + noise
         good &= (trial[:, well] >= -1e-14 * total[:, None])[:, unsigned].all(axis=1)
         here, rates = np.where(good[:, None], trial, here), np.where(good[:, None], after, rates)
+        if turn >= 40:  # A compartment on its way to nothing would keep others from ever resting.
+            here = np.where(moving & (abs(here) < 1e-20 * total[:, None]), 0, here)
+            rates = part.rates(here)[:, well]
         # A longer step would magnify rounding in a conserved total, so is a last resort.
         most = 1e5 if turn < 20 else 1e12
         reach = np.where(good, np.minimum(reach * 10, most), reach / 8 if turn else 1.0)

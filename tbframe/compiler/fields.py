@@ -89,12 +89,14 @@ class Scope:
             parts = {arg for arg in g.args[each] if g.levels[arg] == STATE}
             scaled = g.ops[each] == "mul" and len(parts) == 1 and len(set(g.args[each])) == 2
             if not (
-                scaled or each in self.compartments or (g.ops[each] == "add" and len(parts) == 2)
+                scaled
+                or each in self.compartments
+                or (g.ops[each] in ("add", "sub") and len(parts) == 2)
             ):
                 return False
             stack += parts - seen
             seen |= parts
-            weighted |= scaled
+            weighted |= scaled or g.ops[each] == "sub"
         counted = [each for each in seen if each in self.compartments]
         return any(each in self.uninfected for each in counted) and (
             weighted or len(counted) < len(self.compartments)

@@ -14,10 +14,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from tbframe.model.entries import Flow, Source
-from tbframe.model.expressions import Call, Chain, Expr, Name, Number, names_in
-from tbframe.model.networks import components
+from tbframe.model.expressions import Call, Chain, Expr, Name, Number, children, names_in
+from tbframe.model.networks import components, reached
 from tbframe.model.printing import text
-from tbframe.model.terms import Algebra, Key, Term, TooManyTerms, merged, summed, tree_of
+from tbframe.model.terms import Algebra, Key, Term, TooManyTerms, is_sum, merged, summed, tree_of
 
 _MOST_RIVALS = 10
 """Gains that compete for one loss. Every subset of them is tried."""
@@ -67,9 +67,31 @@ class Balance:
         )
         self._match(self._joined_anyway)
         self._match(self._partial)
+        self.undecided = {name for name in self.undecided if not self._recovers(name)}
         self._finish(births)
 
     # Reading the equations.
+
+    def _opens(self, tree: Expr) -> bool:
+        whole = is_sum(tree) and self.algebra.key(tree) in self._modifiers
+        return self.algebra.is_risk(tree) and not whole
+
+    @cached_property
+    def _modifiers(self) -> set[int]:
+        """Brackets such as (1 - I/N) that scale a flow, as they are at both its ends."""
+        algebra, model, counts = self.algebra, self.model, Counter[int]()
+        for source in (*model.equations.values(), *model.new_infections.values()):
+            products = (tree for tree in algebra.walk([algebra.parse(source)]) if not is_sum(tree))
+            factors = (algebra.resolved(each) for tree in products for each in children(tree))
+            counts.update(
+                {
+                    algebra.key(factor)
+                    for factor in factors
+                    if isinstance(factor, Chain) and any(op == "-" for op, _ in factor.terms)
+                    if not algebra.linear(factor)
+                }
+            )
+        return {key for key, count in counts.items() if count > 1}
 
     def _pieces(self, name: str) -> list[Piece]:
         """The terms of an equation, with its new infections apart."""
@@ -94,7 +116,7 @@ class Balance:
     def _read(self, name: str, source: Source) -> Iterator[Piece]:
         tree, dims = self.algebra.parse(source), frozenset(self.model.dims(name))
         try:
-            terms = list(self._multiplied(tree, dims))
+            terms = list(self._multiplied(name, tree, dims))
         except TooManyTerms:
             terms = [(Term(1.0, (self.algebra.factor(tree),)), dims)]
         for term, index in terms:
@@ -104,16 +126,18 @@ class Balance:
             yield Piece(name, gained, [coefficient if gained else -coefficient], shape, index)
 
     def _multiplied(
-        self, tree: Expr, index: frozenset[str]
+        self, name: str, tree: Expr, index: frozenset[str]
     ) -> Iterator[tuple[Term, frozenset[str]]]:
         """Also through totals, and through sums over dimensions that the compartment lacks."""
         algebra, count = self.algebra, itertools.count()
-        stack = [(term, index) for term in reversed(algebra.terms(tree, algebra.is_risk))]
+        stack = [(term, index) for term in reversed(algebra.terms(tree, self._opens))]
         while stack:
             term, index = stack.pop()
             if next(count) > 50_000:
                 raise TooManyTerms
-            if parts := self._opened(term, index):
+            if name not in self.model.infected and (bracket := algebra.turnover(term, name)):
+                stack += [(each, index) for each in algebra.opened(term, bracket, self._opens)]
+            elif parts := self._opened(term, index):
                 stack += reversed(parts)
             else:
                 yield term, index
@@ -129,10 +153,10 @@ class Balance:
             ):  # fmt: skip
                 continue
             if isinstance(inner, Chain) and algebra.is_total(inner):
-                return [(each, index) for each in algebra.opened(term, factor, algebra.is_risk)]
+                return [(each, index) for each in algebra.opened(term, factor, self._opens)]
             if isinstance(inner, Call) and inner.function == "sum" and inner.args[1:]:
                 over = {dim for arg in inner.args[1:] for dim in names_in(arg)}
-                parts = algebra.terms(inner.args[0], algebra.is_risk)
+                parts = algebra.terms(inner.args[0], self._opens)
                 if over.isdisjoint({*index, *algebra.dims(tree_of([rest]))}) and all(
                     over <= set(algebra.dims(tree_of([part]))) for part in parts
                 ):
@@ -318,7 +342,17 @@ class Balance:
         if self._owner(losses[0]) != source or any(source in total for total in self._totals):
             return []
         self.undecided |= {gain.compartment for gain in gains} & self.depended_on
+        if people := [gain for gain in gains if self._recovers(gain.compartment)]:
+            return people
         return self._best(lost, gains, lambda some: self._within(self._sum(some), lost), source)
+
+    def _recovers(self, name: str) -> bool:
+        """Whether flows lead from it out of infection, as they do from people and not bacteria."""
+        after: dict[str, list[str]] = defaultdict(list)
+        for flow in self.flows:
+            if flow.from_ and flow.to:
+                after[flow.from_].append(flow.to)
+        return not reached([name], after) - {name} <= set(self.model.infected)
 
     @staticmethod
     def _within(moved: list[Term], lost: list[Term]) -> bool:
@@ -350,6 +384,10 @@ class Balance:
             best = [s for s, merit in zip(subsets, merits, strict=True) if merit == max(merits)]
             sure = [gain for gain in rivals if best and all(gain in subset for subset in best)]
             self.undecided |= {g.compartment for s in best for g in s if g not in sure}
+            if any(set(subset).isdisjoint(sure) for subset in subsets):  # It won by a weak merit.
+                self.undecided |= {
+                    g.compartment for g in sure if not any(self._merit([g], source)[:3])
+                }
             chosen += sure
         return chosen if fits(chosen) else []
 

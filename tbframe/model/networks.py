@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache
 from typing import Generic, TypeVar
 
 Node = TypeVar("Node", bound=Hashable)
+# From the surest susceptible to the least.
+_DECLARED, _NEW, _RECOVERED, _RELAPSING, _NEVER = range(5)
 
 
 def components(
@@ -41,24 +45,39 @@ def reached(
     return found
 
 
+@dataclass(frozen=True)
+class Homes(Generic[Node]):
+    """Where some of the infected return, shared by size, when they are cured."""
+
+    first: frozenset[Node] = frozenset()
+    """Empty if the susceptibles are implicit, or if these are no people."""
+    second: frozenset[Node] = frozenset()
+    """The recovered, who take them if nobody is in the first."""
+    rivals: frozenset[Node] = frozenset()
+    """Those who might as well take them all, as far as the structure shows."""
+
+
 class Susceptibles(Generic[Node]):
     """Where the infected of a model were before they were infected.
 
-    `edges` are its flows, where a source of None is births. `relapsing` holds the uninfected who
-    fall ill with no contact, and `roles` what the model declares.
+    `edges` are its flows, where a source of None is births. `implicit` holds the infected who come
+    from susceptibles that are no compartment, `relapsing` the uninfected who fall ill with no
+    contact, and `roles` what the model declares.
     """
 
     def __init__(
         self,
         edges: Iterable[tuple[Node | None, Node | None]],
         infected: Collection[Node],
+        implicit: Collection[Node],
         relapsing: Collection[Node],
         roles: Mapping[Node, str],
     ) -> None:
-        self.infected, self._relapsing, self._roles = infected, relapsing, roles
+        self.infected, self._implicit = infected, implicit
+        self._relapsing, self._roles = relapsing, roles
         self._before: dict[Node, set[Node]] = defaultdict(set)
         after: dict[Node, set[Node]] = defaultdict(set)
-        self._born, self._homes = set[Node](), dict[frozenset[Node], frozenset[Node]]()
+        self._born = set[Node]()
         for source, target in edges:
             if source is not None and target is not None:
                 self._before[target].add(source)
@@ -69,30 +88,41 @@ class Susceptibles(Generic[Node]):
         """The uninfected from whom infection draws."""
         past = reached(infected, after, lambda node: node not in self.exposed)
         self.recovered = {node for node in past if node not in infected}
+        self._choose = cache(self._chosen)
 
     def _rank(self, node: Node) -> int:
-        """The lower, the surer it is that a node is susceptible. At 4 it is known not to be."""
         if (role := self._roles.get(node)) in ("susceptible", "recovered"):
-            return 0 if role == "susceptible" else 4
-        if node in self._born or node not in self.recovered:
-            return 1
-        return 3 if node in self._relapsing else 2
+            return _DECLARED if role == "susceptible" else _NEVER
+        # Who has lost immunity again is as susceptible as who never had any.
+        if node in self._born or not self._is_cured_into(node):
+            return _NEW
+        return _RELAPSING if node in self._relapsing else _RECOVERED
 
-    def homes(self, node: Node) -> frozenset[Node]:
-        """The susceptible groups that an infected node draws on. None if those are implicit."""
+    def homes(self, node: Node) -> Homes[Node]:
         if self._roles.get(node) == "reservoir":
-            return frozenset()
-        origins = frozenset(
-            reached([node], self._before, self.infected.__contains__) & self.exposed
-        )
-        if origins not in self._homes:
-            # Those who were infected again had first been infected somewhere else.
-            earlier = {
-                each
-                for each in reached(origins, self._before)
-                if each in self.exposed or self._roles.get(each) == "susceptible"
-            }
-            near, far = (min(map(self._rank, some), default=4) for some in (origins, earlier))
-            some, rank = (earlier, far) if near > 1 and far < near else (origins, near)
-            self._homes[origins] = frozenset(each for each in some if self._rank(each) == rank < 4)
-        return self._homes[origins]
+            return Homes()
+        earlier = reached([node], self._before, self.infected.__contains__)
+        origins = frozenset(earlier & self.exposed)
+        if not earlier.isdisjoint(self._implicit):
+            return Homes(rivals=frozenset(each for each in origins if self._rank(each) <= _NEW))
+        return self._choose(origins)
+
+    def _chosen(self, origins: frozenset[Node]) -> Homes[Node]:
+        near = min(map(self._rank, origins), default=_NEVER)
+        if near > _NEW:  # Those who were infected again had first been infected somewhere else.
+            earlier = reached(origins, self._before)
+            if not earlier.isdisjoint(self._implicit):
+                return Homes()
+            wider = {n for n in earlier if n in self.exposed or self._rank(n) == _DECLARED}
+            if (far := min(map(self._rank, wider), default=_NEVER)) < near:
+                origins, near = frozenset(wider), far
+        first = frozenset(each for each in origins if self._rank(each) == near < _NEVER)
+        if near == _NEW:
+            second = frozenset(each for each in origins if self._rank(each) == _RECOVERED)
+            never = frozenset(n for n in first if n in self._born or n not in self.recovered)
+            return Homes(first, second, never if never != first else frozenset())
+        # Where all are entered by recovering, any one may be the susceptible and the rest not.
+        return Homes(first, rivals=first if near == _RECOVERED and len(first) > 1 else frozenset())
+
+    def _is_cured_into(self, node: Node) -> bool:
+        return any(each in self.infected for each in self._before[node])

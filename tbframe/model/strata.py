@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from tbframe.model.entries import Flow, Source, Value, sources
 from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
 from tbframe.model.printing import text
+from tbframe.model.stratified_flows import Flows
 from tbframe.model.stratified_rates import Rates
 from tbframe.model.stratified_totals import Totals
 from tbframe.model.structure import PEOPLE
@@ -91,7 +93,8 @@ def stratify(
             strata.declare("ageing", ageing, "rate of moving to the next stratum")
         strata.vary(parameters or {}, schema.names(controls))
         contacts = _numbers(mixing, count)
-        strata.rates.isolated = births is None and ageing is None and _isolates(contacts)
+        strata.rates.isolated = ageing is None and _isolates(contacts)
+        strata.rates.inherits = strata.rates.isolated and births is None
         made = strata.build()
     alike = (
         strata.rates.uneven <= set(model.controls)
@@ -105,6 +108,8 @@ def stratify(
             f"its structure leaves open. It takes {taken}. To settle that, give each a role: "
             "'people', 'counter' (such as the dead), 'reservoir' or 'vector'."
         )
+    for doubt in sorted(strata.rates.doubts):
+        warn(f"stratify: {doubt}")
     return made
 
 
@@ -151,6 +156,7 @@ class _Strata:
         self.model, self.dim, self.labels = model, dim, labels
         self.rates = Rates(model, dim)
         self.totals, self.algebra = Totals(self.rates), self.rates.algebra
+        self.flows = Flows(self.totals)
         self.parameters: dict[str, Any] = {
             name: replace(
                 entry, value=self._explicit(entry.value), values=self._explicit(entry.values)
@@ -210,6 +216,10 @@ class _Strata:
                     )
                 listed, value = value, rates.name(f"{name}_start")
                 self.parameters[value] = {"value": listed, "dims": entry.dims}
+            # In a product, a parameter may be a prevalence. Alone, it is a number of people.
+            for term in self.algebra.terms(parse(value), lambda _: False):
+                if len(term.factors) == 1 and 0 < term.number <= 1:
+                    rates.doubt_counts(set(names_in(term.factors[0].tree)))
             start = f"{text(parse(value), 2)}*{rates.own['share'].name}"
             compartments[name] = replace(entry, value=start, dims=(*entry.dims, dim))
         flows = []
@@ -217,7 +227,7 @@ class _Strata:
             with schema.at(
                 f"flows[{number}]" if model.flows else f"equations.{flow.to or flow.from_}"
             ):
-                flows.append(replace(flow, rate=text(self.totals.flow(flow))))
+                flows.append(replace(flow, rate=text(self.flows.rate(flow))))
         flows += self._ageing() if "ageing" in rates.own else []
         tables: dict[str, Any] = {"outputs": {}}
         for name, output in model.outputs.items():
@@ -266,12 +276,25 @@ class _Strata:
 
     def _ageing(self) -> list[Flow]:
         rates, derived = self.rates, self.rates.derived
-        if rates.implicit:
+        if rates.unstated:
             raise ModelError(
-                "ageing needs the susceptibles as a compartment, and this model has them as "
-                f"{text(next(iter(rates.implicit.values())))}"
+                "ageing needs all people in compartments, and this model has some as "
+                f"{text(rates.unstated[0])}"
             )
         ageing = [name for name, kind in derived.kinds.items() if kind == PEOPLE]
         rates.assumed |= derived.undecided
         rates.people()
+        if self.model.equations:
+            moves = Counter(
+                (flow.to, self.algebra.split(term)[0])
+                for flow in derived.flows
+                if flow.from_ and flow.to and flow.to not in derived.infected
+                for term in derived.terms(flow)
+            )
+            for (target, _), count in moves.items():
+                if count > 1 and target not in derived.breeding:
+                    rates.doubts.add(
+                        f"people move into {target} from several compartments at one rate, and "
+                        "keep their age. If those are deaths and births, state the model as flows."
+                    )
         return [Flow(f"{rates.own['ageing'].name}*{n}", n, n, along=self.dim) for n in ageing]

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cache
 
+from tbframe.errors import listing
 from tbframe.model.entries import Source
 from tbframe.model.expressions import Expr, Name, parse
 from tbframe.model.model import Model
@@ -28,17 +29,14 @@ class Rates:
         self.varied: set[str] = set()
         self.uneven: set[str] = set()
         """Of the values that each stratum has for itself, those that are not all equal."""
-        self.isolated = False
+        self.isolated = self.inherits = False
+        """Whether mixing keeps some strata apart, and whether infected births keep to theirs."""
+        self.doubts: set[str] = set()
+        self.unstated: list[Expr] = list(self.derived.implicit.values())
+        """Expressions for people who are in no compartment."""
         self.assumed: set[str] = set()
         """The compartments whose kind the model leaves open, and the new model relies on."""
         self.flow_names = frozenset(flow.name for flow in model.flows if flow.name)
-        parts = (part for flow in self.derived.flows for part in self.derived.parts(flow))
-        self.implicit = {
-            part.movers.key: part.movers.tree
-            for part in parts
-            if part.movers and not self.algebra.compartment(part.movers)
-        }
-        """Susceptibles that are no compartment, such as N - I - R."""
         self._taken = {*model._axes, *model.dimensions, dim}
         self.define, self.whole = cache(self._define), cache(self._whole)
 
@@ -50,6 +48,15 @@ class Rates:
 
     def declare(self, role: str) -> str:
         return self.own.setdefault(role, Name(self.name(f"{self.dim}_{role}"))).name
+
+    def doubt_counts(self, names: set[str]) -> None:
+        """Of parameters in a number of people that is then shared out."""
+        if names := names & self.uneven & self.model.parameters.keys():
+            self.doubts.add(
+                f"each value of {listing(sorted(names))} is taken as for the whole population, and "
+                "is then multiplied by its stratum's share. If they are each stratum's own counts, "
+                "divide them by the shares, or set them on the stratified model."
+            )
 
     def _define(self, wanted: str, tree: Expr) -> Name:
         self.definitions[name := self.name(wanted)] = text(tree)
@@ -83,12 +90,14 @@ class Rates:
         """In one stratum. A constant beside compartments, as in N - I, is that stratum's share."""
         if self.algebra.is_remainder(tree):
             terms = self.algebra.terms(tree, lambda each: bool(self.algebra.state(each)))
+            parts = (tree_of([term]) for term in terms)
             return added(
-                self.local(each) if self.algebra.state(each) else self.shared(each)
-                for each in (tree_of([term]) for term in terms)
-                if not self.algebra.is_remainder(each)
+                self._part_of(each) for each in parts if not self.algebra.is_remainder(each)
             )
         return self._read(tree, Name, self.local)
+
+    def _part_of(self, tree: Expr) -> Expr:
+        return self.local(tree) if self.algebra.state(tree) else self.shared(tree)
 
     def shared(self, tree: Expr, by: str = "share") -> Expr:
         return product(1.0, [(self.whole(tree), 1), (self.own[by], 1)])
@@ -109,12 +118,12 @@ class Rates:
     def _count(self, names: frozenset[str]) -> Name:
         """The people of these compartments in each stratum."""
         self.assumed |= names & self.derived.undecided
-        for tree in self.implicit.values():
-            if not names.isdisjoint(self.algebra.state(tree)):
+        for name, tree in self.derived.implicit.items():
+            if name in names:
                 terms = self.algebra.terms(tree, lambda each: bool(self.algebra.state(each)))
-                size = tree_of(term for term in terms if not self.algebra.split(term)[1].factors)
+                whole = (tree_of([term]) for term in terms if term.number > 0)
                 self.assumed -= self.algebra.state(tree)
-                return self.define(f"people_by_{self.dim}", self.shared(size))
+                return self.define(f"people_by_{self.dim}", added(map(self._part_of, whole)))
         parts = (summed(Name(n), c.dims) for n, c in self.model.compartments.items() if n in names)
         return self.define(f"people_by_{self.dim}", added(parts))
 
@@ -138,7 +147,7 @@ class Rates:
         if len(fitting) != 1:
             names = group or algebra.compartments
             return self._count(names & derived.mixing or names)
-        if not algebra.is_total(total := fitting[0]):
+        if not derived.is_size(total := fitting[0]):
             return self._count(algebra.state(total))
         lacking = [dim for dim in algebra.dims(total) if dim not in self.model.dims(name)]
         return self.define(f"people_by_{self.dim}", summed(self.local(total), lacking))
@@ -152,11 +161,11 @@ class Rates:
     def _contacts(self) -> Name:
         return self.define(f"contacts_by_{self.dim}", self._with("mix({mixing}, 1 + 0*{share})"))
 
-    def contact(self, risk: Term, movers: str, held: str | None) -> list[tuple[Expr, int]]:
+    def contact(self, risk: Term, movers: str, held: str | None = None) -> list[tuple[Expr, int]]:
         """The factors of a risk that comes from meeting others. `held` is not among those met."""
         algebra = self.algebra
         totals = self.derived.denominators(tree_of([risk]))
-        keys = {algebra.key(total) for total in totals if algebra.is_total(total)}
+        keys = {algebra.key(total) for total in totals if self.derived.is_size(total)}
         coefficient, shape = algebra.split(risk)
         others = [f for f in shape.factors if f.power > 0 or f.key not in keys]
         if (
@@ -171,7 +180,7 @@ class Rates:
 
         def compartment(name: str) -> Expr:
             if name == held:
-                return self.all(name)
+                return self._scaled_up(name, self._met_among(name, movers, totals))
             people = self._met_among(name, movers, totals)
             template = "where({contacts} > 0, sum({people}, {dim})*{seen}/{contacts}, 0)"
             seen = self._prevalence(name, people)
@@ -188,17 +197,41 @@ class Rates:
     def factors(self, term: Term) -> list[tuple[Expr, int]]:
         return [(self.whole(factor.tree), factor.power) for factor in term.factors]
 
-    def part(
-        self, part: Part, source: str | None, target: str | None, by: Term | None = None
-    ) -> Expr:
-        """One term of a flow, times a term that reads the whole population."""
-        movers, risk, by = part.movers, part.risk, by or Term(1.0)
-        if part.contact and "mixing" in self.own:
-            factors = self.contact(risk, source or target or "", None if movers else source)
+    def part(self, part: Part, who: str | None, by: Term | None = None) -> Expr:
+        """One term of a flow of these people, times a term that reads the whole population."""
+        movers, risk, by, who = part.movers, part.risk, by or Term(1.0), who or ""
+        meeting = part.contact and "mixing" in self.own
+        totals = self.derived.denominators(tree_of([risk]))
+        apart = self.isolated and not meeting and self.algebra.state(tree_of([risk]))
+        if meeting:
+            factors = self.contact(risk, who, None if movers else who)
+        elif apart:
+            among = self._met_among(who, who, totals)
+            factors = [(self._alone(f.tree, among), f.power) for f in risk.factors]
         else:
             factors = self.factors(risk)
-        people = self.local(movers.tree) if movers else self._share_of(source or "")
+        if movers:
+            people = self.local(movers.tree)
+        elif meeting or apart:
+            among = self._met_among(who, who, totals)
+            people = self._with("{people}/sum({people}, {dim})", people=among)
+        else:
+            people = self._share_of(who)
         return product(risk.number * by.number, [*self.factors(by), *_beside(factors, people)])
+
+    def _scaled_up(self, name: str, people: Name) -> Name:
+        """A compartment's size if the whole population were like one stratum."""
+        template = "where({people} > 0, {x}*sum({people}, {dim})/{people}, 0)"
+        return self.define(
+            f"{name}_as_in_{self.dim}", self._with(template, x=Name(name), people=people)
+        )
+
+    def _alone(self, tree: Expr, people: Name) -> Expr:
+        if not self.algebra.state(tree):
+            return self.whole(tree)
+        return self._read(
+            tree, lambda name: self._scaled_up(name, people), lambda part: self._alone(part, people)
+        )
 
     def _share_of(self, name: str) -> Expr:
         """For a rate that is not proportional to those who move: each stratum has its part."""

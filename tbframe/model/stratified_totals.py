@@ -6,6 +6,7 @@ computed from such totals. Where neither is possible there is no one right total
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 from tbframe.errors import ModelError, listing
@@ -13,8 +14,8 @@ from tbframe.model.entries import Constraint, Flow, Source
 from tbframe.model.expressions import Call, Expr, Name, children
 from tbframe.model.printing import text
 from tbframe.model.stratified_rates import Rates
-from tbframe.model.structure import PEOPLE, VECTOR, Part
-from tbframe.model.terms import Factor, Term, added, mapped, product, summed, tree_of
+from tbframe.model.structure import Part
+from tbframe.model.terms import Factor, Key, Term, added, mapped, merged, product, summed, tree_of
 
 
 class Totals:
@@ -24,82 +25,33 @@ class Totals:
         self._counted = self.algebra.compartments | rates.flow_names | set(self.model.states)
 
     def output(self, source: Source) -> str:
-        """One of parameters alone, such as a formula for R0, has a value for each stratum."""
+        """A formula in parameters alone, such as one for R0, has a value for each stratum."""
         tree = self.algebra.parse(source)
         reads = self.algebra.reads(tree)
         if reads.isdisjoint({*self._counted, *self.model.controls}):
-            return text(self.rates.whole(tree))
-        return text(self._total(tree, means=not reads.isdisjoint(self.model.controls)))
+            terms = self.algebra.terms(tree, lambda part: not isinstance(part, Call))
+            varied = ([f for f in term.factors if self.varies(f.tree)] for term in terms)
+            if any(
+                own[1:] or (own and (own[0].power < 0 or children(own[0].tree))) for own in varied
+            ):
+                return text(self.rates.whole(tree))
+        return text(self.total(tree, means=True))
 
     def cost(self, source: Source) -> str:
-        return text(self._total(self.algebra.parse(source), means=True))
+        return text(self.total(self.algebra.parse(source), means=True))
 
     def limit(self, constraint: Constraint) -> str:
         """A cap on controls alone holds in each stratum. A budget is for them all."""
         tree = self.algebra.parse(constraint.expression)
         if constraint.kind != "integral" and not self._counts(tree):
             return text(self.rates.whole(tree))
+        alone = (term for term in self.terms(tree) if not self.split(term)[1].factors)
+        if constraint.kind != "integral" and self.varies(tree_of(alone)) & self.rates.uneven:
+            self.rates.doubts.add(
+                f"the limit on {constraint.expression} is taken for the whole population, with the "
+                "mean of what differs between strata. To hold it in each, add it to the new model."
+            )
         return self.cost(constraint.expression)
-
-    def flow(self, flow: Flow) -> Expr:
-        """Its rate in each stratum."""
-        rates, derived, trees, born = self.rates, self.derived, list[Expr](), list[Term]()
-        if flow.to and not flow.from_:
-            rates.assumed |= {flow.to} & derived.shed_or_moved - derived.sinks
-        for term in self._terms(derived.rate(flow)):
-            if any(self._is_flow(factor) for factor in term.factors) and not self._is_birth(
-                flow, term
-            ):
-                coefficient = self._split(term)[0]
-                if len(term.factors) == len(coefficient.factors) + 1:
-                    trees.append(self._by_stratum(term) or tree_of([term]))
-                    continue
-            for part in derived.parts(
-                Flow(text(tree_of([term])), flow.from_, flow.to, None, flow.infection)
-            ):
-                if part.movers:
-                    trees.append(rates.part(part, flow.from_, flow.to))
-                elif self._is_birth(flow, part.term):
-                    born.append(term if self._has_flow(term) else part.term)
-                    if self._has_flow(term):
-                        break
-                elif not self._names(part.term, flow.from_) and (
-                    local := self._by_stratum(part.term)
-                ):
-                    trees.append(local)
-                elif flow.from_:
-                    trees.append(rates.part(part, flow.from_, flow.to))
-                else:
-                    trees.append(self._shared(part.term, "share"))
-        if flow.to and born:
-            by = "births" if derived.kinds[flow.to] == PEOPLE else "share"
-            counted = [term for term in born if self._split(term)[1].factors]
-            trees += [self._shared(term, by) for term in born if term not in counted]
-            if counted:
-                total = self._total(tree_of(counted), means=True)
-                trees.append(product(1.0, [(total, 1), (rates.own[by], 1)]))
-        return added(trees)
-
-    def _names(self, term: Term, source: str | None) -> bool:
-        return source in self.algebra.reads(tree_of([term]))
-
-    def _shared(self, term: Term, by: str) -> Expr:
-        return product(term.number, [*self.rates.factors(term), (self.rates.own[by], 1)])
-
-    def _is_birth(self, flow: Flow, term: Term) -> bool:
-        algebra, tree = self.algebra, tree_of([term])
-        if flow.from_ or not flow.to or self.derived.kinds[flow.to] not in (PEOPLE, VECTOR):
-            return False
-        # Arrivals of mix(travel, S) in S are its own people, from another label.
-        travels = algebra.state(tree) == {flow.to} and any(
-            isinstance(part, Call) and part.function == "mix" for part in algebra.walk([tree])
-        )
-        inherited = flow.to in self.derived.infected and algebra.vanishes(
-            tree, self.derived.infected
-        )
-        return not travels and not (inherited and self.rates.isolated)
-
-    # Terms.
 
     def _counts(self, tree: Expr) -> bool:
         """Whether it reads people, or a flow or a count of them."""
@@ -108,17 +60,17 @@ class Totals:
     def _is_flow(self, factor: Factor) -> bool:
         return isinstance(factor.tree, Name) and factor.tree.name in self.rates.flow_names
 
-    def _has_flow(self, term: Term) -> bool:
+    def has_flow(self, term: Term) -> bool:
         return any(map(self._is_flow, term.factors))
 
-    def _varies(self, tree: Expr) -> set[str]:
+    def varies(self, tree: Expr) -> set[str]:
         """The values that differ between strata, but for those inside the flows that it names."""
         if isinstance(tree, Name):
             formula = self.algebra.formulas.get(tree.name)
             if formula is None or tree.name in self.rates.flow_names:
                 return self.rates.varied & {tree.name}
-            return self._varies(formula) if self.algebra.reads(tree) & self.rates.varied else set()
-        return set().union(*map(self._varies, children(tree)))
+            return self.varies(formula) if self.algebra.reads(tree) & self.rates.varied else set()
+        return set().union(*map(self.varies, children(tree)))
 
     def _opens(self, tree: Expr) -> bool:
         if isinstance(tree, Name):
@@ -127,10 +79,10 @@ class Totals:
         named = not self.algebra.reads(tree).isdisjoint(self.rates.flow_names)
         return self._counts(tree) and (named or not closed)
 
-    def _terms(self, tree: Expr) -> list[Term]:
+    def terms(self, tree: Expr) -> list[Term]:
         return self.algebra.terms(tree, self._opens, whole_below=True)
 
-    def _split(self, term: Term) -> tuple[Term, Term]:
+    def split(self, term: Term) -> tuple[Term, Term]:
         shape = tuple(factor for factor in term.factors if self._counts(factor.tree))
         return term.without(shape), Term(1.0, shape)
 
@@ -143,7 +95,7 @@ class Totals:
             for part in self.derived.parts(flow)
             if (shape := self.algebra.split(part.term)[1]).factors and (flow.from_ or part.movers)
             if self.algebra.split(part.risk)[1].factors
-            if part.movers or self._names(part.term, flow.from_)
+            if part.movers or flow.from_ in self.algebra.reads(tree_of([part.term]))
         ]
 
     def _as_a_flow(self, term: Term) -> Expr | None:
@@ -151,29 +103,54 @@ class Totals:
         algebra = self.algebra
         flat = algebra.terms(tree_of([term]), algebra.is_risk)
         parts = [each for one in flat for each in self.derived.by_movers(one, None)]
-        trees = []
-        for each in parts:
-            fitting = (move for move in self._moves if each.has(move[2].factors))
-            for flow, part, shape in sorted(
-                fitting, key=lambda m: (-len(m[2].factors), not m[1].contact)
-            ):
-                coefficient, rest = self._split(each.without(shape.factors))
-                if not any(
-                    f.power > 0 and algebra.vanishes(f.tree, self._counted) for f in rest.factors
-                ):
-                    if self._varies(tree_of([rest])):
-                        return None
-                    same = Part(coefficient * shape, part.movers, part.contact)
-                    trees.append(self.rates.part(same, flow.from_, flow.to, rest))
-                    break
-            else:
-                return None
-        return added(trees)
+        trees = [self._as_a_move(each) for each in merged(parts)]
+        return None if None in trees else added(tree for tree in trees if tree)
 
-    def _by_stratum(self, term: Term) -> Expr | None:
+    def _as_a_move(self, term: Term) -> Expr | None:
+        """As the term of a flow, or as other people who run the risk of one."""
+        algebra, options = self.algebra, []
+        for flow, part, shape in self._moves:
+            if term.has(shape.factors) and _shares(term, algebra.split(part.term)[0].factors):
+                options.append((flow.from_ or flow.to, part.movers, part.contact, shape))
+        for flow, risk, common in self._risks:
+            if term.has(risk.factors) and common and _shares(term, common):
+                others = (f for f in term.without(risk.factors).factors if f.power > 0)
+                people = [f for f in others if algebra.state(f.tree) and algebra.linear(f.tree)]
+                if len(people) == 1:
+                    options.append(
+                        (flow.from_ or flow.to, people[0], True, risk * Term(1.0, (people[0],)))
+                    )
+        for who, movers, contact, shape in sorted(
+            options, key=lambda o: (-len(o[3].factors), not o[2])
+        ):
+            coefficient, rest = self.split(term.without(shape.factors))
+            if not any(
+                f.power > 0 and algebra.vanishes(f.tree, self._counted) for f in rest.factors
+            ):
+                if self.varies(tree_of([rest])):
+                    return None
+                return self.rates.part(Part(coefficient * shape, movers, contact), who, rest)
+        return None
+
+    @cached_property
+    def _risks(self) -> list[tuple[Flow, Term, list[Factor]]]:
+        """Each shape of a force of infection, with the factors that all its flows have."""
+        found: dict[Key, tuple[Flow, Term, list[Factor]]] = {}
+        for flow, part, _ in self._moves:
+            if (
+                part.contact
+                and part.movers
+                and (flow.infection or flow.to in self.derived.infected)
+            ):
+                own, risk = self.algebra.split(part.risk)
+                common = found.setdefault(risk.key, (flow, risk, list(own.factors)))[2]
+                common[:] = [factor for factor in common if factor in own.factors]
+        return list(found.values())
+
+    def by_stratum(self, term: Term) -> Expr | None:
         """What each stratum adds to a term, if the term is proportional to people."""
-        coefficient, shape = self._split(term)
-        if not self._has_flow(term) and shape.factors and (tree := self._as_a_flow(term)):
+        coefficient, shape = self.split(term)
+        if not self.has_flow(term) and shape.factors and (tree := self._as_a_flow(term)):
             return tree
         algebra = self.algebra
         above = [f for f in shape.factors if f.power > 0]
@@ -181,7 +158,7 @@ class Totals:
         people = people or [f for f in above if algebra.is_remainder(f.tree)]
         if len(people) != 1 or (local := self._people_by_stratum(people[0].tree)) is None:
             return None
-        others = [(self._total(f.tree), f.power) for f in shape.without(people).factors]
+        others = [(self.total(f.tree), f.power) for f in shape.without(people).factors]
         return product(term.number, [*self.rates.factors(coefficient), (local, 1), *others])
 
     def _people_by_stratum(self, tree: Expr) -> Expr | None:
@@ -197,38 +174,40 @@ class Totals:
         inner = algebra.resolved(tree)
         if isinstance(inner, Call) and inner.function in ("sum", "mix"):
             at = int(inner.function == "mix")
-            parts = [self._by_stratum(term) for term in self._terms(inner.args[at])]
+            parts = [self.by_stratum(term) for term in self.terms(inner.args[at])]
             if None not in parts and not (at and self._counts(inner.args[0])):
                 head = map(self.rates.whole, inner.args[:at])
                 body = added(part for part in parts if part)
                 return Call(inner.function, (*head, body, *inner.args[at + 1 :]))
         return None
 
-    def _total(self, tree: Expr, means: bool = False) -> Expr:
+    def total(self, tree: Expr, means: bool = False) -> Expr:
         """With `means`, a term of controls or parameters alone is their mean over the people."""
         rates, reads = self.rates, self.algebra.reads(tree)
-        plain = not self._varies(tree) and reads.isdisjoint(rates.flow_names)
+        plain = not self.varies(tree) and reads.isdisjoint(rates.flow_names)
         if plain and ("mixing" not in rates.own or self.algebra.linear(tree)):
             return rates.whole(tree)
-        return added(self._term_total(term, means) for term in self._terms(tree))
+        return added(self._term_total(term, means) for term in self.terms(tree))
 
     def _term_total(self, term: Term, means: bool) -> Expr:
-        rates, (coefficient, shape) = self.rates, self._split(term)
-        varied = self._varies(tree_of([coefficient]))
+        rates, (coefficient, shape) = self.rates, self.split(term)
+        varied = self.varies(tree_of([coefficient]))
         if (mean := self._as_a_risk(term)) is not None:
             return mean
-        if (local := self._by_stratum(term)) is not None:
+        if (local := self.by_stratum(term)) is not None:
             return summed(local, [self.dim])
         alone = not any(
             factor.power > 0 and self.algebra.vanishes(factor.tree, self._counted)
             for factor in shape.factors
         )
-        alone = alone and not any(self._varies(factor.tree) for factor in shape.factors)
+        alone = alone and not any(self.varies(factor.tree) for factor in shape.factors)
         if (uneven := varied & rates.uneven) and not (means and alone):
             raise ModelError(
                 f"{text(tree_of([term]))} is not proportional to people, and "
                 f"{listing(sorted(uneven))} differs between strata, so it has no one total. Write "
                 "it from terms that are, as in (d*I)/(g*I), or add it to the stratified model."
+                + " Put a factor inside the cumulative output."
+                * (not self._is_at_a_time(term))
             )
         factors = [
             (self._inside(factor.tree, means and factor.power > 0), factor.power)
@@ -237,6 +216,10 @@ class Totals:
         if not varied:
             return product(term.number, [*rates.factors(coefficient), *factors])
         return product(term.number, [*self._mean(rates.factors(coefficient)), *factors])
+
+    def _is_at_a_time(self, term: Term) -> bool:
+        totals = set(self.model.states) - self.algebra.compartments
+        return totals.isdisjoint(self.algebra.reads(tree_of([term])))
 
     def _mean(self, factors: list[tuple[Expr, int]]) -> list[tuple[Expr, int]]:
         people = self.rates.people()
@@ -249,25 +232,28 @@ class Totals:
             return summed(tree, [self.dim])
         inner = self.algebra.resolved(tree)
         if isinstance(inner, Call) and inner.function != "neg":
-            return mapped(inner, lambda part: self._total(part, means and inner.function == "sum"))
-        return self.rates.whole(inner) if isinstance(inner, Name) else self._total(inner)
+            return mapped(inner, lambda part: self.total(part, means and inner.function == "sum"))
+        return self.rates.whole(inner) if isinstance(inner, Name) else self.total(inner)
 
     def _as_a_risk(self, term: Term) -> Expr | None:
         """A force of infection, such as beta*I/N, is not a count of I. Its total is its mean."""
         algebra, rates = self.algebra, self.rates
         coefficient, shape = algebra.split(term)
-        for flow, part, _ in self._moves if shape.factors[1:] else ():
-            own, risk = algebra.split(part.risk)
-            shared = algebra.reads(tree_of([own])) & algebra.reads(tree_of([coefficient]))
-            if not (part.contact and shared and risk.key == shape.key):
+        for flow, risk, common in self._risks if shape.factors[1:] else ():
+            if not (common and coefficient.has(common) and risk.key == shape.key):
                 continue
-            if shared & rates.uneven:
+            if algebra.reads(tree_of([Term(1.0, tuple(common))])) & rates.uneven:
                 raise ModelError(
                     f"{text(tree_of([term]))} is a risk for each person, and differs between "
                     "strata, so it has no total. Count the infections instead, or add it to the "
                     "stratified model."
                 )
             if "mixing" in rates.own:
-                met = rates.contact(term, flow.from_ or flow.to or "", None)
+                met = rates.contact(term, flow.from_ or flow.to or "")
                 return product(term.number, self._mean(met))
         return None
+
+
+def _shares(term: Term, factors: Sequence[Factor]) -> bool:
+    """Whether it has one of a flow's parameters, without which S*I may be just a product."""
+    return not factors or any(factor in term.factors for factor in factors)

@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 from tbframe.model.balance import Balance
 from tbframe.model.entries import Flow
 from tbframe.model.expressions import Chain, Expr
-from tbframe.model.networks import Susceptibles, components, reached
+from tbframe.model.networks import Homes, Susceptibles, components, reached
 from tbframe.model.tables import ModelTables
 from tbframe.model.terms import Algebra, Factor, Term, TooManyTerms, merged, tree_of
 
@@ -70,7 +70,7 @@ class Structure:
             needs[name] |= (algebra.reads(algebra.parse(rate)) & needs.keys()) - {name}
         read = {each for name in model.compartments for each in needs[name]}
         needed: set[str] = reached(self.infected or read, needs)
-        return algebra.compartments - needed
+        return algebra.compartments - needed if needed else frozenset()
 
     def rate(self, flow: Flow) -> Expr:
         return self.algebra.parse(flow.rate)
@@ -182,13 +182,18 @@ class Structure:
         found = {}
         for part in below:
             totals = [each for each in self.algebra.walk([part]) if self._counts_people(each)]
-            for total in sorted(totals, key=lambda each: not self.algebra.is_total(each))[:1]:
+            for total in sorted(totals, key=lambda each: not self.is_size(each))[:1]:
                 found[self.algebra.key(total)] = total
         return list(found.values())
 
+    def is_size(self, tree: Expr) -> bool:
+        """Whether it is just a number of people, as N and N - T are and N + 1 is not."""
+        linear = self.algebra.linear(tree)
+        return bool(linear and not linear.constant and self._counts_people(tree))
+
     def _counts_people(self, tree: Expr) -> bool:
         linear = self.algebra.linear(tree)
-        if linear is None or linear.subtracted or len(linear.added) < 2:
+        if linear is None or not linear.subtracted <= linear.added or len(linear.added) < 2:
             return False
         return not linear.added <= self.infected
 
@@ -238,9 +243,24 @@ class Structure:
                 if flow.to and not flow.from_ and groups[flow.to] not in hosts:
                     own = {name for name in model.compartments if groups[name] == groups[flow.to]}
                     shedding = ((self.infected or self.algebra.compartments) | found) - own
-                    if any(self._needs(term, shedding) for term in self.terms(flow)):
+                    if self._drives_a_transfer(own):
+                        shedding = self.algebra.compartments - own
+                    if self._is_shed(flow, shedding):
                         found |= own
         return frozenset(found)
+
+    def _is_shed(self, flow: Flow, shedding: frozenset[str]) -> bool:
+        """Births such as mu*N come from the infected too, but at the rate of all the others."""
+        terms = [
+            (self.algebra.split(term)[0], self._needs(term, shedding)) for term in self.terms(flow)
+        ]
+        general = {(rate.number, rate.key) for rate, needs in terms if not needs}
+        return any(needs and (rate.number, rate.key) not in general for rate, needs in terms)
+
+    def _drives_a_transfer(self, names: set[str]) -> bool:
+        """Whether some flow between other compartments stops without these."""
+        between = (f for f in self.flows if f.from_ and f.to and names.isdisjoint([f.from_, f.to]))
+        return any(self._needs(term, names) for flow in between for term in self.terms(flow))
 
     @cached_property
     def _hosts(self) -> list[frozenset[str]]:
@@ -360,25 +380,42 @@ class Structure:
         return not flow.from_ and not self.algebra.vanishes(self.rate(flow), self.infected)
 
     @cached_property
-    def susceptible(self) -> frozenset[str]:
-        """The compartments to which the infected return in the disease-free state."""
+    def implicit(self) -> dict[str, Expr]:
+        """For each compartment that infection fills from no compartment, such as N - I - R."""
+        return {
+            flow.to: movers.tree
+            for flow in self.flows
+            if flow.to and not flow.from_
+            for term in self.terms(flow)
+            if (movers := self._movers(flow, term)) and not self.algebra.compartment(movers)
+        }
+
+    @cached_property
+    def homes(self) -> list[Homes[str]]:
+        """Where the infected return in the disease-free state."""
         edges = [(s, f.to) for f in self.flows if (s := self.source(f)) or self.is_birth(f)]
-        groups = Susceptibles(edges, self.infected, self.relapsing, self.declared)
-        return frozenset().union(*map(groups.homes, self.infected))
+        groups = Susceptibles(edges, self.infected, self.implicit, self.relapsing, self.declared)
+        return [groups.homes(name) for name in self.model.infected]
 
     def other_infections(self) -> Iterator[Flow]:
         """The flows by which a disease that is not listed under `infected` spreads."""
-        after: dict[str, list[str]] = {}
-        for flow in self.flows:
-            if flow.from_ and flow.to and flow.to not in self.infected:
-                after.setdefault(flow.from_, []).append(flow.to)
+        algebra, after = self.algebra, dict[str, list[str]]()
+        for flow in (flow for flow in self.flows if flow.to and flow.to not in self.infected):
+            # People move on, shed into a reservoir, or infect a vector.
+            above = (f.tree for term in self.terms(flow) for f in term.factors if f.power > 0)
+            causes = {
+                n for tree in above if not algebra.is_total(tree) for n in algebra.state(tree)
+            }
+            for source in causes if flow.from_ or self.kinds[str(flow.to)] == RESERVOIR else ():
+                after.setdefault(source, []).append(str(flow.to))
         exposed = {flow.from_ for flow in self.flows if flow.to in self.infected}
         for flow in self.flows:
             if flow.from_ and flow.to and not {flow.from_, flow.to} & self.infected:
-                carriers = self.algebra.compartments - {flow.from_}
+                carriers = (reached([flow.to], after) | self.infected) - {flow.from_}
                 spreads = any(
-                    self._needs(term, carriers - self.infected) for term in self.terms(flow)
-                ) and reached([flow.to], after) & self.algebra.state(self.rate(flow)) - {flow.from_}
+                    self._needs(term, carriers) and not self._needs(term, self.infected)
+                    for term in self.terms(flow)
+                )
                 if flow.infection or (spreads and flow.from_ in exposed):
                     yield flow
 

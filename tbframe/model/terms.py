@@ -239,12 +239,12 @@ class Algebra:
             case Number(value):
                 return (Term(value),) if value else ()
             case Name() if (formula := self.resolved(tree)) is not tree and opens(tree):
-                if is_sum(formula) and not (top or opens(formula)):
+                if is_sum(formula) and not self._opens(formula, opens, top):
                     return (Term(1.0, (self.factor(tree),)),)
                 return inner(formula)
             case Call("neg", (operand,)):
                 return tuple(-term for term in inner(operand))
-            case Chain(parts) if tree.is_sum and (top or opens(tree)):
+            case Chain(parts) if tree.is_sum and self._opens(tree, opens, top):
                 found = (t if op == "+" else -t for op, part in parts for t in inner(part))
             case Chain(parts) if not tree.is_sum:
                 lists = [
@@ -264,6 +264,9 @@ class Algebra:
         if terms[MAX_TERMS:] or any(len(term.factors) > MAX_TERMS for term in terms):
             raise TooManyTerms(f"it multiplies out past the limit of {MAX_TERMS:,} terms")
         return terms
+
+    def _opens(self, bracket: Expr, opens: Opens, top: bool) -> bool:
+        return opens(bracket) or (top and not self.cancels(bracket))
 
     def _inverse(self, tree: Expr, opens: Opens, whole: bool) -> Term:
         plain = not (whole and self.state(tree)) and (isinstance(tree, Number) or not whole)
@@ -339,15 +342,38 @@ class Algebra:
         return not linear.added <= set(self.model.infected)
 
     def is_remainder(self, tree: Expr) -> bool:
-        """Whether it is a constant less some compartments, as implicit susceptibles are."""
-        linear = self.linear(tree)
-        return bool(linear and linear.constant and linear.subtracted and not linear.added)
+        """Whether it is a whole less some compartments, as the implicit susceptibles N - I are."""
+        if not (linear := self.linear(tree)) or not linear.subtracted:
+            return False
+        if not linear.added:
+            return linear.constant
+        infected = set(self.model.infected)
+        apart = linear.added.isdisjoint(linear.subtracted | infected)
+        return apart and not linear.subtracted.isdisjoint(infected)
+
+    def turnover(self, term: Term, name: str) -> Factor | None:
+        """The bracket of a term such as mu*(N - S), which is births less the deaths of `name`."""
+        shape = self.split(term)[1].factors
+        if len(shape) != 1 or shape[0].power < 0 or not is_sum(self.resolved(shape[0].tree)):
+            return None
+        return (
+            shape[0]
+            if self.linear(shape[0].tree) == Linear(subtracted=frozenset([name]), constant=True)
+            else None
+        )
 
     def is_risk(self, tree: Expr) -> bool:
         """Whether it reads compartments and is no count of people, so is worth multiplying out."""
         if isinstance(tree, Name) or not self.state(tree):
             return bool(self.state(tree))
-        return not (self.is_total(tree) or self.is_remainder(tree))
+        return not (self.is_total(tree) or self.is_remainder(tree) or self.cancels(tree))
+
+    def cancels(self, tree: Expr) -> bool:
+        """Whether it vanishes with the infected only as a whole, as 1 - exp(-b*I) does."""
+        infected = self.model.infected or self.compartments
+        if not (is_sum(tree) and self.vanishes(tree, infected)):
+            return False
+        return not all(self.vanishes(part, infected) for part in children(tree))
 
     def vanishes(self, tree: Expr, names: Collection[str]) -> bool:
         """Whether it is zero whenever these names are."""

@@ -121,7 +121,7 @@ class _Kit:
         if not ode.infected.any() or ode.infected.all():
             return
         derived = structure(model)
-        if not derived.susceptible:  # They are implicit, so infection adds to what is stated.
+        if derived.implicit:  # Infection then adds to the compartments that are stated.
             return
         # Bacteria and counts are not people, and multiply as they please.
         people = movements(ode).mask(frozenset().union(*derived.populations))

@@ -15,7 +15,10 @@ def structure_tables(model: Model) -> list[Table]:
         number = next((n for n, group in enumerate(derived.populations, 1) if name in group), "")
         facts = {
             "infected": name in derived.infected,
-            "susceptible": name in derived.susceptible,
+            "susceptible": any(name in homes.first for homes in derived.homes),
+            "entered by recovering, and can be infected": any(
+                name in h.second for h in derived.homes
+            ),
             "a sink: nothing depends on it": name in derived.sinks,
             "declared": name in derived.declared,
             "assumed: give it a role if that is wrong": name in derived.undecided,

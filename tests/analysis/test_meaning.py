@@ -31,7 +31,7 @@ def test_the_infected_return_to_the_susceptible_and_not_the_recovered():
 def test_the_infected_return_by_size_to_the_groups_that_they_came_from():
     flows = ["A -> E ! 0.001*A*I", "B -> E ! 0.004*B*I", "E -> I : E", "I -> R : I"]
     assert r0(flows, {"A": 600, "B": 200, "E": 150, "I": 50, "R": 0}, "E I") == pytest.approx(1.75)
-    with pytest.warns(tb.TbframeWarning, match="nobody starts in A, B.*role"):
+    with pytest.warns(tb.TbframeWarning, match=r"which of A, B.*role"):
         r0(flows, {"A": 0, "B": 0, "E": 0, "I": 1000, "R": 0}, "E I")
     towns = ["A -> I ! 0.002*A*I", "B -> J ! 0.001*B*J", "I -> J : m*I", "I -> R : I", "J -> R : J"]
     start = {"A": 100, "I": 900, "B": 900, "J": 100, "R": 0}
@@ -213,3 +213,48 @@ def test_show_prints_what_was_derived(cli):
     lines = [" ".join(line.split()) for line in cli("show", "m.toml").output.splitlines()]
     assert {"S people 1 susceptible", "S I S beta*I/N new infection"} <= set(lines)
     assert any(line.startswith("R people 1 a sink") for line in lines)
+
+
+def test_those_who_have_lost_immunity_are_susceptible_beside_the_vaccinated():
+    flows = ["S -> I ! 2*S*I/1000", "V -> I ! 0.4*V*I/1000", "I -> R : I", "R -> S : R"]
+    assert r0(flows, {"S": 900, "V": 0, "I": 100, "R": 0}, "I") == pytest.approx(2)
+    with pytest.warns(tb.TbframeWarning, match="which of S, V the infected came"):
+        assert r0(flows, {"S": 400, "V": 500, "I": 100, "R": 0}, "I") == pytest.approx(10 / 9)
+
+
+def test_implicit_susceptibles_beside_the_reinfected_and_in_a_growing_population():
+    flows = ["-> I ! 2*(N - I - R)*I/N", "R -> I ! 0.5*R*I/N", "I -> R : I"]
+    assert r0(flows, {"I": 100, "R": 0}, "I", {"N": 1000}) == pytest.approx(2)
+    flows = ["-> I ! 2*(N - I)*I/N", "I -> : 1.25*I", "-> N : 0.02*N - 0.1*I"]
+    assert r0(flows, {"I": 100, "N": 1000}, "I") == pytest.approx(1.6)
+
+
+@pytest.mark.parametrize("force", ["(1 - exp(-3*I/N))", "3*(1 - I/N)*I/N"])
+def test_a_bracket_with_a_minus_is_one_flow_in_equations(force):
+    model = tb.Model(
+        infected=["I"],
+        compartments={"S": 900, "I": 100},
+        definitions={"N": "S + I"},
+        equations={"S": f"I - S*{force}", "I": f"S*{force} - I"},
+        new_infections={"I": f"S*{force}"},
+        outputs={"ratio": f"S*{force}/I"},
+    )
+    times = [0, 1, 50]
+    np.testing.assert_allclose(
+        tb.effective_r(model, times=times), tb.simulate(model, times=times)["ratio"]
+    )
+
+
+@pytest.mark.parametrize(
+    "spread",
+    [
+        ["S -> H : 2*S*(H + I)/1000"],
+        ["S -> H : 0.002*S*W", "-> W : H", "W -> : W"],
+        ["S -> H : 0.002*S*Z", "X -> Z : X*H/500", "Z -> X : Z"],
+    ],
+)
+def test_another_disease_however_it_spreads(spread):
+    flows = [*spread, "H -> S : H", "S -> I ! S*I/1000", "I -> S : I"]
+    start = {"S": 980, "H": 10, "I": 10, "W": 1, "X": 900, "Z": 100}
+    with pytest.warns(tb.TbframeWarning, match="invasion number"):
+        r0(flows, {name: x for name, x in start.items() if name in "".join(flows)}, "I")

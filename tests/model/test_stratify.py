@@ -51,6 +51,10 @@ FORCE = 10 * CONTACTS @ (ILL / (S + L + ILL))
         ("b*I/N*(S + 0.4*L)/N", (S + 0.4 * L) @ FORCE / 1000),
         ("b*I/N", (S + L + ILL) @ FORCE / 1000),
         ("I/N", 0.01),
+        ("I/N*S/N", 0.009),
+        ("g*(1 - I/N)", G @ (S + L) / 1000),
+        ("g", G @ (S + L + ILL) / 1000),
+        ("b*I/N*(N - L)", (S + ILL) @ FORCE),
         ("b/(g + d)", 10 / (G + D)),
     ],
 )
@@ -58,7 +62,7 @@ def test_totals(output, expected):
     np.testing.assert_allclose(at_the_start(output, mixing=CONTACTS), expected)
 
 
-@pytest.mark.parametrize("output", ["d*I^2", "max(0, I - g)", "I + g", "d*I*L"])
+@pytest.mark.parametrize("output", ["d*I^2", "max(0, I - g)", "d*I*L"])
 def test_a_total_with_no_one_meaning_is_refused(output):
     with pytest.raises(tb.ModelError, match=r"outputs.y.*differs between strata"):
         at_the_start(output)
@@ -149,7 +153,7 @@ def test_implicit_susceptibles_are_shared_out():
     np.testing.assert_allclose(
         *(tb.simulate(m, times=[20])["R"] for m in (found, expected)), rtol=1e-6
     )
-    with pytest.raises(tb.ModelError, match="susceptibles as a compartment"):
+    with pytest.raises(tb.ModelError, match="all people in compartments"):
         tb.stratify(implicit, ageing=[0.1, 0], **TWO)
 
 
@@ -198,3 +202,68 @@ def test_caps_hold_in_each_stratum_and_budgets_for_all():
     compared = tb.compare_strategies(split, strategies=[["u", "v"]], intervals=5)
     spent = 10 * 500 * ((best["u"] ** 2 + best["v"] ** 2).values[:-1] @ [0.3, 0.7]).sum()
     assert float(compared["cost"][1]) == pytest.approx(spent, rel=1e-4)
+
+
+def test_a_prevalence_is_no_force_of_infection():
+    flows = ["S -> I ! (1 - u)*b*f*S*I/(S + I)", "I -> S : I"]
+    outputs = {"positive": "f*I/(S + I)", "found": "(0.2 + u)*I/(S + I)"}
+    model = epidemic(
+        flows, {"S": 9, "I": 1}, "I", {"b": 2, "f": 0.5}, controls={"u": {}}, outputs=outputs
+    )
+    split = tb.stratify(model, mixing=CONTACTS, parameters={"f": D}, controls=["u"], **TWO)
+    run = tb.simulate(split, times=[0], initial={"S": S, "I": ILL}, controls={"u": [0, 1]})
+    assert [run[name].item() * 910 for name in outputs] == pytest.approx([D @ ILL, 3])
+
+
+def test_fertility_is_the_parents_and_a_vaccine_the_newborns():
+    flows = ["-> S : (1 - p)*f*(S + V)", "-> V : p*f*(S + V)"]
+    model = epidemic(flows, {"S": 1, "V": 1}, "", {"p": 0.5, "f": 1})
+    split = tb.stratify(model, parameters={"p": D, "f": G}, **TWO)
+    born = G @ (S + L) * np.array(TWO["shares"])
+    np.testing.assert_allclose(tb.Stepper(split).rhs(0, [*S, *L]), [*(1 - D) * born, *D * born])
+
+
+@pytest.mark.parametrize("typed", [False, True])
+def test_births_and_deaths_in_one_bracket(typed):
+    model = epidemic(["-> S : 0.02*(1000 - S)"], {"S": 1000}, "")
+    model = model.replace(flows=[], equations={"S": "0.02*(1000 - S)"}) if typed else model
+    run = tb.simulate(tb.stratify(model, ageing=[0.08, 0], **TWO), times=[2000])
+    np.testing.assert_allclose(run["S"][0], [200, 800], rtol=1e-6)
+
+
+def test_a_denominator_may_subtract():
+    def run(mixing):
+        model = epidemic(
+            [f"S -> I ! S*I/({mixing})", "I -> T : d*I"],
+            {"S": 99, "I": 1, "T": 0},
+            "I",
+            {"d": 1},
+            definitions={"N": "S + I + T"},
+        )
+        return tb.simulate(
+            tb.stratify(model, mixing=CONTACTS, parameters={"d": D}, **TWO), times=[5]
+        )["I"]
+
+    np.testing.assert_allclose(run("N - T"), run("S + I"), rtol=1e-6)
+
+
+def test_isolated_strata_do_not_share_what_is_not_linear():
+    flows = ["S -> I ! 2*I*(S/(S + I))^2", "I -> S : I/(1 + I/500)"]
+    model = epidemic(flows, {"S": 990, "I": 10}, "I")
+    run = tb.simulate(
+        tb.stratify(model, mixing=np.eye(2), **TWO),
+        times=[5],
+        initial={"I": [3, 300], "S": [297, 400]},
+    )
+    assert run["I"][0, 0].item() == pytest.approx(0.3 * tb.simulate(model, times=[5])["I"].item())
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("born", "stratum's share"), ("size", "stratum's share"), ("q", "columns of mixing")],
+)
+def test_a_value_that_can_be_read_in_two_ways_draws_a_warning(name, message):
+    flows = ["-> S : born", "S -> I ! S*(I + q*T)/(S + I + T)", "I -> T : I"]
+    model = epidemic(flows, {"S": "size", "I": 1, "T": 0}, "I T", {"born": 2, "q": 0.1, "size": 99})
+    with pytest.warns(tb.TbframeWarning, match=message):
+        tb.stratify(model, parameters={name: G}, **TWO)

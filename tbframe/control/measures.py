@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tbframe.control import costs
-from tbframe.errors import InputError, warn
+from tbframe.errors import InputError, listing, warn
 from tbframe.model.checks import dims_of
+from tbframe.model.dimensions import joined
+from tbframe.model.entries import Source
 from tbframe.model.expressions import Call, Chain, Expr, Name, Number, children, names_in
 from tbframe.model.printing import text
-from tbframe.model.structure import structure
+from tbframe.model.structure import PEOPLE, structure
 from tbframe.model.terms import Factor, Opens, Term, added, is_sum, summed, tree_of
 from tbframe.solve.problem import Problem
 from tbframe.typing import Array
@@ -37,18 +39,39 @@ class Measures:
             discount,
             times,
         )
-        self.algebra, model = structure(problem.model).algebra, problem.model
+        self.derived, model = structure(problem.model), problem.model
+        self.algebra = self.derived.algebra
         self.totals = {
             n: o.cumulative for n, o in model.outputs.items() if o.cumulative is not None
         }
+        self.totals |= self._counts()
         series = (name for name in model.parameters if name not in problem.system.inputs)
         self._timed = frozenset({"t", *series})
         self._moving = frozenset({*model.states, *model.controls})
         self._named = frozenset(flow.name for flow in model.flows)
-        sources = (*model.equations.values(), *(flow.rate for flow in model.flows))
+        acting = (
+            f for f in self.derived.flows if not {f.from_, f.to} - {None} <= self.derived.sinks
+        )
+        sources = (flow.rate for flow in acting)
         self._in_dynamics = set(
             map(self.algebra.key, self._parts(map(self.algebra.parse, sources)))
         )
+
+    def _counts(self) -> dict[str, Source]:
+        """The compartments that only count, such as the dead, each with the rate that fills it."""
+        found: dict[str, Source] = {}
+        for name in self.derived.sinks - {flow.from_ for flow in self.derived.flows}:
+            own = self.model.dims(name)
+            if self.derived.declared.get(name, "counter") == "counter" and own == joined(
+                self.model.dimensions, own
+            ):
+                rates = (
+                    summed(self.derived.rate(flow), (dim for dim in flow.pool if dim not in own))
+                    for flow in self.derived.flows
+                    if flow.to == name
+                )
+                found[name] = f"{text(added(rates))} + 0*{name}"
+        return found
 
     def _parts(self, trees: Iterator[Expr]) -> set[Expr]:
         """Each part of these that depends on time."""
@@ -95,33 +118,66 @@ class Measures:
             return Measure(f"sum({self.discounted(source)})")
         tree = algebra.parse(source)
         if algebra.dims(tree):  # A term with no dimensions counts once, and not for each label.
-            written = (
-                tree_of([t]) for t in algebra.terms(tree, lambda part: isinstance(part, Chain))
+            tree = added(
+                self._over_labels(term, place) for term in algebra.terms(tree, self._is_written)
             )
-            tree = added(summed(each, algebra.dims(each)) for each in written)
         if not self._reads(tree, self.totals):
             return Measure(self.discounted(text(tree)))
-        rates, finals = list[Term](), list[Term]()
+        rates, finals, constants = list[Term](), list[Term](), list[Term]()
         for term in self._terms(tree, lambda part: self._reads(part, self.totals), lambda _: True):
             whole = tree_of([term])
-            counted = self._reads(whole, self.totals)
-            if counted and self._reads(whole, {*self._timed, *self.model.controls}):
+            counted = self.algebra.reads(whole) & self.totals.keys()
+            changing = self._reads(whole, {*self._timed, *self.model.controls})
+            if changing and counted - self.algebra.compartments:
                 raise InputError(
                     f"{place}: {text(whole)} has a cumulative output and a factor that varies in "
                     "time. Put the factor inside the output, or use the output's rate."
                 )
-            constant = not self._reads(whole, self._moving | self._timed)
-            (finals if counted or constant else rates).append(term)
+            if not changing and (doubtful := counted & self.derived.undecided):
+                warn(
+                    f"{place}: {listing(sorted(doubtful))} is taken as a count, at the end. For "
+                    "the time that people spend there, give it role = 'people', or else 'counter'."
+                )
+            fixed = not (changing or self._reads(whole, self._moving))
+            (constants if fixed else finals if counted and not changing else rates).append(term)
+        (rates if rates else finals).extend(constants)
         return Measure(self.discounted(text(tree_of(rates))), text(tree_of(finals)))
 
+    def _is_written(self, part: Expr) -> bool:
+        named = isinstance(part, Name) and part.name not in self._named
+        return bool(named or isinstance(part, Chain)) and bool(self.algebra.dims(part))
+
+    def _over_labels(self, term: Term, place: str) -> Expr:
+        algebra, tree = self.algebra, tree_of([term])
+        counts = [f for f in term.factors if algebra.state(f.tree) and algebra.dims(f.tree)]
+        if (
+            any(f.power < 0 and algebra.is_total(f.tree) for f in counts)
+            and sum(f.power for f in counts) <= 0
+        ):
+            raise InputError(
+                f"{place}: {text(tree)} is a share in each stratum, and those do not add up. Write "
+                "it with sum(), as in sum(I)/sum(N)."
+            )
+        return summed(tree, algebra.dims(tree))
+
     def infections(self) -> Measure:
-        model = self.model
-        terms = [(flow.rate, flow.to) for flow in model.flows if flow.infection]
+        """Of people, and not of their vectors."""
+        model, derived = self.model, self.derived
+        terms = [(flow.rate, str(flow.to)) for flow in model.flows if flow.infection and flow.to]
         terms += [(rate, name) for name, rate in model.new_infections.items()]
+        terms = [(rate, name) for rate, name in terms if derived.kinds[name] == PEOPLE]
         if not terms:
             raise InputError(
                 f"{model.name} marks no flow as an infection, so say which outcome to avert"
             )
+        hosts = [group for group in derived.populations if any(name in group for _, name in terms)]
+        for group in hosts if hosts[1:] else ():
+            rates = (self.algebra.parse(rate) for rate, name in terms if name in group)
+            if all(self.algebra.vanishes(rate, derived.infected - group) for rate in rates):
+                raise InputError(
+                    f"{listing(sorted(group))} of {model.name} is infected only by another "
+                    "population. Say which outcome to avert, or give a vector role = 'vector'."
+                )
         # 0*S spreads a rate over the strata that it enters.
         total = " + ".join(f"sum(({rate}) + 0*{name})" for rate, name in terms)
         return Measure(f"{self._factor()}*({total})")
@@ -229,19 +285,22 @@ class Measures:
                 continue
             falls = (np.diff(weights) <= 0).all() and weights[-1] < weights[0]
             rate = (weights[0] / weights[-1]) ** (1 / (self.times[-1] - self.times[0])) - 1
+            power = isinstance(algebra.resolved(factor.tree), Call)
             if falls and abs(rate - self.discount) <= 1e-6 * self.discount:
                 found = True
-            elif (falls and factor in self._on_the_whole_cost) or self._holds_the_rate(factor.tree):
+            elif falls and (
+                factor in self._on_the_whole_cost or (power and self._holds_the_rate(factor.tree))
+            ):
                 found = True
                 warn(
                     f"{shown} discounts a term already, so the discount of {self.discount:.3%} is "
                     f"not applied to it. That factor falls by {rate:.3%} a unit of time. If it is "
                     "no discount, write the discount into the expression too."
                 )
-            elif falls:
+            elif falls or self._holds_the_rate(factor.tree):
                 warn(
-                    f"{shown} falls with time, and its term is discounted as well. If that factor "
-                    "is a discount itself, leave out the factor or the discount."
+                    f"{shown} changes with time, and its term is discounted as well. If that "
+                    "factor holds a discount itself, leave out the factor or the discount."
                 )
         return found
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tbframe as tb
-from common import EXAMPLES, scalar, sir
+from common import EXAMPLES, epidemic, scalar, sir
 from tbframe.control.strategies import frontier
 
 
@@ -151,3 +151,28 @@ def test_a_falling_price_is_discounted_with_a_warning():
         )
     rate = 1 / 9 + np.log(1.03)
     assert float(found["cost"][1]) == pytest.approx((1 - np.exp(-10 * rate)) / rate)
+
+
+def test_the_dead_are_counted_once_and_mosquitoes_not_at_all():
+    flows = [
+        "S -> I ! (1 - u)*0.01*S*Z/(S + I)",
+        "X -> Z ! X*I/(S + I)",
+        "I -> D : 0.1*I",
+        "-> Y : 1.03^-t*I",
+    ]
+    outputs = {"died": {"cumulative": "0.1*I"}, "new": {"cumulative": "(1 - u)*0.01*S*Z/(S + I)"}}
+    start = {"S": 99, "I": 1, "D": 5, "X": 900, "Z": 100, "Y": 0}
+    tables = {
+        "controls": {"u": {}},
+        "objective": {"running": "1.03^-t*(1e4*I + u)"},
+        "time": {"end": 10},
+    }
+    model = epidemic(flows, start, "I Z", outputs=outputs, **tables)
+    default, new, dead, died = (
+        tb.compare_strategies(model, outcome=outcome, discount=0.03, intervals=1)
+        for outcome in (None, "new", "D", "died")
+    )
+    np.testing.assert_allclose(
+        [default["outcome"], dead["outcome"]], [new["outcome"], died["outcome"]], atol=1e-9
+    )
+    assert float(default["cost"][1]) == pytest.approx(YEARS)

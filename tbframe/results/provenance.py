@@ -24,6 +24,11 @@ TABLES = {"parameters": "parameters", "initial": "compartments", "controls": "co
 """For each argument that takes values, the table of the model that has their names."""
 # What a fit and a posterior hold for themselves, though a model may have a value of the same name.
 _OWN_DIMS = frozenset({"parameter", "other_parameter", "observation", "noise_term"})
+_OWN_COLUMNS = _OWN_DIMS | {
+    *("estimate", "standard_error", "lower", "upper", "bound_low", "bound_high", "on_bound"),
+    *("undetermined", "correlation", "profile_value", "profile_deviance", "r_hat"),
+    *("effective_draws", "chain", "draw"),
+}
 _OWN_VARIABLES = {
     Kind.FIT: {"converged", "sum_of_squares", "log_likelihood", "aic", "starts_agreeing"},
     Kind.POSTERIOR: {"converged", "log_posterior", "acceptance", "failed_runs", "r0"},
@@ -141,7 +146,11 @@ def _assigned(
     target = target or model
     for name in added_names(result):
         if key := known_key(target, name, getattr(target, TABLES[argument])):
-            found[key] = result[name].reset_coords(drop=True)
+            value = result[name].reset_coords(drop=True)
+            own = [dim for dim in value.dims if dim in _OWN_DIMS]
+            if any(value.sizes[dim] > 1 for dim in own):
+                raise InputError(f"{name} has a value for each {own[0]} of the fit; select one")
+            found[key] = value.squeeze(own, drop=True)
     return found
 
 
@@ -150,8 +159,11 @@ def added_names(result: xr.Dataset) -> list[str]:
     entries = (entry for key in TABLES for entry in recorded(result, key).values())
     own = {entry.get("coordinate") for entry in entries if isinstance(entry, dict)}
     own |= _OWN_VARIABLES[Kind(result.attrs["kind"])]
+    if "r0" in result and result["r0"].dims != result.get("log_posterior", result["r0"]).dims:
+        own.discard("r0")
     return [
         str(name)
         for name, variable in result.variables.items()
-        if name not in own and _OWN_DIMS.isdisjoint(variable.dims)
+        if name not in own | _OWN_COLUMNS
+        and {"observation", "noise_term"}.isdisjoint(variable.dims)
     ]

@@ -44,9 +44,10 @@ def route_values(
 
 def _warn_if_unused(model: Model, result: xr.Dataset) -> None:
     known = [name for table in TABLES.values() for name in getattr(model, table)]
-    whole = "parameter" in result.dims  # Otherwise its own variables look like a caller's.
-    for name in added_names(result) if whole else ():
-        if name in result.data_vars and not known_key(model, name, known):
+    for name in added_names(result):
+        labels = name.rstrip("'") in model.dimensions or result[name].dtype.kind not in "iuf"
+        used = any(name in variable.dims for variable in result.data_vars.values())
+        if not (labels or used or known_key(model, name, known)):
             hint = suggest_key(model, name, known)
             kind = result.attrs["kind"]
             warn(f"the {kind} holds {name!r}, which {model.name} does not use. {hint}")

@@ -127,6 +127,10 @@ def test_the_other_elements_follow_while_one_is_fitted():
         tb.TbframeWarning, match="'bsae', which model does not use. Did you mean 'base'"
     ):
         rates(model, parameters=fit.assign(bsae=1))
+    one = fit.sel(parameter=["base"])
+    np.testing.assert_allclose(
+        rates(model, parameters=one.assign(base=2 * one["estimate"])), [0.5, 6], rtol=1e-5
+    )
     doubled = fit.assign(estimate=2 * fit["estimate"])
     np.testing.assert_allclose(rates(model, parameters=doubled), [1, 6], rtol=1e-5)
     batch = fit.assign(base=xr.DataArray([1.0, 2.0], dims="run"))

@@ -121,9 +121,11 @@ class Balance:
             terms = [(Term(1.0, (self.algebra.factor(tree),)), dims)]
         for term, index in terms:
             coefficient, shape = self.algebra.split(term)
-            leading = _leading(self._monomials([coefficient]))
-            gained = coefficient.number > 0 if not leading else leading > 0
-            yield Piece(name, gained, [coefficient if gained else -coefficient], shape, index)
+            # A rate such as (births - deaths) has no one sign, so is two pieces.
+            parts = self._monomials([coefficient], computed=False)
+            for each in [coefficient] if _leading(parts) else parts:
+                gained = _leading(self._monomials([each], computed=False)) > 0
+                yield Piece(name, gained, [each if gained else -each], shape, index)
 
     def _multiplied(
         self, name: str, tree: Expr, index: frozenset[str]
@@ -165,19 +167,22 @@ class Balance:
 
     def _births(self, name: str, pieces: list[Piece]) -> tuple[list[Piece], list[Piece]]:
         """Apart, terms such as mu*N: one rate times several compartments, among them this one."""
-        groups: dict[tuple[bool, float, Key], list[Piece]] = defaultdict(list)
+        groups: dict[tuple[object, ...], list[Piece]] = defaultdict(list)
         for piece in pieces:
             if self._owner(piece) and not piece.infection:
                 (rate,) = piece.coefficients
-                groups[piece.gained, rate.number, rate.key].append(piece)
-        born: list[Piece] = []
+                groups[piece.gained, rate.number, rate.key, piece.index].append(piece)
+        born, taken = list[Piece](), set[Piece]()
         for group in groups.values():
             owners = set(map(self._owner, group))
             if name in owners and len(owners) > 1:
                 # A term with the same rate again, such as a death or a cure, is not part of N.
-                born += {self._owner(piece): piece for piece in group}.values()
+                some = list({self._owner(piece): piece for piece in group}.values())
+                total = self.algebra.factor(tree_of(piece.shape for piece in some))
+                born.append(replace(some[0], shape=Term(1.0, (total,))))
+                taken.update(some)
                 self._birth_rates |= self._names(group[0])
-        return born, [piece for piece in pieces if piece not in born]
+        return born, [piece for piece in pieces if piece not in taken]
 
     def _owner(self, piece: Piece) -> str | None:
         """The compartment to which a piece is simply proportional."""

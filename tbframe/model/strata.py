@@ -265,13 +265,13 @@ class _Strata:
 
     def _definitions(self) -> dict[str, Source]:
         """As totals, for a caller's own expressions. One that has no total is left out."""
-        found, assumed = {}, set(self.rates.assumed)
+        found, doubts = {}, (set(self.rates.assumed), set(self.rates.doubts))
         for name, source in self.model.definitions.items():
             try:
                 found[name] = self.totals.output(source)
             except ModelError:
                 continue
-        self.rates.assumed = assumed
+        self.rates.assumed, self.rates.doubts = doubts
         return found | self.rates.definitions
 
     def _ageing(self) -> list[Flow]:

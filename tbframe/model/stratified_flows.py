@@ -8,53 +8,69 @@ from functools import cached_property
 
 from tbframe.errors import listing
 from tbframe.model.entries import Flow
-from tbframe.model.expressions import Call, Expr
+from tbframe.model.expressions import Call, Expr, Name
 from tbframe.model.printing import text
 from tbframe.model.stratified_totals import Totals
 from tbframe.model.structure import PEOPLE, VECTOR
-from tbframe.model.terms import Term, added, merged, product, tree_of
+from tbframe.model.terms import Factor, Key, Term, added, is_sum, merged, product, tree_of
 
 
 class Flows:
     def __init__(self, totals: Totals) -> None:
         self.totals, self.rates = totals, totals.rates
         self.derived, self.algebra = totals.derived, totals.algebra
+        totals.as_births = self.as_births
 
     def rate(self, flow: Flow) -> Expr:
-        trees, born = list[Expr](), list[Term]()
         if flow.to and not flow.from_:
             self.rates.assumed |= {flow.to} & self.derived.shed_or_moved - self.derived.sinks
-        for term in self._terms(flow):
-            if self._is_birth(flow, term):
-                born.append(term)
-            else:
-                trees += self._staying(flow, term)
-        return added([*self._births(flow, born), *trees])
+        born, others = self._sorted[flow]
+        staying = (tree for term in others for tree in self._staying(flow, term))
+        return added([*self._births(flow.to, born), *staying])
 
-    def _terms(self, flow: Flow) -> Iterator[Term]:
-        for term in self.totals.terms(self.derived.rate(flow)):
+    @cached_property
+    def _sorted(self) -> dict[Flow, tuple[list[Term], list[Term]]]:
+        """The terms of each flow that are births, and the others."""
+        found = {flow: (list[Term](), list[Term]()) for flow in self.derived.flows}
+        for flow, (born, others) in found.items():
             arrives = flow.to and not flow.from_ and flow.to not in self.derived.infected
-            if arrives and (bracket := self.algebra.turnover(term, str(flow.to))):
-                yield from self.algebra.opened(term, bracket, self.algebra.is_risk)
-            else:
-                yield term
+            for term in self.totals.terms(self.derived.rate(flow)):
+                if arrives and (bracket := self.algebra.turnover(term, str(flow.to))):
+                    for each in self.algebra.opened(term, bracket, self.algebra.is_risk):
+                        (others if self.totals.split(each)[1].factors else born).append(each)
+                elif self._is_birth(flow, term):
+                    born += self._through_births(term)
+                else:
+                    others.append(term)
+        return found
+
+    def _through_births(self, term: Term) -> list[Term]:
+        """With any flow of births that it names written out, as in mu*N - vaccinated."""
+        arrivals = {Name(flow.name) for flow in self.derived.flows if flow.name and not flow.from_}
+        for factor in (f for f in term.factors if f.power > 0 and f.tree in arrivals):
+            if (rate := self.algebra.resolved(factor.tree)) is not factor.tree:
+                parts = (term.without([factor]) * part for part in self.totals.terms(rate))
+                return [each for part in parts for each in self._through_births(part)]
+        return [term]
 
     def _staying(self, flow: Flow, term: Term) -> Iterator[Expr]:
         """A term that keeps to its stratum."""
         totals, rates = self.totals, self.rates
         named = totals.has_flow(term) and len(totals.split(term)[1].factors) == 1
-        if named and (tree := totals.by_stratum(term)):
+        newborn = self.as_births(term, flow.from_) if flow.to else None
+        if tree := newborn or (totals.by_stratum(term) if named else None):
             yield tree
             return
         for part in self.derived.parts(replace(flow, rate=text(tree_of([term])))):
             own = flow.from_ in self.algebra.reads(tree_of([part.term]))
             if not (part.movers or own) and (tree := totals.by_stratum(part.term)):
+                self._doubt_births(flow)
                 yield tree
             elif part.movers or flow.from_:
                 self._doubt_infectiousness(flow, part.contact)
                 yield rates.part(part, flow.from_ or flow.to)
             else:
-                yield self._shared(part.term, "share")
+                yield self._shared(part.term)
 
     def _is_birth(self, flow: Flow, term: Term) -> bool:
         algebra, derived, tree = self.algebra, self.derived, tree_of([term])
@@ -63,10 +79,9 @@ class Flows:
         if any(part.movers for part in derived.parts(replace(flow, rate=text(tree)))):
             return False
         if algebra.state(tree) == {flow.to}:
-            # These are its own people, who leave or who come from another label.
+            # These are its own people, who come from another label.
             mixed = (part for part in algebra.walk([tree]) if isinstance(part, Call))
-            dying = term.number < 0 and algebra.linear(tree) and flow.to not in derived.infected
-            if dying or any(part.function == "mix" for part in mixed):
+            if any(part.function == "mix" for part in mixed):
                 return False
         if self._is_from_the_unstated(term):
             self.rates.unstated.append(tree)
@@ -82,47 +97,94 @@ class Flows:
         parts = self.algebra.terms(shape[0].tree, lambda part: bool(self.algebra.state(part)))
         return all(len(part.factors) == 1 for part in parts if part.number < 0)
 
-    def _births(self, flow: Flow, terms: list[Term]) -> Iterator[Expr]:
+    def _births(self, target: str | None, terms: list[Term]) -> Iterator[Expr]:
         """Fertility belongs to the parents. What only divides the newborn belongs to them."""
         rates, totals = self.rates, self.totals
-        by = "births" if self.derived.kinds.get(flow.to or "") == PEOPLE else "share"
+        by = "births" if self.derived.kinds.get(target or "") == PEOPLE else "share"
         groups: dict[Term, list[Term]] = {}
         for term in terms:
-            if not totals.split(term)[1].factors:
-                yield self._shared(term, by)
+            coefficient, shape = totals.split(term)
+            own = Term(1.0, tuple(f for f in coefficient.factors if f in self._dividing))
+            if not shape.factors:
+                rates.doubt_counts(totals.varies(tree_of([term.without(own.factors)])))
+                yield product(term.number, [*rates.factors(term), (rates.own[by], 1)])
                 continue
-            varied = {f: totals.varies(f.tree) for f in totals.split(term)[0].factors}
-            own = Term(
-                1.0, tuple(f for f, names in varied.items() if names and names <= self._dividing)
-            )
             groups.setdefault(own, []).append(term.without(own.factors))
+            for factor in coefficient.without(own.factors).factors:
+                complement = is_sum(tree := self.algebra.resolved(factor.tree)) and "-" in text(
+                    tree
+                )
+                if complement and (names := totals.varies(tree) & rates.uneven):
+                    rates.doubts.add(
+                        f"in births, {listing(sorted(names))} takes the parents' value. For the "
+                        "newborn's, state where the rest of them go, with a flow of its own."
+                    )
         for own, some in groups.items():
             total = totals.total(tree_of(some), means=True)
             yield product(1.0, [*rates.factors(own), (total, 1), (rates.own[by], 1)])
 
     @cached_property
-    def _dividing(self) -> set[str]:
-        """The values on which the number of births does not depend, as coverage of a vaccine."""
-        algebra = self.algebra
-        arrivals = [
-            (f, term)
-            for f in self.derived.flows
-            for term in self._terms(f)
-            if self._is_birth(f, term)
+    def _born(self) -> list[tuple[str | None, Term]]:
+        """The terms of births, but for those to infected parents alone."""
+        return [
+            (flow.to, term)
+            for flow, (terms, _) in self._sorted.items()
+            for term in terms
+            if not self.algebra.vanishes(tree_of([term]), self.derived.infected)
         ]
-        trees = [tree_of([term]) for _, term in arrivals]
-        whole = merged(
-            t
-            for tree in trees
-            for t in algebra.terms(tree, lambda part: not isinstance(part, Call))
-        )
-        healthy = (tree for tree in trees if not algebra.vanishes(tree, self.derived.infected))
-        return set().union(*map(self.totals.varies, healthy)) - algebra.reads(tree_of(whole))
 
-    def _shared(self, term: Term, by: str) -> Expr:
-        rates = self.rates
-        rates.doubt_counts(self.totals.varies(tree_of([term])) - self._dividing)
-        return product(term.number, [*rates.factors(term), (rates.own[by], 1)])
+    @cached_property
+    def _dividing(self) -> set[Factor]:
+        """The factors that divide the newborn between compartments, such as a coverage."""
+        algebra, totals, found = self.algebra, self.totals, set[Factor]()
+        alike: dict[Key, list[tuple[str | None, Term]]] = {}
+        for target, term in self._born:
+            coefficient, shape = totals.split(term)
+            alike.setdefault(shape.key, []).append((target, coefficient))
+        for group in (group for group in alike.values() if len(dict(group)) > 1):
+            rates = [rate for _, rate in group]
+            common = set.intersection(*(set(rate.factors) for rate in rates))
+            whole = merged(algebra.terms(tree_of(rates), lambda part: not isinstance(part, Call)))
+            left = algebra.reads(tree_of(whole))
+            found |= {
+                factor
+                for rate in rates
+                for factor in set(rate.factors) - common
+                if (names := totals.varies(factor.tree)) and (common or names.isdisjoint(left))
+            }
+        return found
+
+    def as_births(self, term: Term, source: str | None = None) -> Expr | None:
+        """A term that counts or moves the newborn, typed out again, is split as births are."""
+        for target, birth in self._born:
+            base = [factor for factor in birth.factors if factor not in self._dividing]
+            if not (base and term.has(base)):
+                continue
+            rest = term.without(base)
+            # mu*N may as well be deaths, unless something marks it.
+            own = target in map(self.algebra.compartment, base)
+            marked = (source == target and not own) or not self._dividing.isdisjoint(rest.factors)
+            if (marked or not self.totals.split(birth)[1].factors) and not self.totals.split(rest)[
+                1
+            ].factors:
+                (births,) = self._births(target, [Term(1.0, tuple(base))])
+                return product(rest.number, [*self.rates.factors(rest), (births, 1)])
+        return None
+
+    def _shared(self, term: Term) -> Expr:
+        self.rates.doubt_counts(self.totals.varies(tree_of([term])))
+        return product(term.number, [*self.rates.factors(term), (self.rates.own["share"], 1)])
+
+    def _doubt_births(self, flow: Flow) -> None:
+        if (
+            self.rates.model.equations
+            and "ageing" in self.rates.own
+            and flow.from_ in dict(self._born)
+        ):
+            self.rates.doubts.add(
+                f"what {flow.from_} loses to {flow.to} is taken as people of any age who move. If "
+                "they are some of the newborn, state the model as flows."
+            )
 
     def _doubt_infectiousness(self, flow: Flow, contact: bool) -> None:
         """In (I + q*T), q looks like a property of those who are met, and is not taken as one."""

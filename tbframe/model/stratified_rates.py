@@ -79,10 +79,12 @@ class Rates:
         if tree.name in self.flow_names and self.algebra.resolved(tree) is tree:
             return summed(tree, [self.dim])
         formula = self.algebra.formulas.get(tree.name)
-        plain = not self.algebra.state(tree) and not self.algebra.reads(tree) & self.flow_names
+        same = self.algebra.reads(tree).isdisjoint(
+            {*self.model.states, *self.flow_names, *self.varied}
+        )
         return (
             tree
-            if formula is None or (plain and tree.name in self.model.definitions)
+            if formula is None or (same and tree.name in self.model.definitions)
             else again(formula)
         )
 
@@ -207,7 +209,7 @@ class Rates:
             factors = self.contact(risk, who, None if movers else who)
         elif apart:
             among = self._met_among(who, who, totals)
-            factors = [(self._alone(f.tree, among), f.power) for f in risk.factors]
+            factors = [(self._alone(f.tree, among, totals), f.power) for f in risk.factors]
         else:
             factors = self.factors(risk)
         if movers:
@@ -226,11 +228,17 @@ class Rates:
             f"{name}_as_in_{self.dim}", self._with(template, x=Name(name), people=people)
         )
 
-    def _alone(self, tree: Expr, people: Name) -> Expr:
+    def _alone(self, tree: Expr, people: Name, totals: list[Expr]) -> Expr:
         if not self.algebra.state(tree):
             return self.whole(tree)
+        if [self.algebra.key(tree)] == list(map(self.algebra.key, totals)) and self.derived.is_size(
+            tree
+        ):
+            return summed(self.local(tree), [self.dim])
         return self._read(
-            tree, lambda name: self._scaled_up(name, people), lambda part: self._alone(part, people)
+            tree,
+            lambda name: self._scaled_up(name, people),
+            lambda part: self._alone(part, people, totals),
         )
 
     def _share_of(self, name: str) -> Expr:

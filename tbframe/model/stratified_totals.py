@@ -6,7 +6,7 @@ computed from such totals. Where neither is possible there is no one right total
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from tbframe.errors import ModelError, listing
@@ -23,6 +23,7 @@ class Totals:
         self.rates, self.algebra, self.derived = rates, rates.algebra, rates.derived
         self.model, self.dim = rates.model, rates.dim
         self._counted = self.algebra.compartments | rates.flow_names | set(self.model.states)
+        self.as_births: Callable[[Term], Expr | None] = lambda _: None
 
     def output(self, source: Source) -> str:
         """A formula in parameters alone, such as one for R0, has a value for each stratum."""
@@ -113,7 +114,7 @@ class Totals:
             if term.has(shape.factors) and _shares(term, algebra.split(part.term)[0].factors):
                 options.append((flow.from_ or flow.to, part.movers, part.contact, shape))
         for flow, risk, common in self._risks:
-            if term.has(risk.factors) and common and _shares(term, common):
+            if term.has(risk.factors) and (common or risk.factors[1:]) and _shares(term, common):
                 others = (f for f in term.without(risk.factors).factors if f.power > 0)
                 people = [f for f in others if algebra.state(f.tree) and algebra.linear(f.tree)]
                 if len(people) == 1:
@@ -194,7 +195,9 @@ class Totals:
         varied = self.varies(tree_of([coefficient]))
         if (mean := self._as_a_risk(term)) is not None:
             return mean
-        if (local := self.by_stratum(term)) is not None:
+        if (
+            local := (self.as_births(term) if varied else None) or self.by_stratum(term)
+        ) is not None:
             return summed(local, [self.dim])
         alone = not any(
             factor.power > 0 and self.algebra.vanishes(factor.tree, self._counted)
@@ -239,10 +242,26 @@ class Totals:
         """A force of infection, such as beta*I/N, is not a count of I. Its total is its mean."""
         algebra, rates = self.algebra, self.rates
         coefficient, shape = algebra.split(term)
-        for flow, risk, common in self._risks if shape.factors[1:] else ():
-            if not (common and coefficient.has(common) and risk.key == shape.key):
+        for flow, risk, common in self._risks:
+            shared = Term(1.0, tuple(factor for factor in common if factor in coefficient.factors))
+            named = bool(term.factors[len(shape.factors) :] or term.number != 1) and any(
+                (term.number, term.key) == (each.number, each.key)
+                for part in algebra.walk([self.derived.rate(flow)])
+                if isinstance(part, Name) and part.name in self.model.definitions
+                for each in self.terms(part)
+            )
+            uneven = algebra.reads(tree_of([shared])) & rates.uneven
+            if risk.key != shape.key or not (shared.factors or named):
                 continue
-            if algebra.reads(tree_of([Term(1.0, tuple(common))])) & rates.uneven:
+            if not (named or coefficient.has(common)):
+                if "mixing" in rates.own:
+                    rates.doubts.add(
+                        f"{text(tree_of([term]))} is taken as a count of those who infect, which "
+                        "mixing does not change. If it is the force of infection, make it a "
+                        "definition that the flow uses."
+                    )
+                continue
+            if uneven:
                 raise ModelError(
                     f"{text(tree_of([term]))} is a risk for each person, and differs between "
                     "strata, so it has no total. Count the infections instead, or add it to the "

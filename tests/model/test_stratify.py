@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 
 import tbframe as tb
 from common import deaths, epidemic, sir
+from tbframe.model.printing import right_hand_side, text
 
 TWO = {"dimension": "place", "labels": ["x", "y"], "shares": [0.3, 0.7]}
 CONTACTS = np.array([[1.5, 0.5], [0.2, 0.8]])
@@ -210,7 +211,8 @@ def test_a_prevalence_is_no_force_of_infection():
     model = epidemic(
         flows, {"S": 9, "I": 1}, "I", {"b": 2, "f": 0.5}, controls={"u": {}}, outputs=outputs
     )
-    split = tb.stratify(model, mixing=CONTACTS, parameters={"f": D}, controls=["u"], **TWO)
+    with pytest.warns(tb.TbframeWarning, match="count of those who infect"):
+        split = tb.stratify(model, mixing=CONTACTS, parameters={"f": D}, controls=["u"], **TWO)
     run = tb.simulate(split, times=[0], initial={"S": S, "I": ILL}, controls={"u": [0, 1]})
     assert [run[name].item() * 910 for name in outputs] == pytest.approx([D @ ILL, 3])
 
@@ -267,3 +269,64 @@ def test_a_value_that_can_be_read_in_two_ways_draws_a_warning(name, message):
     model = epidemic(flows, {"S": "size", "I": 1, "T": 0}, "I T", {"born": 2, "q": 0.1, "size": 99})
     with pytest.warns(tb.TbframeWarning, match=message):
         tb.stratify(model, parameters={name: G}, **TWO)
+
+
+def test_a_definition_of_values_alone_is_each_stratums_own():
+    model = epidemic(
+        ["I -> : out*I"], {"I": 1}, "", {"g": 1}, controls={"u": {}}, definitions={"out": "2*g + u"}
+    )
+    split = tb.stratify(model, parameters={"g": G}, controls=["u"], **TWO)
+    np.testing.assert_allclose(
+        tb.Stepper(split, controls={"u": [0, 1]}).rhs(0, [1, 1]), -2 * G - [0, 1]
+    )
+
+
+@pytest.mark.parametrize(
+    "births",
+    [
+        ["-> S : (1 - v)*mu*N", "-> V : v*mu*N"],
+        ["-> S : q*mu*N", "-> V : p*mu*N"],
+        ["-> S : mu*N - p*mu*N", "-> V : p*mu*N"],
+        ["-> S : mu*N", "S -> V : p*mu*N"],
+    ],
+)
+@pytest.mark.parametrize("typed", [False, True])
+def test_coverage_at_birth_however_it_is_typed(births, typed):
+    flows = [*births, "S -> I ! S*I/N", "I -> S : I", *deaths("S V I")]
+    tables = {"definitions": {"N": "S + V + I", "v": "p"}, "outputs": {"doses": "p*mu*N"}}
+    model = epidemic(
+        flows, {"S": 1000, "V": 0, "I": 0}, "I", {"p": 0.5, "q": "1 - p", "mu": 0.02}, **tables
+    )
+    if typed:
+        equations = {name: text(right_hand_side(model, name)) for name in model.compartments}
+        model = model.replace(flows=[], equations=equations)
+    run = tb.simulate(
+        tb.stratify(model, ageing=[0.1, 0], parameters={"p": [0.9, 0]}, **TWO), times=[2000]
+    )
+    assert run["V"].sum().item() == pytest.approx(900)
+    if "S -> V" not in births[1] or typed:
+        assert run["doses"].item() == pytest.approx(18)
+
+
+def test_a_force_of_infection_that_the_flow_scales():
+    flows = ["S -> I ! (1 - p)*force*S", "I -> S : I"]
+    model = epidemic(
+        flows,
+        {"S": 9, "I": 1},
+        "I",
+        {"p": 0.3},
+        definitions={"force": "10*I/(S + I)"},
+        outputs={"force": "force"},
+    )
+    run = tb.simulate(
+        tb.stratify(model, mixing=CONTACTS, **TWO), times=[0], initial={"S": S + L, "I": ILL}
+    )
+    assert run["force"].item() == pytest.approx((S + L + ILL) @ FORCE / 1000)
+
+
+def test_an_empty_isolated_stratum_beside_a_shared_capacity():
+    model = epidemic(["S -> I ! S*I/(S + I)", "I -> S : 5*I/(S + I)"], {"S": 99, "I": 1}, "I")
+    split = tb.stratify(model, mixing=np.eye(2), **TWO | {"shares": [1, 0]})
+    np.testing.assert_allclose(
+        tb.simulate(split)["I"].sum("place"), tb.simulate(model)["I"], rtol=1e-6
+    )

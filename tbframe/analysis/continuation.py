@@ -278,6 +278,8 @@ class _Continuation:
         if rank < np.sum(~sick) or (abs(rows @ w) > 1e-6 * sizes).any():
             return "degenerate"
 
+        w[self.layout.vacant(x)[0]] = 0  # Rounding there would be divided by nobody.
+
         def curvature() -> list[int]:
             second = along_states(ode.system, along_states(ode.system, ode.rhs))
             return second + ode.system.graph.magnitudes(second)

@@ -30,15 +30,20 @@ class DiseaseFree(NamedTuple):
     """The state once those who shrink are gone, if others stay at rest. Otherwise NaN."""
 
 
-def cured(layout: Layout, start: Array, otherwise: bool = False) -> Array:
+def cured(ode: AutonomousSystem, layout: Layout, start: Array, otherwise: bool = False) -> Array:
     """The infected made susceptible, and shared by size where they have several homes.
 
     Where the model does not decide that, `otherwise` takes another reading than the usual one.
     """
     moves, x = layout.movements, start * ~layout.infected * ~layout.reservoirs
-    doubtful = moves.mask(moves.structure.shed_or_moved)
+    doubtful, risks = moves.mask(moves.structure.shed_or_moved), np.zeros(start.shape)
+    if any(start[:, list(homes.second)].any() for homes in layout.homes):
+        level = abs(start).mean(axis=1, keepdims=True) * np.where(layout.infected, 1e-9, 1)
+        risks = ode.slopes("transmission", ode.system.infections, level)[:, layout.infected].sum(
+            axis=1
+        )
     for homes, rows in layout.homes.items():
-        shares = _shares(layout, homes, abs(start), otherwise)
+        shares = _shares(layout, homes, abs(start), risks, otherwise)
         for row in rows:
             if not (otherwise and doubtful[row]):
                 x += start[:, row, None] * shares
@@ -47,16 +52,20 @@ def cured(layout: Layout, start: Array, otherwise: bool = False) -> Array:
     return x
 
 
-def _shares(layout: Layout, homes: Homes[int], sizes: Array, otherwise: bool) -> Array:
+def _shares(
+    layout: Layout, homes: Homes[int], sizes: Array, risks: Array, otherwise: bool
+) -> Array:
     """Over (runs, rows): where these infected go."""
     first, second, rivals = map(layout.movements.marked, (homes.first, homes.second, homes.rivals))
-    weights, uneven = sizes * first, 1 + otherwise * np.arange(sizes.shape[1])
-    if otherwise and (sizes * rivals).any():
-        weights = sizes * rivals * uneven**2
-    # An empty group, such as the vaccinated before a campaign, is not where they came from.
-    if not otherwise:
-        weights = np.where(weights.any(axis=1, keepdims=True), weights, sizes * second)
-    weights = np.where(weights.any(axis=1, keepdims=True), weights, first * uneven)
+    # The cured are as good as susceptible if they run no less risk, as beside the vaccinated.
+    unprotected = second & (risks >= np.where(first, risks, -np.inf).max(axis=1, keepdims=True))
+    uneven = 1 + otherwise * np.arange(sizes.shape[1])
+    choices = [sizes * (first | unprotected), sizes * second, first * uneven]
+    if otherwise:
+        choices = [sizes * rivals * uneven**2, sizes * first, choices[0], choices[2]]
+    weights = choices.pop()
+    for choice in reversed(choices):
+        weights = np.where(choice.any(axis=1, keepdims=True), choice, weights)
     return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
 
 

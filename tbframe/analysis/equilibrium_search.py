@@ -36,7 +36,7 @@ class EquilibriumSearch:
         ode, scales, likely = self.ode, [self.scale], []
         if ode.infected.any():
             x, trouble = attractor(
-                ode, cured(self.layout, self.start[None]), ~ode.infected & ~ode.idle
+                ode, cured(ode, self.layout, self.start[None]), ~ode.infected & ~ode.idle
             )
             if not trouble[0]:
                 likely.append(x)

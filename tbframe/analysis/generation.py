@@ -25,15 +25,16 @@ def at_state(ode: AutonomousSystem, layout: Layout, x: Array) -> tuple[Array, Co
 
     both, steep = matrices(FEWER), np.zeros(len(x), bool)
     if ode.problem.cached(("may be steep", ode.infected.tobytes()), lambda: _may_be_steep(ode)):
-        # A slope is the same from any direction and any small distance. That of I^1.1 tends to 0.
-        further = matrices(FEWER**0.75)
+        # A slope is the same from any direction and any small distance.
+        near, far = matrices(FEWER * 1e20), matrices(FEWER * 1e40)
         aside = matrices(FEWER * np.random.default_rng(0).uniform(1, 3, ode.size))
-        noise = 1e-9 * np.minimum(abs(both), abs(further)).max(axis=(0, 2, 3))[:, None, None]
-        flat = abs(both) < abs(further) - noise
-        steep = ((np.maximum(abs(both - further), abs(both - aside)) > noise) & ~flat).any(
-            axis=(0, 2, 3)
-        )
-        both[flat] = 0
+        noise = 1e-9 * np.minimum(abs(both), abs(near)).max(axis=(0, 2, 3))[:, None, None]
+        # That of I^1.1 tends to 0 geometrically, so Aitken's extrapolation gives the limit.
+        fading = abs(far - near) > (1 + 1e-6) * abs(near - both) + 1e-13 * abs(both)
+        changes = np.maximum(abs(both - near), abs(both - aside)) > noise
+        steep = (changes & ~fading).any(axis=(0, 2, 3))
+        limit = np.where(fading, both - (near - both) ** 2 / (far - 2 * near + both), both)
+        both = np.where(abs(limit) < 1e-9 * abs(both), 0, limit)
     found, faults = radius(both[0], both[1], vacant)
     faults[steep] = STEEP
     faults[imported(ode, x)] = IMPORTED

@@ -230,8 +230,8 @@ def reproduction(
             if given:
                 values, codes = generation.at_state(part, layout, x[some])
             else:
-                start = cured(layout, x[some], otherwise)
-                found.undecided[some] = start != cured(layout, x[some], not otherwise)
+                start = cured(part, layout, x[some], otherwise)
+                found.undecided[some] = start != cured(part, layout, x[some], not otherwise)
                 passed_over = layout.immune & (start == x[some])
                 values, x[some], codes, found.growth[some] = _searched(part, layout, start)
                 found.immune[some] = passed_over & (x[some] > 0)

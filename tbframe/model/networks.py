@@ -52,7 +52,7 @@ class Homes(Generic[Node]):
     first: frozenset[Node] = frozenset()
     """Empty if the susceptibles are implicit, or if these are no people."""
     second: frozenset[Node] = frozenset()
-    """The recovered, who take them if nobody is in the first."""
+    """Those that the cured enter. They share if they have no immunity, or are all there are."""
     rivals: frozenset[Node] = frozenset()
     """Those who might as well take them all, as far as the structure shows."""
 
@@ -93,8 +93,7 @@ class Susceptibles(Generic[Node]):
     def _rank(self, node: Node) -> int:
         if (role := self._roles.get(node)) in ("susceptible", "recovered"):
             return _DECLARED if role == "susceptible" else _NEVER
-        # Who has lost immunity again is as susceptible as who never had any.
-        if node in self._born or not self._is_cured_into(node):
+        if node in self._born or node not in self.recovered:
             return _NEW
         return _RELAPSING if node in self._relapsing else _RECOVERED
 
@@ -119,10 +118,6 @@ class Susceptibles(Generic[Node]):
         first = frozenset(each for each in origins if self._rank(each) == near < _NEVER)
         if near == _NEW:
             second = frozenset(each for each in origins if self._rank(each) == _RECOVERED)
-            never = frozenset(n for n in first if n in self._born or n not in self.recovered)
-            return Homes(first, second, never if never != first else frozenset())
+            return Homes(first, second)
         # Where all are entered by recovering, any one may be the susceptible and the rest not.
         return Homes(first, rivals=first if near == _RECOVERED and len(first) > 1 else frozenset())
-
-    def _is_cured_into(self, node: Node) -> bool:
-        return any(each in self.infected for each in self._before[node])

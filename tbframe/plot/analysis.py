@@ -41,10 +41,14 @@ def analysis(result: xr.Dataset | xr.DataArray) -> Figure:
     """
     name = getattr(result, "attrs", {}).get("model_name", "")
     found = result.to_dataset(name="sensitivity") if isinstance(result, xr.DataArray) else result
+    if "eigenvalue_real" in found and not found.sizes.get("parameter"):
+        found = found.drop_vars("sensitivity", errors="ignore")
     parts = [part for part in ("sensitivity", "eigenvalue_real") if part in found]
     if not parts or ("sensitivity" in found and "parameter" not in found.dims):
         raise InputError("this plot takes a result of equilibria or r0_sensitivity")
-    title = name + (f": R0 = {float(found['r0']):.5g}" if "r0" in found else "")
+    title = name
+    if "r0" in found:
+        title += f": {found['r0'].attrs.get('long_name', 'R0')} = {float(found['r0']):.5g}"
     figure, grid = panels(len(parts), title, 5)
     figure.set_figheight(4.4)
     if "sensitivity" in found:

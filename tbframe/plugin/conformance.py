@@ -126,7 +126,7 @@ class _Kit:
         # Bacteria and counts are not people, and multiply as they please.
         people = movements(ode).mask(frozenset().union(*derived.populations))
         growth, noise = ode.rates(self.x) @ people, 1e-10 * ode.gross_rates(self.x) @ people
-        healthy = cured(fixed_layout(copy.copy(ode), self.x), self.x)
+        healthy = cured(ode, fixed_layout(copy.copy(ode), self.x), self.x)
         if (growth > ode.rates(healthy) @ people + noise).any():
             yield "the population grows faster with infection than without: a flow creates people"
         system = lower_model(model, frozenset(model.parameters))

@@ -35,7 +35,7 @@ SETS = 30
 """Seeded parameter sets at which a formula is tried, beside the paper's own."""
 FEWEST = 5
 _POINTWISE = re.compile(r"dcostate_(?P<state>.+)/dt|(?P<control>.+)\*")
-_DECIMAL = re.compile(r"\s*[-+]?\d*\.\d+(?:[eE][-+]?\d+)?\s*")
+_DECIMAL = re.compile(r"\s*[-+]?(?:\d*\.\d+|[1-9]\d*)(?:[eE][-+]?\d+)?\s*")
 _COLUMNS = ("statement", "where", "verdict", "printed", "computed", "at", "explanation")
 
 
@@ -93,7 +93,7 @@ def _judge(model: Model, claim: Claim) -> dict[str, Any]:
         except Exception as error:  # A plugin's own check may raise anything.
             cause = error if isinstance(error, TbframeError) else repr(error)
             return row | {"as_declared": False, "explanation": f"The check failed to run: {cause}"}
-        slack = _last_digits(claim.printed)
+        slack = _last_digits(claim.printed) * (len(trials) == 1)
         best = [(*_nearest(pairs, claim.tolerance, slack), place) for pairs, place in trials]
         misses = [trial for trial in best if not trial[0]]
         _, printed, computed, row["at"] = (misses or best)[0]
@@ -111,7 +111,7 @@ def _judge(model: Model, claim: Claim) -> dict[str, Any]:
 
 
 def _parts(printed: Any) -> list[Any]:
-    """Each is a number or a formula. A decimal in quotes is a number, with its trailing zeros."""
+    """Each is a number or a formula. A numeral in quotes is a number, with its trailing zeros."""
     parts = printed if isinstance(printed, list | tuple) else [printed]
     return [Decimal(p) if isinstance(p, str) and _DECIMAL.fullmatch(p) else p for p in parts]
 
@@ -120,8 +120,11 @@ def _last_digits(printed: Any) -> Array:
     """Half a unit in the last digit of each printed number. A truth, and zero, are exact."""
     if any(isinstance(part, str) for part in _parts(printed)):
         return np.zeros(1)
-    numbers = [x for part in _parts(printed) for x in np.ravel(part).tolist()]
-    places = (Decimal(str(x)).as_tuple().exponent if x and x is not True else "" for x in numbers)
+    numbers = [x for part in _parts(printed) for x in np.ravel(part)]
+    places = (
+        Decimal(str(x)).as_tuple().exponent if x and not isinstance(x, np.bool_) else ""
+        for x in numbers
+    )
     return np.array([0.5 * 10.0**place if isinstance(place, int) else 0 for place in places])
 
 
@@ -148,13 +151,13 @@ def _trials(model: Model, claim: Claim) -> Iterator[tuple[list[tuple[Any, Any]],
     """Printed and computed values at each endemic state, and where: the paper's values first."""
     own = "the paper's values" + "".join(f", {n} = {v:g}" for n, v in claim.parameters.items())
     parts = _parts(claim.printed)
-    if not any(isinstance(part, str) for part in parts):
+    pointwise = _POINTWISE.fullmatch(claim.computed) if isinstance(claim.computed, str) else None
+    if not pointwise and not any(isinstance(part, str) for part in parts):
         numbers = [float(part) if isinstance(part, Decimal) else part for part in parts]
         yield [(numbers, computed) for computed, _ in _quantity(model, claim.computed, {})], own
         return
     parts = [str(part) if isinstance(part, Decimal) else part for part in parts]
     random, count = np.random.default_rng(0), 0
-    pointwise = _POINTWISE.fullmatch(claim.computed) if isinstance(claim.computed, str) else None
     costates = {f"costate_{n}": {"value": 0, "dims": model.dims(n)} for n in model.compartments}
     wider = model.replace(
         parameters={**model.parameters, **costates},

@@ -131,8 +131,11 @@ def test_the_true_reason_for_no_r0(flows, message):
         r0([*flows, "I -> R : I"], {"S": 990, "I": 10, "R": 0}, "I")
 
 
-def test_a_power_above_one_has_an_r0_of_zero():
+def test_a_power_above_one_adds_nothing_to_r0():
     assert r0(["S -> I ! S*I^1.01", "I -> S : I"], {"S": 990, "I": 10}, "I") == 0
+    assert r0(
+        ["S -> I ! S*(I^1.01 + I/500)", "I -> S : I"], {"S": 990, "I": 10}, "I"
+    ) == pytest.approx(2)
 
 
 def test_an_invasion_number_is_called_one(cli):
@@ -258,3 +261,35 @@ def test_another_disease_however_it_spreads(spread):
     start = {"S": 980, "H": 10, "I": 10, "W": 1, "X": 900, "Z": 100}
     with pytest.warns(tb.TbframeWarning, match="invasion number"):
         r0(flows, {name: x for name, x in start.items() if name in "".join(flows)}, "I")
+
+
+def test_the_cured_are_susceptible_beside_one_vaccinated_person():
+    flows = ["S -> I ! 2*S*I/1000", "V -> I ! 0.4*V*I/1000", "I -> S : I"]
+    with pytest.warns(tb.TbframeWarning, match="which of S, V the infected came"):
+        assert r0(flows, {"S": 699, "V": 1, "I": 300}, "I") == pytest.approx(2 - 1.6 / 700)
+
+
+def test_a_second_episode_returns_to_the_susceptible_of_the_first():
+    flows = [
+        "S -> I ! S*(I + J)/500",
+        "I -> T : I",
+        "T -> R : T",
+        "R -> J ! R*(I + J)/1000",
+        "J -> T : J",
+    ]
+    start = {"S": 600, "I": 200, "J": 200, "T": 0, "R": 0}
+    assert r0(flows, start, "I J") == pytest.approx(2)
+    with pytest.warns(tb.TbframeWarning, match="keeps the people who start in R"):
+        assert r0(flows, start | {"S": 200, "T": 400}, "I J") == pytest.approx(1.6)
+
+
+def test_an_empty_stratum_does_not_turn_a_bifurcation():
+    apart = {
+        "dimension": "place",
+        "labels": ["x", "y"],
+        "shares": [1, 0],
+        "mixing": [[3, 1], [0.5, 2]],
+    }
+    sis = epidemic(["S -> I ! b*S*I/(S + I)", "I -> S : I"], {"S": 950, "I": 50}, "I", {"b": 1})
+    found = tb.bifurcation(tb.stratify(sis, **apart), parameter="b")
+    assert found["direction"] == "forward" and float(found["threshold"]) == pytest.approx(1 / 3)

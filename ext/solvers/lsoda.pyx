@@ -66,10 +66,12 @@ cdef int cross_segment(Block* b, Workspace* w) except -1:
     path, reached, steps = solve(system, times, 16*rounding, b.job.rtol, b.atol[0])
     if b.job.rtol > STRICT_RTOL and len(suspects := system.outran_time(times[0], rounding)):
         strict = solve(system, times, 16*rounding, STRICT_RTOL, b.atol[0]*STRICT_RTOL/b.job.rtol)
-        stalls = strict[1][~arrived(strict[0], strict[1], times, rounding)]
+        lost = ~arrived(strict[0], strict[1], times, rounding)
+        stalls = strict[1][lost]
         # It stalls where the rounding of t, as a share of the way to the pole, passes its rtol.
         if len(stalls) and abs(suspects - stalls[0]).min() < 1000*rounding/STRICT_RTOL:
-            path, reached, steps = strict
+            lost &= arrived(path, reached, times, rounding)
+            path[lost], reached[lost] = np.nan, stalls[0]
     states, good = path, arrived(path, reached, times, rounding)
     b.any_at_stop = b.at_stop[0] = b.moved[0] = bool(good.all())
     for i in range(inside + 1):

@@ -78,7 +78,7 @@ class Measures:
         found, stack = set[Expr](), list(trees)
         while stack:
             if (tree := stack.pop()) not in found and self.algebra.reads(tree) & self._timed:
-                found.add(tree)
+                found |= {tree, self.algebra.resolved(tree)}
                 stack += children(self.algebra.resolved(tree))
         return found
 
@@ -128,15 +128,16 @@ class Measures:
             whole = tree_of([term])
             counted = self.algebra.reads(whole) & self.totals.keys()
             changing = self._reads(whole, {*self._timed, *self.model.controls})
-            if changing and counted - self.algebra.compartments:
+            if changing and counted - self.derived.undecided:
                 raise InputError(
-                    f"{place}: {text(whole)} has a cumulative output and a factor that varies in "
-                    "time. Put the factor inside the output, or use the output's rate."
+                    f"{place}: {text(whole)} has a running total and a factor that varies in "
+                    "time. Put the factor inside a cumulative output, or use the total's rate."
                 )
-            if not changing and (doubtful := counted & self.derived.undecided):
+            if doubtful := counted & self.derived.undecided:
+                taken = "people, whose time there adds up" if changing else "a count, at the end"
                 warn(
-                    f"{place}: {listing(sorted(doubtful))} is taken as a count, at the end. For "
-                    "the time that people spend there, give it role = 'people', or else 'counter'."
+                    f"{place}: {listing(sorted(doubtful))} is taken as {taken}. Settle that with "
+                    "role = 'people' or role = 'counter'."
                 )
             fixed = not (changing or self._reads(whole, self._moving))
             (constants if fixed else finals if counted and not changing else rates).append(term)
@@ -149,13 +150,15 @@ class Measures:
 
     def _over_labels(self, term: Term, place: str) -> Expr:
         algebra, tree = self.algebra, tree_of([term])
-        counts = [f for f in term.factors if algebra.state(f.tree) and algebra.dims(f.tree)]
-        if (
-            any(f.power < 0 and algebra.is_total(f.tree) for f in counts)
-            and sum(f.power for f in counts) <= 0
-        ):
+        powers = [
+            f.power
+            for f in term.factors
+            if algebra.dims(f.tree)
+            and algebra.vanishes(f.tree, {*self.model.states, *map(str, self._named)})
+        ]
+        if powers and sum(powers) <= 0:
             raise InputError(
-                f"{place}: {text(tree)} is a share in each stratum, and those do not add up. Write "
+                f"{place}: {text(tree)} is a ratio in each stratum, and those do not add up. Write "
                 "it with sum(), as in sum(I)/sum(N)."
             )
         return summed(tree, algebra.dims(tree))
@@ -188,7 +191,9 @@ class Measures:
         effort, unclear = list[str](), list[str]()
         for term in self._spending_terms(self.algebra.parse(aim.running or 0.0)):
             if self._reads(tree := tree_of([term]), controls):
-                paid = term.number > 0 and self._is_idle(text(tree))
+                paid = self._is_idle(text(tree)) and (
+                    term.number > 0 or (self._sample(text(tree), 0.5) >= 0).all()
+                )
                 (effort if paid else unclear).append(text(tree, 1))
         budgets = [str(c.expression) for c in aim.constraints if c.kind == "integral"]
         if not effort and len(budgets) != 1:
@@ -229,20 +234,22 @@ class Measures:
         """Whether it is zero at any state once the controls are zero, or at their defaults."""
         if self.algebra.vanishes(self.algebra.parse(source), self.model.controls):
             return True
-        system = self.problem.system
-        g, controls = system.graph, self.model.controls
-        defaults = {
-            n: g.const(c.default) for name, c in controls.items() for n in system.nodes(name)
-        }
-        roots, random = g.substitute(system.nodes(source), defaults), np.random.default_rng(0)
-        count = 1 + 4 * len(system.tables)
+        return not self._sample(source, 0).any()
+
+    def _sample(self, source: str, effort: float) -> Array:
+        """At some state and values, with the controls this far from default to their limit."""
+        system, random = self.problem.system, np.random.default_rng(0)
+        g, held = system.graph, dict[int, int]()
+        for name, control in self.model.controls.items():
+            room = min(control.max - control.default, 1) or max(control.min - control.default, -1)
+            held |= dict.fromkeys(system.nodes(name), g.const(control.default + effort * room))
         leaves = {
             "p": random.uniform(0.1, 0.4, (len(system.defaults), 1)),
-            "s": random.uniform(0.1, 0.4, (count, 1)),
+            "s": random.uniform(0.1, 0.4, (1 + 4 * len(system.tables), 1)),
             "x": random.uniform(0.1, 0.4, (len(system.rhs), 1)),
             "t": [self.times],
         }
-        return not any(np.any(value) for value in g.evaluate(roots, leaves))
+        return np.hstack(g.evaluate(g.substitute(system.nodes(source), held), leaves))
 
     # Discounting.
 
@@ -302,7 +309,19 @@ class Measures:
                     f"{shown} changes with time, and its term is discounted as well. If that "
                     "factor holds a discount itself, leave out the factor or the discount."
                 )
-        return found
+        return found or self._hides_a_discount(term)
+
+    def _hides_a_discount(self, term: Term) -> bool:
+        """Whether the very discount factor is inside a function, as in where(t < 9, 1.03^-t, 0)."""
+        for part in self._parts(factor.tree for factor in term.factors):
+            timed = not self._reads(part, self._moving) and not self.algebra.dims(part)
+            if timed and isinstance(part, Call) and self.algebra.key(part) not in self._in_dynamics:
+                steps = np.diff(np.log(abs(self._values(text(part))) + 1e-300)) / np.diff(
+                    self.times
+                )
+                if np.allclose(steps, -math.log1p(self.discount), 1e-6, 0):
+                    return True
+        return False
 
     def _values(self, source: str) -> Array:
         states = np.zeros((len(self.times), len(self.problem.system.rhs)))

@@ -96,6 +96,7 @@ def test_a_ratio_of_cumulative_outputs_is_taken_at_the_end():
         ("sum(w*x/99 + w*u)", 3),
         ("sum(w*x/99 + u)", 2),
         ("total", 3),
+        ("x/99 - log(1 - u/2)", np.log(2)),
         ("x/99 + 2*(exp(u) - 1)", 2 * np.e - 2),
         ("sum(w*(x/99 + u))/2", 1.5),
     ],
@@ -110,7 +111,16 @@ def test_spending_inside_a_sum_or_a_definition(running, spent):
     np.testing.assert_allclose(found["cost"], [0, 10 * spent])
 
 
-@pytest.mark.parametrize("running", ["1.03^-t*(x/99 + 3*u)", "3*u/1.03^t", "3*worth*u"])
+@pytest.mark.parametrize(
+    "running",
+    [
+        "1.03^-t*(x/99 + 3*u)",
+        "3*u/1.03^t",
+        "3*worth*u",
+        "where(t < 99, 1.03^-t, 0)*3*u",
+        "max(0, 3*u*worth)",
+    ],
+)
 def test_nothing_is_discounted_twice(running):
     outputs = {"cases": {"cumulative": "worth*(4 - u)"}}
     model = steady(running, definitions={"worth": "exp(-log(1.03)*t)"}, outputs=outputs)

@@ -132,7 +132,7 @@ def _assigned(
     result: xr.Dataset, argument: str, made_with: dict[str, Any], target: Model | None
 ) -> dict[str, Any]:
     """What a caller has put onto a fit or a posterior since: new values, or other estimates."""
-    model, found = stated_model(result), {}
+    model, found = stated_model(result), dict[str, Any]()
     table = getattr(model, TABLES[argument])
     # A posterior has its draws under their own names, which is where they are changed.
     estimated = kind_of(result) is Kind.FIT and "estimate" in result
@@ -147,6 +147,9 @@ def _assigned(
     for name in added_names(result):
         if key := known_key(target, name, getattr(target, TABLES[argument])):
             value = result[name].reset_coords(drop=True)
+            if value.dims == (name,) and value.shape == target.shape(key):  # A plain list.
+                found[key] = value.values
+                continue
             own = [dim for dim in value.dims if dim in _OWN_DIMS]
             if any(value.sizes[dim] > 1 for dim in own):
                 raise InputError(f"{name} has a value for each {own[0]} of the fit; select one")

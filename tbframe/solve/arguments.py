@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from tbframe.errors import InputError, listing, warn
@@ -12,7 +15,7 @@ from tbframe.model.elements import known_key, overlaid, suggest_key, whole_name
 from tbframe.model.model import Model
 from tbframe.model.structure import structure
 from tbframe.results.kinds import AT_REST, ESTIMATES, Kind, kind_of
-from tbframe.results.provenance import TABLES, added_names, given_values
+from tbframe.results.provenance import TABLES, added_names, given_values, stated_model
 from tbframe.typing import Values
 
 
@@ -44,10 +47,20 @@ def route_values(
 
 def _warn_if_unused(model: Model, result: xr.Dataset) -> None:
     known = [name for table in TABLES.values() for name in getattr(model, table)]
+    stated = stated_model(result)
+    labels = Counter(map(whole_name, np.ravel(result.get("parameter", [])).tolist()))
+    for table in ("parameters", "compartments"):
+        for name, entry in getattr(model, table).items():
+            was = getattr(stated, table).get(name, entry)
+            if 0 < labels[name] < math.prod(model.shape(name)) and was.value != entry.value:
+                warn(
+                    f"the {result.attrs['kind']} brings every element of {name}, and so replaces "
+                    f"those that {model.name} has changed. Assign each onto it, as {name}[label]."
+                )
     for name in added_names(result):
-        labels = name.rstrip("'") in model.dimensions or result[name].dtype.kind not in "iuf"
+        words = name.rstrip("'") in model.dimensions or result[name].dtype.kind not in "iuf"
         used = any(name in variable.dims for variable in result.data_vars.values())
-        if not (labels or used or known_key(model, name, known)):
+        if not (words or used or known_key(model, name, known)):
             hint = suggest_key(model, name, known)
             kind = result.attrs["kind"]
             warn(f"the {kind} holds {name!r}, which {model.name} does not use. {hint}")

@@ -37,7 +37,7 @@ def cured(ode: AutonomousSystem, layout: Layout, start: Array, otherwise: bool =
     """
     moves, x = layout.movements, start * ~layout.infected * ~layout.reservoirs
     doubtful, risks = moves.mask(moves.structure.shed_or_moved), np.zeros(start.shape)
-    if any(start[:, list(homes.second)].any() for homes in layout.homes):
+    if any(homes.second for homes in layout.homes):
         level = abs(start).mean(axis=1, keepdims=True) * np.where(layout.infected, 1e-9, 1)
         risks = ode.slopes("transmission", ode.system.infections, level)[:, layout.infected].sum(
             axis=1
@@ -57,12 +57,14 @@ def _shares(
 ) -> Array:
     """Over (runs, rows): where these infected go."""
     first, second, rivals = map(layout.movements.marked, (homes.first, homes.second, homes.rivals))
-    # The cured are as good as susceptible if they run no less risk, as beside the vaccinated.
-    unprotected = second & (risks >= np.where(first, risks, -np.inf).max(axis=1, keepdims=True))
-    uneven = 1 + otherwise * np.arange(sizes.shape[1])
-    choices = [sizes * (first | unprotected), sizes * second, first * uneven]
+    # The cured are as good as susceptible if they run more risk, as beside the vaccinated. The
+    # margin keeps a derivative at equal risks on one side.
+    most = np.where(first, risks, -np.inf).max(axis=1, keepdims=True)
+    unprotected, uneven = second & (risks > 1.001 * most), 1 + np.arange(sizes.shape[1])
+    shared = sizes * (unprotected | (first & (not homes.remote)))
+    choices = [shared, sizes * first, sizes * second, 1.0 * unprotected, 1.0 * first]
     if otherwise:
-        choices = [sizes * rivals * uneven**2, sizes * first, choices[0], choices[2]]
+        choices = [sizes * rivals * uneven**2, sizes * first, sizes * unprotected, first * uneven]
     weights = choices.pop()
     for choice in reversed(choices):
         weights = np.where(choice.any(axis=1, keepdims=True), choice, weights)

@@ -109,8 +109,18 @@ class Layout:
     @cached_property
     def immune(self) -> Mask:
         """The rows that one enters only by having been infected, and that are not susceptible."""
-        past = self.infected | self.movements.marked(self._groups.recovered - self._groups.exposed)
-        entered = {target for source, target in self.edges if source is None or not past[source]}
+        others = (
+            t
+            for s, t in self.edges
+            if s is None or not (self.infected[s] or s in self._groups.recovered)
+        )
+        well = {
+            row: [t for t in after if not self.infected[t]] for row, after in self._after.items()
+        }
+        starts = {*others, *np.flatnonzero(self.susceptible).tolist()}
+        entered = reached(
+            (row for row in starts if row is not None and not self.infected[row]), well
+        )
         never = self.susceptible | self.idle | self.movements.of_kind(COUNTER)
         return self.movements.marked(self._groups.recovered - entered) & ~never
 

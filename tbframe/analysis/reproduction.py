@@ -88,12 +88,8 @@ def r0(
     ode = infection_system(model, parameters, initial, controls, state, time)
     found = checked_reproduction(ode, given=state is not None)
     result = ResultBuilder(ode.inputs, Kind.R0, ode.settings)
-    if others := _other_diseases(ode, found.state):
+    if _other_diseases(ode, found.state):
         result.attrs["long_name"] = INVASION
-        warn(
-            f"{model.name}: another disease stays endemic in {listing(others)}, so this is an "
-            f"{INVASION} and not R0. For R0, give a state without it, or list it under 'infected'."
-        )
     if not ode.inputs.sizes:
         sizes = zip(ode.labels, found.state[0].tolist(), found.filling[0], strict=True)
         result.attrs["state"] = json.dumps({name: x for name, x, filling in sizes if not filling})
@@ -269,6 +265,16 @@ def checked_reproduction(ode: AutonomousSystem, given: bool) -> Reproduction:
     """With an error or a warning for all that a user should know of."""
     found = reproduction(ode, given)
     report_trouble(ode, found.trouble)
+    warn_of_doubts(ode, found)
+    return found
+
+
+def warn_of_doubts(ode: AutonomousSystem, found: Reproduction) -> None:
+    if others := _other_diseases(ode, found.state):
+        warn(
+            f"{ode.model.name}: another disease stays endemic in {listing(others)}, so this is an "
+            f"{INVASION} and not R0. For R0, give a state without it, or list it under 'infected'."
+        )
     _warn_if_undecided(ode, found, "values")
     if (immune := found.immune.any(axis=0)).any():
         warn(
@@ -277,7 +283,6 @@ def checked_reproduction(ode: AutonomousSystem, given: bool) -> Reproduction:
             "susceptible population, give that as the state. If the infected belong among them, "
             "give them role = 'susceptible'."
         )
-    return found
 
 
 def _warn_if_undecided(ode: AutonomousSystem, found: Reproduction, field: str) -> None:
@@ -290,8 +295,8 @@ def _warn_if_undecided(ode: AutonomousSystem, found: Reproduction, field: str) -
             f"the equations do not show whether {listing(sorted(names))} holds people or is shed "
             "by them. Give it role = 'people' or role = 'reservoir'."
             if (names := derived.shed_or_moved - derived.sinks)
-            else "the structure does not show from which of "
-            f"{listing(np.array(ode.labels)[found.undecided.any(axis=0)])} the infected came. Give "
+            else "the structure does not show whether the infected came from "
+            f"{listing(np.array(ode.labels)[found.undecided.any(axis=0)])}. Give "
             "role = 'susceptible' to those that they did, or role = 'recovered' to the others."
         )
         warn(f"{ode.model.name}: the answer depends on a reading: {cause}")

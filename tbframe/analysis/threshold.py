@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tbframe.analysis.autonomous import AutonomousSystem, adjustable
-from tbframe.analysis.reproduction import infection_system, reproduction
+from tbframe.analysis.reproduction import infection_system, reproduction, warn_of_doubts
 from tbframe.analysis.trouble import report_trouble
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.elements import overlaid
@@ -84,6 +84,8 @@ class ParameterScan:
             if abs(self.r0([root])[0] - 1) < 1e-7:  # Not a jump across 1.
                 found.append(root)
         found.sort(key=lambda value: abs(value - self.now))
+        for value in found[:1]:
+            warn_of_doubts(ode := self.at([value]), reproduction(ode, self.given))
         return [v for i, v in enumerate(found) if not np.isclose(v, found[:i], 1e-9, 0).any()]
 
 

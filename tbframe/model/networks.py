@@ -53,6 +53,8 @@ class Homes(Generic[Node]):
     """Empty if the susceptibles are implicit, or if these are no people."""
     second: frozenset[Node] = frozenset()
     """Those that the cured enter. They share if they have no immunity, or are all there are."""
+    remote: bool = False
+    """Whether these infected come from the first only by way of the second."""
     rivals: frozenset[Node] = frozenset()
     """Those who might as well take them all, as far as the structure shows."""
 
@@ -86,7 +88,7 @@ class Susceptibles(Generic[Node]):
                 self._born.add(target)
         self.exposed = {n for each in infected for n in self._before[each] if n not in infected}
         """The uninfected from whom infection draws."""
-        past = reached(infected, after, lambda node: node not in self.exposed)
+        past = reached(infected, after)
         self.recovered = {node for node in past if node not in infected}
         self._choose = cache(self._chosen)
 
@@ -107,7 +109,7 @@ class Susceptibles(Generic[Node]):
         return self._choose(origins)
 
     def _chosen(self, origins: frozenset[Node]) -> Homes[Node]:
-        near = min(map(self._rank, origins), default=_NEVER)
+        direct, near = origins, min(map(self._rank, origins), default=_NEVER)
         if near > _NEW:  # Those who were infected again had first been infected somewhere else.
             earlier = reached(origins, self._before)
             if not earlier.isdisjoint(self._implicit):
@@ -117,7 +119,7 @@ class Susceptibles(Generic[Node]):
                 origins, near = frozenset(wider), far
         first = frozenset(each for each in origins if self._rank(each) == near < _NEVER)
         if near == _NEW:
-            second = frozenset(each for each in origins if self._rank(each) == _RECOVERED)
-            return Homes(first, second)
+            second = frozenset(each for each in direct if self._rank(each) == _RECOVERED)
+            return Homes(first, second, remote=first.isdisjoint(direct))
         # Where all are entered by recovering, any one may be the susceptible and the rest not.
         return Homes(first, rivals=first if near == _RECOVERED and len(first) > 1 else frozenset())

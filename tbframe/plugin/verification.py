@@ -35,7 +35,7 @@ SETS = 30
 """Seeded parameter sets at which a formula is tried, beside the paper's own."""
 FEWEST = 5
 _POINTWISE = re.compile(r"dcostate_(?P<state>.+)/dt|(?P<control>.+)\*")
-_DECIMAL = re.compile(r"\s*[-+]?(?:\d*\.\d+|[1-9]\d*)(?:[eE][-+]?\d+)?\s*")
+_DECIMAL = re.compile(r"\s*[-+]?(?:\d*\.\d+|\d+)(?:[eE][-+]?\d+)?\s*")
 _COLUMNS = ("statement", "where", "verdict", "printed", "computed", "at", "explanation")
 
 
@@ -152,7 +152,7 @@ def _trials(model: Model, claim: Claim) -> Iterator[tuple[list[tuple[Any, Any]],
     own = "the paper's values" + "".join(f", {n} = {v:g}" for n, v in claim.parameters.items())
     parts = _parts(claim.printed)
     pointwise = _POINTWISE.fullmatch(claim.computed) if isinstance(claim.computed, str) else None
-    if not pointwise and not any(isinstance(part, str) for part in parts):
+    if not pointwise and claim.printed != "0" and not any(isinstance(part, str) for part in parts):
         numbers = [float(part) if isinstance(part, Decimal) else part for part in parts]
         yield [(numbers, computed) for computed, _ in _quantity(model, claim.computed, {})], own
         return

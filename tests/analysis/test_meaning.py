@@ -31,7 +31,7 @@ def test_the_infected_return_to_the_susceptible_and_not_the_recovered():
 def test_the_infected_return_by_size_to_the_groups_that_they_came_from():
     flows = ["A -> E ! 0.001*A*I", "B -> E ! 0.004*B*I", "E -> I : E", "I -> R : I"]
     assert r0(flows, {"A": 600, "B": 200, "E": 150, "I": 50, "R": 0}, "E I") == pytest.approx(1.75)
-    with pytest.warns(tb.TbframeWarning, match=r"which of A, B.*role"):
+    with pytest.warns(tb.TbframeWarning, match=r"came from A, B.*role"):
         r0(flows, {"A": 0, "B": 0, "E": 0, "I": 1000, "R": 0}, "E I")
     towns = ["A -> I ! 0.002*A*I", "B -> J ! 0.001*B*J", "I -> J : m*I", "I -> R : I", "J -> R : J"]
     start = {"A": 100, "I": 900, "B": 900, "J": 100, "R": 0}
@@ -221,7 +221,7 @@ def test_show_prints_what_was_derived(cli):
 def test_those_who_have_lost_immunity_are_susceptible_beside_the_vaccinated():
     flows = ["S -> I ! 2*S*I/1000", "V -> I ! 0.4*V*I/1000", "I -> R : I", "R -> S : R"]
     assert r0(flows, {"S": 900, "V": 0, "I": 100, "R": 0}, "I") == pytest.approx(2)
-    with pytest.warns(tb.TbframeWarning, match="which of S, V the infected came"):
+    with pytest.warns(tb.TbframeWarning, match="came from S, V"):
         assert r0(flows, {"S": 400, "V": 500, "I": 100, "R": 0}, "I") == pytest.approx(10 / 9)
 
 
@@ -265,7 +265,7 @@ def test_another_disease_however_it_spreads(spread):
 
 def test_the_cured_are_susceptible_beside_one_vaccinated_person():
     flows = ["S -> I ! 2*S*I/1000", "V -> I ! 0.4*V*I/1000", "I -> S : I"]
-    with pytest.warns(tb.TbframeWarning, match="which of S, V the infected came"):
+    with pytest.warns(tb.TbframeWarning, match="came from S, V"):
         assert r0(flows, {"S": 699, "V": 1, "I": 300}, "I") == pytest.approx(2 - 1.6 / 700)
 
 
@@ -293,3 +293,36 @@ def test_an_empty_stratum_does_not_turn_a_bifurcation():
     sis = epidemic(["S -> I ! b*S*I/(S + I)", "I -> S : I"], {"S": 950, "I": 50}, "I", {"b": 1})
     found = tb.bifurcation(tb.stratify(sis, **apart), parameter="b")
     assert found["direction"] == "forward" and float(found["threshold"]) == pytest.approx(1 / 3)
+
+
+def test_the_remotely_treated_are_recovered_too():
+    flows = [
+        "S -> I ! S*I/500",
+        "I -> T : I",
+        "T -> R : T",
+        "T -> I ! T*I/1000",
+        "R -> I ! R*I/1000",
+    ]
+    with pytest.warns(tb.TbframeWarning, match="keeps the people who start in R"):
+        assert r0(flows, {"S": 400, "I": 300, "T": 0, "R": 300}, "I") == pytest.approx(1.7)
+
+
+@pytest.mark.filterwarnings("ignore::tbframe.TbframeWarning")
+def test_each_returns_to_the_only_group_that_it_can_come_from():
+    flows = [
+        "S -> I ! b*S*(I + J)/1000",
+        "V -> J ! 0.2*b*V*(I + J)/1000",
+        "I -> S : I",
+        "J -> S : J",
+    ]
+    model = epidemic(flows, {"S": 200, "V": 490, "I": 300, "J": 10}, "I J", {"b": 2})
+    with pytest.warns(tb.TbframeWarning, match="depends on a reading"):
+        assert float(tb.threshold(model, parameter="b")) == pytest.approx(1 / 0.6)
+    assert float(tb.r0(model, initial={"S": 0, "V": 0, "J": 0})) == pytest.approx(0.6)
+
+
+def test_a_sensitivity_where_the_recovered_have_no_protection():
+    flows = ["S -> I ! S*I/500", "R -> I ! s*R*I/500", "I -> R : I"]
+    with pytest.warns(tb.TbframeWarning, match="keeps the people who start in R"):
+        found = tb.r0_sensitivity(epidemic(flows, {"S": 300, "I": 300, "R": 400}, "I", {"s": 1}))
+    assert found.item() == pytest.approx(0.4)

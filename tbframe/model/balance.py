@@ -73,8 +73,10 @@ class Balance:
     # Reading the equations.
 
     def _opens(self, tree: Expr) -> bool:
-        whole = is_sum(tree) and self.algebra.key(tree) in self._modifiers
-        return self.algebra.is_risk(tree) and not whole
+        algebra = self.algebra
+        if algebra.is_modifier(tree):  # In I*(b*S/N - g) the bracket holds several flows.
+            return not algebra.cancels(tree) and algebra.key(tree) not in self._modifiers
+        return algebra.is_risk(tree)
 
     @cached_property
     def _modifiers(self) -> set[int]:
@@ -83,14 +85,7 @@ class Balance:
         for source in (*model.equations.values(), *model.new_infections.values()):
             products = (tree for tree in algebra.walk([algebra.parse(source)]) if not is_sum(tree))
             factors = (algebra.resolved(each) for tree in products for each in children(tree))
-            counts.update(
-                {
-                    algebra.key(factor)
-                    for factor in factors
-                    if isinstance(factor, Chain) and any(op == "-" for op, _ in factor.terms)
-                    if not algebra.linear(factor)
-                }
-            )
+            counts.update({algebra.key(each) for each in factors if algebra.is_modifier(each)})
         return {key for key, count in counts.items() if count > 1}
 
     def _pieces(self, name: str) -> list[Piece]:

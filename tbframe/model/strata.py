@@ -187,7 +187,8 @@ class _Strata:
             self.controls[name] = replace(
                 model.controls[name], dims=(*model.controls[name].dims, self.dim)
             )
-        varied = self.rates.varied = {*parameters, *controls}
+        self.rates.given = {*parameters, *controls}
+        varied = self.rates.varied = set(self.rates.given)
         uneven = {name for name, values in parameters.items() if not _even(values)}
         uneven = self.rates.uneven = uneven | set(controls)
         for name in (name for name in model._order if name in model.parameters):

@@ -11,7 +11,7 @@ from tbframe.model.entries import Flow
 from tbframe.model.expressions import Call, Expr, Name
 from tbframe.model.printing import text
 from tbframe.model.stratified_totals import Totals
-from tbframe.model.structure import PEOPLE, VECTOR
+from tbframe.model.structure import PEOPLE, VECTOR, Part
 from tbframe.model.terms import Factor, Key, Term, added, is_sum, merged, product, tree_of
 
 
@@ -61,20 +61,24 @@ class Flows:
         if tree := newborn or (totals.by_stratum(term) if named else None):
             yield tree
             return
+        # The terms of an infection such as S - S*exp(-b*I) are one contact.
+        whole = any(each.number < 0 for each in self._sorted[flow][1]) and flow.infection
         for part in self.derived.parts(replace(flow, rate=text(tree_of([term])))):
             own = flow.from_ in self.algebra.reads(tree_of([part.term]))
             if not (part.movers or own) and (tree := totals.by_stratum(part.term)):
                 self._doubt_births(flow)
                 yield tree
             elif part.movers or flow.from_:
-                self._doubt_infectiousness(flow, part.contact)
-                yield rates.part(part, flow.from_ or flow.to)
+                self._doubt_weights(flow, part)
+                yield rates.part(
+                    replace(part, contact=part.contact or whole), flow.from_ or flow.to
+                )
             else:
                 yield self._shared(part.term)
 
     def _is_birth(self, flow: Flow, term: Term) -> bool:
         algebra, derived, tree = self.algebra, self.derived, tree_of([term])
-        if flow.from_ or not flow.to or derived.kinds[flow.to] not in (PEOPLE, VECTOR):
+        if flow.from_ or not flow.to or derived.kinds[flow.to] not in (PEOPLE, VECTOR, Part):
             return False
         if any(part.movers for part in derived.parts(replace(flow, rate=text(tree)))):
             return False
@@ -141,35 +145,49 @@ class Flows:
         for target, term in self._born:
             coefficient, shape = totals.split(term)
             alike.setdefault(shape.key, []).append((target, coefficient))
-        for group in (group for group in alike.values() if len(dict(group)) > 1):
+        for group in alike.values():
             rates = [rate for _, rate in group]
+            if len(dict(group)) == 1 and all(rate.number > 0 for rate in rates):
+                continue
             common = set.intersection(*(set(rate.factors) for rate in rates))
             whole = merged(algebra.terms(tree_of(rates), lambda part: not isinstance(part, Call)))
             left = algebra.reads(tree_of(whole))
-            found |= {
-                factor
-                for rate in rates
-                for factor in set(rate.factors) - common
-                if (names := totals.varies(factor.tree)) and (common or names.isdisjoint(left))
-            }
+            for factor in {factor for rate in rates for factor in rate.factors} - common:
+                names = algebra.reads(factor.tree) - algebra.formulas.keys()
+                if common or names.isdisjoint(left):
+                    found.add(factor)
+                given = totals.varies(factor.tree) & self.rates.uneven & left & self.rates.given
+                linked = any(name in self.rates.varied - self.rates.given for name in left)
+                if common and given and not linked and all(rate.number > 0 for rate in rates):
+                    self.rates.doubts.add(
+                        f"in births, {listing(sorted(given))} takes the newborn's value, as it "
+                        "divides them between compartments. If it is the parents' fertility, let "
+                        "it multiply every flow of births."
+                    )
         return found
 
     def as_births(self, term: Term, source: str | None = None) -> Expr | None:
         """A term that counts or moves the newborn, typed out again, is split as births are."""
-        for target, birth in self._born:
-            base = [factor for factor in birth.factors if factor not in self._dividing]
-            if not (base and term.has(base)):
+        split = self.totals.split
+        for target, birth in ((f.to, t) for f, (terms, _) in self._sorted.items() for t in terms):
+            base = Term(1.0, tuple(f for f in birth.factors if f not in self._dividing))
+            same_rate = split(base)[0].factors or abs(birth.number) == abs(term.number)
+            if not (base.factors and same_rate and term.has(base.factors)):
                 continue
-            rest = term.without(base)
+            rest = term.without(base.factors)
             # mu*N may as well be deaths, unless something marks it.
-            own = target in map(self.algebra.compartment, base)
-            marked = (source == target and not own) or not self._dividing.isdisjoint(rest.factors)
-            if (marked or not self.totals.split(birth)[1].factors) and not self.totals.split(rest)[
-                1
-            ].factors:
-                (births,) = self._births(target, [Term(1.0, tuple(base))])
+            own = target in map(self.algebra.compartment, base.factors)
+            marks = self.algebra.reads(tree_of([rest])) & self._marks
+            if (
+                marks or (source == target and not own) or not split(birth)[1].factors
+            ) and not split(rest)[1].factors:
+                (births,) = self._births(target, [base])
                 return product(rest.number, [*self.rates.factors(rest), (births, 1)])
         return None
+
+    @cached_property
+    def _marks(self) -> frozenset[str]:
+        return frozenset().union(*(self.algebra.reads(factor.tree) for factor in self._dividing))
 
     def _shared(self, term: Term) -> Expr:
         self.rates.doubt_counts(self.totals.varies(tree_of([term])))
@@ -186,15 +204,19 @@ class Flows:
                 "they are some of the newborn, state the model as flows."
             )
 
-    def _doubt_infectiousness(self, flow: Flow, contact: bool) -> None:
-        """In (I + q*T), q looks like a property of those who are met, and is not taken as one."""
-        algebra, rate = self.algebra, self.derived.rate(flow)
-        for tree in algebra.walk([rate]) if contact else ():
+    def _doubt_weights(self, flow: Flow, part: Part) -> None:
+        """In (I + q*T) or min(g*I, cap), q and g look like weights on others, and are not so."""
+        algebra = self.algebra
+        inside = [tree_of([algebra.split(part.risk)[1]])]
+        for tree in algebra.walk([self.derived.rate(flow), *inside] if part.contact else inside):
             linear = algebra.linear(tree)
-            met = linear and linear.added and linear.added <= self.derived.infected - {flow.from_}
-            if met and (names := self.totals.varies(tree) & self.rates.uneven):
+            others = linear and (
+                not part.contact or flow.from_ not in linear.added or algebra.is_total(tree)
+            )
+            if others and (names := self.totals.varies(tree) & self.rates.uneven):
+                remedy = "For infectiousness, scale the columns of mixing. " * part.contact
                 self.rates.doubts.add(
-                    f"{listing(sorted(names))} takes the value for those who are exposed, although "
-                    "it stands beside those who infect them. For infectiousness that differs "
-                    "between strata, scale the columns of mixing instead."
+                    f"in {text(tree)}, {listing(sorted(names))} takes the value for the people who "
+                    f"move, and not for those whom it multiplies. {remedy}For a total weighted by "
+                    "each stratum's own value, write the model with dims."
                 )

@@ -7,7 +7,7 @@ they came from.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 
 from tbframe.errors import listing
@@ -26,7 +26,9 @@ class Rates:
         self.own: dict[str, Name] = {}
         """The parameters that `stratify` adds: share, births, and perhaps mixing and ageing."""
         self.definitions: dict[str, Source] = {}
+        self.given: set[str] = set()
         self.varied: set[str] = set()
+        """The values given for each stratum; and those, with all that are computed from them."""
         self.uneven: set[str] = set()
         """Of the values that each stratum has for itself, those that are not all equal."""
         self.isolated = self.inherits = False
@@ -199,9 +201,9 @@ class Rates:
     def factors(self, term: Term) -> list[tuple[Expr, int]]:
         return [(self.whole(factor.tree), factor.power) for factor in term.factors]
 
-    def part(self, part: Part, who: str | None, by: Term | None = None) -> Expr:
-        """One term of a flow of these people, times a term that reads the whole population."""
-        movers, risk, by, who = part.movers, part.risk, by or Term(1.0), who or ""
+    def part(self, part: Part, who: str | None, by: Sequence[tuple[Expr, int]] = ()) -> Expr:
+        """One term of a flow of these people, times some factors that are totals."""
+        movers, risk, who = part.movers, part.risk, who or ""
         meeting = part.contact and "mixing" in self.own
         totals = self.derived.denominators(tree_of([risk]))
         apart = self.isolated and not meeting and self.algebra.state(tree_of([risk]))
@@ -219,7 +221,7 @@ class Rates:
             people = self._with("{people}/sum({people}, {dim})", people=among)
         else:
             people = self._share_of(who)
-        return product(risk.number * by.number, [*self.factors(by), *_beside(factors, people)])
+        return product(risk.number, [*_beside(factors, people), *by])
 
     def _scaled_up(self, name: str, people: Name) -> Name:
         """A compartment's size if the whole population were like one stratum."""

@@ -77,6 +77,7 @@ class Totals:
         if isinstance(tree, Name):
             return tree.name not in self.rates.flow_names and self._counts(tree)
         closed = self.algebra.is_total(tree) or self.algebra.is_remainder(tree)
+        closed = closed or self.algebra.is_modifier(tree)
         named = not self.algebra.reads(tree).isdisjoint(self.rates.flow_names)
         return self._counts(tree) and (named or not closed)
 
@@ -128,9 +129,8 @@ class Totals:
             if not any(
                 f.power > 0 and algebra.vanishes(f.tree, self._counted) for f in rest.factors
             ):
-                if self.varies(tree_of([rest])):
-                    return None
-                return self.rates.part(Part(coefficient * shape, movers, contact), who, rest)
+                totals = [(self._inside(f.tree, False), f.power) for f in rest.factors]
+                return self.rates.part(Part(coefficient * shape, movers, contact), who, totals)
         return None
 
     @cached_property
@@ -199,6 +199,15 @@ class Totals:
             local := (self.as_births(term) if varied else None) or self.by_stratum(term)
         ) is not None:
             return summed(local, [self.dim])
+        above = [factor for factor in shape.factors if factor.power > 0]
+        if (
+            varied
+            and len(above) == 1
+            and self.algebra.is_modifier(self.algebra.resolved(above[0].tree))
+        ):
+            parts = self.algebra.opened(term, above[0], self._opens)
+            if parts[1:]:
+                return added(self._term_total(part, means) for part in parts)
         alone = not any(
             factor.power > 0 and self.algebra.vanishes(factor.tree, self._counted)
             for factor in shape.factors
@@ -244,7 +253,10 @@ class Totals:
         coefficient, shape = algebra.split(term)
         for flow, risk, common in self._risks:
             shared = Term(1.0, tuple(factor for factor in common if factor in coefficient.factors))
-            named = bool(term.factors[len(shape.factors) :] or term.number != 1) and any(
+            scaled = (
+                term.number != 1 or algebra.reads(tree_of([term])) & self.model.parameters.keys()
+            )
+            named = bool(scaled) and any(
                 (term.number, term.key) == (each.number, each.key)
                 for part in algebra.walk([self.derived.rate(flow)])
                 if isinstance(part, Name) and part.name in self.model.definitions

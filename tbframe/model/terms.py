@@ -16,6 +16,7 @@ from tbframe.errors import ModelError
 from tbframe.model.checks import flow_dims, named_formulas
 from tbframe.model.dimensions import Dims, Shapes
 from tbframe.model.expressions import Call, Chain, Expr, Name, Number, children, parse
+from tbframe.model.printing import signed_terms
 from tbframe.model.tables import ModelTables
 
 MAX_TERMS = 5000
@@ -366,7 +367,13 @@ class Algebra:
         """Whether it reads compartments and is no count of people, so is worth multiplying out."""
         if isinstance(tree, Name) or not self.state(tree):
             return bool(self.state(tree))
-        return not (self.is_total(tree) or self.is_remainder(tree) or self.cancels(tree))
+        return not (self.is_total(tree) or self.is_remainder(tree) or self.is_modifier(tree))
+
+    def is_modifier(self, tree: Expr) -> bool:
+        """Whether it is a bracket such as 1 - exp(-b*I), whose terms mean nothing apart."""
+        if not is_sum(tree) or not self.state(tree) or self.linear(tree):
+            return False
+        return any(not gained for gained, _ in signed_terms(tree, True))
 
     def cancels(self, tree: Expr) -> bool:
         """Whether it vanishes with the infected only as a whole, as 1 - exp(-b*I) does."""

@@ -330,3 +330,43 @@ def test_an_empty_isolated_stratum_beside_a_shared_capacity():
     np.testing.assert_allclose(
         tb.simulate(split)["I"].sum("place"), tb.simulate(model)["I"], rtol=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    "rate", ["S*(1 - exp(-I/N))", "S*(1 - exp(-(I + 0*e)/N))", "S - S*exp(-I/N)"]
+)
+def test_a_probability_of_infection_is_one_contact(rate):
+    outputs = {"share": f"({rate})/(({rate}) + I)"} if "(1" in rate else {}
+    model = epidemic(
+        [f"S -> I ! {rate}"],
+        {"S": 9, "I": 1},
+        "I",
+        {"e": 1},
+        definitions={"N": "S + I"},
+        outputs=outputs,
+    )
+    split, contacts = tb.stratify(model, mixing=CONTACTS, **TWO), CONTACTS.sum(axis=1)
+    new = S * contacts * -np.expm1(-CONTACTS @ (ILL / (S + ILL)) / contacts)
+    np.testing.assert_allclose(tb.Stepper(split).rhs(0, [*S, *ILL])[2:], new)
+    for name in outputs:
+        found = tb.simulate(split, times=[0], initial={"S": S, "I": ILL})[name]
+        assert found.item() == pytest.approx(new.sum() / (new.sum() + 10))
+
+
+def test_a_campaign_is_not_for_the_newborn():
+    model = epidemic(
+        ["-> S : (S + V)/70", "S -> V : 0.001*(S + V)", "S -> I ! S*I"],
+        {"S": 9, "V": 1, "I": 0},
+        "I",
+        {"x": 1},
+    )
+    split = tb.stratify(model, births=[1, 0], **TWO)
+    np.testing.assert_allclose(tb.Stepper(split).rhs(0, [*S, 0, 0, 0, 0])[2:4], S / 1000)
+
+
+def test_a_weight_inside_a_shared_capacity_draws_a_warning():
+    model = epidemic(
+        ["S -> I ! S*I/(S + I)", "I -> S : min(g*I, 5)"], {"S": 9, "I": 1}, "I", {"g": 1}
+    )
+    with pytest.warns(tb.TbframeWarning, match="g takes the value for the people who move"):
+        tb.stratify(model, parameters={"g": G}, **TWO)

@@ -32,13 +32,9 @@ class Measure(NamedTuple):
 class Measures:
     """`problem` has the values at which a factor that falls with time is judged."""
 
-    def __init__(self, problem: Problem, discount: float, times: Array) -> None:
-        self.problem, self.model, self.discount, self.times = (
-            problem,
-            problem.model,
-            discount,
-            times,
-        )
+    def __init__(self, problem: Problem, discount: float) -> None:
+        self.problem, self.model, self.discount = problem, problem.model, discount
+        self.times = costs.edges_of(self.model, 200)
         self.derived, model = structure(problem.model), problem.model
         self.algebra = self.derived.algebra
         self.totals = {
@@ -288,10 +284,11 @@ class Measures:
                 continue
             shown = text(tree_of([Term(1.0, (factor,))]))
             weights = self._values(shown)
-            if not (weights > 0).all():
+            weights, times = weights[weights != 0], self.times[weights != 0]
+            if not (weights > 0).all() or len(times) < 2:
                 continue
             falls = (np.diff(weights) <= 0).all() and weights[-1] < weights[0]
-            rate = (weights[0] / weights[-1]) ** (1 / (self.times[-1] - self.times[0])) - 1
+            rate = (weights[0] / weights[-1]) ** (1 / (times[-1] - times[0])) - 1
             power = isinstance(algebra.resolved(factor.tree), Call)
             if falls and abs(rate - self.discount) <= 1e-6 * self.discount:
                 found = True
@@ -309,19 +306,22 @@ class Measures:
                     f"{shown} changes with time, and its term is discounted as well. If that "
                     "factor holds a discount itself, leave out the factor or the discount."
                 )
-        return found or self._hides_a_discount(term)
+        if not found:
+            self._warn_if_hidden(term)
+        return found
 
-    def _hides_a_discount(self, term: Term) -> bool:
-        """Whether the very discount factor is inside a function, as in where(t < 9, 1.03^-t, 0)."""
-        for part in self._parts(factor.tree for factor in term.factors):
+    def _warn_if_hidden(self, term: Term) -> None:
+        """Of a discount inside a function or a flow, as in max(0, u/1.03^t)."""
+        mixed = (f.tree for f in term.factors if self._reads(f.tree, self._moving))
+        for part in self._parts(mixed):
             timed = not self._reads(part, self._moving) and not self.algebra.dims(part)
-            if timed and isinstance(part, Call) and self.algebra.key(part) not in self._in_dynamics:
-                steps = np.diff(np.log(abs(self._values(text(part))) + 1e-300)) / np.diff(
-                    self.times
+            apart = isinstance(part, Call) and self.algebra.key(part) not in self._in_dynamics
+            if timed and apart and self._holds_the_rate(part):
+                return warn(
+                    f"{text(part)} looks like a discount, but is inside {text(tree_of([term]))}, "
+                    "which is discounted as well. Leave out that factor or the discount."
                 )
-                if np.allclose(steps, -math.log1p(self.discount), 1e-6, 0):
-                    return True
-        return False
+        return None
 
     def _values(self, source: str) -> Array:
         states = np.zeros((len(self.times), len(self.problem.system.rhs)))

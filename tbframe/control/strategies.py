@@ -106,7 +106,7 @@ def compare_strategies(
         raise InputError(f"discount is a rate such as 0.03, not {discount!r}")
     chosen = _subsets(model, strategies, fixed)
     edges = costs.edges_of(model, intervals)
-    measures = Measures(Problem(model, parameters, initial, fixed), discount, edges)
+    measures = Measures(Problem(model, parameters, initial, fixed), discount)
     spending = cost is None
     cost = measures.spending() if cost is None else cost
     spent_as = measures.of(cost, "cost", always_a_rate=spending)

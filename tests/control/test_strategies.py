@@ -118,7 +118,6 @@ def test_spending_inside_a_sum_or_a_definition(running, spent):
         "3*u/1.03^t",
         "3*worth*u",
         "where(t < 99, 1.03^-t, 0)*3*u",
-        "max(0, 3*u*worth)",
     ],
 )
 def test_nothing_is_discounted_twice(running):
@@ -186,3 +185,10 @@ def test_the_dead_are_counted_once_and_mosquitoes_not_at_all():
         [default["outcome"], dead["outcome"]], [new["outcome"], died["outcome"]], atol=1e-9
     )
     assert float(default["cost"][1]) == pytest.approx(YEARS)
+
+
+def test_a_discount_inside_a_function_draws_a_warning():
+    with pytest.warns(tb.TbframeWarning, match="looks like a discount"):
+        tb.compare_strategies(
+            steady("max(0, u/1.03^t)"), outcome="cases", discount=0.03, intervals=2
+        )

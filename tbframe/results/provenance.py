@@ -150,6 +150,11 @@ def _assigned(
             if value.dims == (name,) and value.shape == target.shape(key):  # A plain list.
                 found[key] = value.values
                 continue
+            for dim in target.dims(key) if value.ndim == 1 else ():  # A pandas Series, by label.
+                if set(map(str, value[value.dims[0]].values)) == set(
+                    target.dimensions.get(dim, ())
+                ):
+                    value = value.rename({value.dims[0]: dim}) if value.dims != (dim,) else value
             own = [dim for dim in value.dims if dim in _OWN_DIMS]
             if any(value.sizes[dim] > 1 for dim in own):
                 raise InputError(f"{name} has a value for each {own[0]} of the fit; select one")

@@ -52,7 +52,12 @@ def _warn_if_unused(model: Model, result: xr.Dataset) -> None:
     for table in ("parameters", "compartments"):
         for name, entry in getattr(model, table).items():
             was = getattr(stated, table).get(name, entry)
-            if 0 < labels[name] < math.prod(model.shape(name)) and was.value != entry.value:
+            assigned = name in map(whole_name, added_names(result))
+            if (
+                not assigned
+                and 0 < labels[name] < math.prod(model.shape(name))
+                and was.value != entry.value
+            ):
                 warn(
                     f"the {result.attrs['kind']} brings every element of {name}, and so replaces "
                     f"those that {model.name} has changed. Assign each onto it, as {name}[label]."

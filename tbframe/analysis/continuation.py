@@ -278,7 +278,8 @@ class _Continuation:
         if rank < np.sum(~sick) or (abs(rows @ w) > 1e-6 * sizes).any():
             return "degenerate"
 
-        w[self.layout.vacant(x)[0]] = 0  # Rounding there would be divided by nobody.
+        # Rounding must not pass for a move, least of all in a stratum where nobody is.
+        w[self.layout.vacant(x)[0] | (~sick & (abs(w) < 1e-9 * abs(w[~sick]).max(initial=0)))] = 0
 
         def curvature() -> list[int]:
             second = along_states(ode.system, along_states(ode.system, ode.rhs))

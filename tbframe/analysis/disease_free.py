@@ -60,7 +60,10 @@ def _shares(
     # The cured are as good as susceptible if they run more risk, as beside the vaccinated. The
     # margin keeps a derivative at equal risks on one side.
     most = np.where(first, risks, -np.inf).max(axis=1, keepdims=True)
-    unprotected, uneven = second & (risks > 1.001 * most), 1 + np.arange(sizes.shape[1])
+    unprotected, uneven = (
+        second & (risks > (0.999 if homes.remote else 1.001) * most),
+        1 + np.arange(sizes.shape[1]),
+    )
     shared = sizes * (unprotected | (first & (not homes.remote)))
     choices = [shared, sizes * first, sizes * second, 1.0 * unprotected, 1.0 * first]
     if otherwise:

@@ -130,9 +130,8 @@ class _Causes:
                 own = g("mul", g("div", rate, states[source]), g.load("v", source))
                 lost[source] = g("add", lost[source], own)
             if target in gained and flow.infection:
-                caused = (
-                    self._of(rate) if own is None else self._in_others(rate, states[source or 0])
-                )
+                # In b*z - b*z*x, x stands for those who are no longer susceptible.
+                caused = self._in_others(rate, states[target if own is None else source or 0])
                 gained[target] = g("add", gained[target], caused)
             elif target in gained:
                 lost[target] = g("sub", lost[target], self._of(rate) if own is None else own)

@@ -148,6 +148,7 @@ def disease_free_state(
     found.trouble[np.isin(found.trouble, (SINGULAR, UNMARKED, STEEP))] = 0
     report_trouble(ode, found.trouble)
     _warn_if_undecided(ode, found, "state")
+    _warn_if_immune(ode, found)
     if found.growth[found.trouble == 0].any():
         warn(
             f"{model.name}: without infection the population keeps growing or shrinking. This "
@@ -276,6 +277,10 @@ def warn_of_doubts(ode: AutonomousSystem, found: Reproduction) -> None:
             f"{INVASION} and not R0. For R0, give a state without it, or list it under 'infected'."
         )
     _warn_if_undecided(ode, found, "values")
+    _warn_if_immune(ode, found)
+
+
+def _warn_if_immune(ode: AutonomousSystem, found: Reproduction) -> None:
     if (immune := found.immune.any(axis=0)).any():
         warn(
             f"{ode.model.name}: the disease-free state keeps the people who start in "

@@ -326,3 +326,30 @@ def test_a_sensitivity_where_the_recovered_have_no_protection():
     with pytest.warns(tb.TbframeWarning, match="keeps the people who start in R"):
         found = tb.r0_sensitivity(epidemic(flows, {"S": 300, "I": 300, "R": 400}, "I", {"s": 1}))
     assert found.item() == pytest.approx(0.4)
+
+
+def test_effective_r_with_implicit_susceptibles_multiplied_out():
+    flows = ["-> x ! 3*y - 3*y*x", "-> y ! 2*x - 2*x*y", "x -> : x", "y -> : y"]
+    found = tb.effective_r(epidemic(flows, {"x": 0.5, "y": 0.2}, "x y"), times=[0, 90])
+    np.testing.assert_allclose(found, [np.sqrt(6 * 0.5 * 0.8), 1], rtol=1e-6)
+
+
+def test_two_strains_that_exclude_each_other_have_no_direction():
+    flows = [
+        "-> S : 20",
+        "S -> I ! b*S*I/1000",
+        "S -> J : 1.5*S*J/1000",
+        "I -> S : I",
+        "J -> S : J",
+    ]
+    model = epidemic(
+        [*flows, *deaths("S I J", "0.02")], {"S": 980, "I": 10, "J": 10}, "I", {"b": 2}
+    )
+    with pytest.warns(tb.TbframeWarning, match="invasion number"):
+        assert tb.bifurcation(model, parameter="b")["direction"] == "degenerate"
+
+
+def test_the_disease_free_state_says_whom_it_keeps_as_recovered():
+    with pytest.warns(tb.TbframeWarning, match="keeps the people who start in B"):
+        found = tb.disease_free_state(epidemic(REINFECTED, {"B": 200, "I": 300, "A": 500}, "I"))
+    assert float(found["A"]) == 800

@@ -16,7 +16,7 @@ from functools import cached_property
 from tbframe.model.entries import Flow, Source
 from tbframe.model.expressions import Call, Chain, Expr, Name, Number, children, names_in
 from tbframe.model.networks import components, reached
-from tbframe.model.printing import text
+from tbframe.model.printing import signed_terms, text
 from tbframe.model.terms import Algebra, Key, Term, TooManyTerms, is_sum, merged, summed, tree_of
 
 _MOST_RIVALS = 10
@@ -73,10 +73,19 @@ class Balance:
     # Reading the equations.
 
     def _opens(self, tree: Expr) -> bool:
+        whole = is_sum(tree) and self.algebra.key(tree) in self._modifiers
+        return self.algebra.is_risk(tree) and not whole
+
+    def _scales(self, tree: Expr) -> bool:
+        """Whether it is a constant less something that grows with the infected."""
         algebra = self.algebra
-        if algebra.is_modifier(tree):  # In I*(b*S/N - g) the bracket holds several flows.
-            return not algebra.cancels(tree) and algebra.key(tree) not in self._modifiers
-        return algebra.is_risk(tree)
+        if not is_sum(tree) or algebra.linear(tree):
+            return False
+        return all(
+            algebra.vanishes(part, self.model.infected) != gained
+            and bool(algebra.state(part)) != gained
+            for gained, part in signed_terms(tree, True)
+        )
 
     @cached_property
     def _modifiers(self) -> set[int]:
@@ -85,7 +94,7 @@ class Balance:
         for source in (*model.equations.values(), *model.new_infections.values()):
             products = (tree for tree in algebra.walk([algebra.parse(source)]) if not is_sum(tree))
             factors = (algebra.resolved(each) for tree in products for each in children(tree))
-            counts.update({algebra.key(each) for each in factors if algebra.is_modifier(each)})
+            counts.update({algebra.key(each) for each in factors if self._scales(each)})
         return {key for key, count in counts.items() if count > 1}
 
     def _pieces(self, name: str) -> list[Piece]:

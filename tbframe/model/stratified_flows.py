@@ -8,7 +8,8 @@ from functools import cached_property
 
 from tbframe.errors import listing
 from tbframe.model.entries import Flow
-from tbframe.model.expressions import Call, Expr, Name
+from tbframe.model.expressions import Call, Expr, Name, names_in, parse
+from tbframe.model.networks import reached
 from tbframe.model.printing import text
 from tbframe.model.stratified_totals import Totals
 from tbframe.model.structure import PEOPLE, VECTOR, Part
@@ -25,6 +26,13 @@ class Flows:
         if flow.to and not flow.from_:
             self.rates.assumed |= {flow.to} & self.derived.shed_or_moved - self.derived.sinks
         born, others = self._sorted[flow]
+        parts = self.derived.parts(flow)
+        unclear = any(part.term.number < 0 for part in parts) and not any(p.movers for p in parts)
+        if flow.infection and unclear and ("mixing" in self.rates.own or self.rates.uneven):
+            self.rates.doubts.add(
+                f"the rate {flow.rate} does not show who is exposed, so the strata may be joined "
+                "wrongly. Write it as the susceptible times their risk, as in (N - I)*b*I/N."
+            )
         staying = (tree for term in others for tree in self._staying(flow, term))
         return added([*self._births(flow.to, born), *staying])
 
@@ -62,7 +70,10 @@ class Flows:
             yield tree
             return
         # The terms of an infection such as S - S*exp(-b*I) are one contact.
-        whole = any(each.number < 0 for each in self._sorted[flow][1]) and flow.infection
+        taken = [tree_of([each]) for each in self._sorted[flow][1] if each.number < 0]
+        whole = flow.infection and not all(
+            self.algebra.vanishes(t, self.derived.infected) for t in taken
+        )
         for part in self.derived.parts(replace(flow, rate=text(tree_of([term])))):
             own = flow.from_ in self.algebra.reads(tree_of([part.term]))
             if not (part.movers or own) and (tree := totals.by_stratum(part.term)):
@@ -171,7 +182,8 @@ class Flows:
         split = self.totals.split
         for target, birth in ((f.to, t) for f, (terms, _) in self._sorted.items() for t in terms):
             base = Term(1.0, tuple(f for f in birth.factors if f not in self._dividing))
-            same_rate = split(base)[0].factors or abs(birth.number) == abs(term.number)
+            named = self.algebra.reads(tree_of([base])) & self.rates.model.parameters.keys()
+            same_rate = named or abs(birth.number) == abs(term.number)
             if not (base.factors and same_rate and term.has(base.factors)):
                 continue
             rest = term.without(base.factors)
@@ -187,7 +199,15 @@ class Flows:
 
     @cached_property
     def _marks(self) -> frozenset[str]:
-        return frozenset().union(*(self.algebra.reads(factor.tree) for factor in self._dividing))
+        """The values in what divides the newborn, with those that they are computed from."""
+        needs = {
+            name: list(names_in(parse(entry.value)))
+            for name, entry in self.rates.model.parameters.items()
+            if isinstance(entry.value, str)
+        }
+        return frozenset(
+            reached((n for f in self._dividing for n in self.algebra.reads(f.tree)), needs)
+        )
 
     def _shared(self, term: Term) -> Expr:
         self.rates.doubt_counts(self.totals.varies(tree_of([term])))

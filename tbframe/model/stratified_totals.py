@@ -199,15 +199,6 @@ class Totals:
             local := (self.as_births(term) if varied else None) or self.by_stratum(term)
         ) is not None:
             return summed(local, [self.dim])
-        above = [factor for factor in shape.factors if factor.power > 0]
-        if (
-            varied
-            and len(above) == 1
-            and self.algebra.is_modifier(self.algebra.resolved(above[0].tree))
-        ):
-            parts = self.algebra.opened(term, above[0], self._opens)
-            if parts[1:]:
-                return added(self._term_total(part, means) for part in parts)
         alone = not any(
             factor.power > 0 and self.algebra.vanishes(factor.tree, self._counted)
             for factor in shape.factors
@@ -245,6 +236,8 @@ class Totals:
         inner = self.algebra.resolved(tree)
         if isinstance(inner, Call) and inner.function != "neg":
             return mapped(inner, lambda part: self.total(part, means and inner.function == "sum"))
+        if self.algebra.is_modifier(inner):
+            return mapped(inner, self.total)
         return self.rates.whole(inner) if isinstance(inner, Name) else self.total(inner)
 
     def _as_a_risk(self, term: Term) -> Expr | None:

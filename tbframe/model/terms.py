@@ -241,7 +241,7 @@ class Algebra:
                 return (Term(value),) if value else ()
             case Name() if (formula := self.resolved(tree)) is not tree and opens(tree):
                 if is_sum(formula) and not self._opens(formula, opens, top):
-                    return (Term(1.0, (self.factor(tree),)),)
+                    return (self._whole(tree),)
                 return inner(formula)
             case Call("neg", (operand,)):
                 return tuple(-term for term in inner(operand))
@@ -260,11 +260,22 @@ class Algebra:
                     for term in inner(branch)
                 )
             case _:
-                return (Term(1.0, (self.factor(tree),)),)
+                return (self._whole(tree),)
         terms = tuple(itertools.islice(found, MAX_TERMS + 1))
         if terms[MAX_TERMS:] or any(len(term.factors) > MAX_TERMS for term in terms):
             raise TooManyTerms(f"it multiplies out past the limit of {MAX_TERMS:,} terms")
         return terms
+
+    def _whole(self, tree: Expr) -> Term:
+        """As one factor. exp(-b*I) - 1 is taken as minus 1 - exp(-b*I), to compare with that."""
+        inner = self.resolved(tree)
+        parts = (
+            list(signed_terms(inner, False)) if is_sum(inner) and self.is_modifier(inner) else []
+        )
+        if {gained for gained, part in parts if not self.state(part)} != {True}:
+            return Term(1.0, (self.factor(tree),))
+        turned = added(part if gained else Call("neg", (part,)) for gained, part in parts)
+        return Term(-1.0, (self.factor(turned),))
 
     def _opens(self, bracket: Expr, opens: Opens, top: bool) -> bool:
         return opens(bracket) or (top and not self.cancels(bracket))
@@ -298,7 +309,12 @@ class Algebra:
                 what = name
             case _:
                 try:
-                    terms = merged(self.terms(tree, self._products))
+                    parts = signed_terms(tree, True) if is_sum(tree) else [(True, tree)]
+                    terms = merged(
+                        term if gained else -term
+                        for gained, part in parts
+                        for term in self.terms(part, self._products)
+                    )
                     what = frozenset((term.number, term.key) for term in terms)
                 except TooManyTerms:
                     what = tree
@@ -373,7 +389,11 @@ class Algebra:
         """Whether it is a bracket such as 1 - exp(-b*I), whose terms mean nothing apart."""
         if not is_sum(tree) or not self.state(tree) or self.linear(tree):
             return False
-        return any(not gained for gained, _ in signed_terms(tree, True))
+        parts = list(signed_terms(tree, True))
+        functions = (
+            p for _, p in parts if self.state(p) and not self.vanishes(p, self.compartments)
+        )
+        return len({gained for gained, _ in parts}) == 2 and any(functions)
 
     def cancels(self, tree: Expr) -> bool:
         """Whether it vanishes with the infected only as a whole, as 1 - exp(-b*I) does."""

@@ -370,3 +370,28 @@ def test_a_weight_inside_a_shared_capacity_draws_a_warning():
     )
     with pytest.warns(tb.TbframeWarning, match="g takes the value for the people who move"):
         tb.stratify(model, parameters={"g": G}, **TWO)
+
+
+def test_an_outside_risk_is_no_contact_and_a_difference_is_two_terms():
+    flows = ["S -> I ! 10*S*I/N + 0.6*S - 5*S*I/N", "-> C : 2*(10*S*I/N - I)"]
+    tables = {
+        "definitions": {"N": "S + I", "annual": "1 - exp(-I/N)"},
+        "outputs": {"annual": "annual"},
+    }
+    split = tb.stratify(
+        epidemic(flows, {"S": 9, "I": 1, "C": 0}, "I", **tables), mixing=CONTACTS, **TWO
+    )
+    new, rates = (S + L) * FORCE, tb.Stepper(split).rhs(0, [*S + L, *ILL, 0, 0])
+    np.testing.assert_allclose(rates[2:], [*new / 2 + 0.6 * (S + L), *2 * (new - ILL)])
+
+
+def test_a_bracket_matches_its_negative_in_equations():
+    equations = {"S": "S*(exp(-I/(S + I)) - 1)", "I": "S*(1 - exp(-I/(S + I)))"}
+    model = tb.Model(compartments={"S": 9, "I": 1}, infected=["I"], equations=equations)
+    assert [(f.from_, f.to) for f in tb.stratify(model, **TWO).flows] == [("S", "I")]
+
+
+def test_an_infection_that_does_not_show_who_is_exposed():
+    model = epidemic(["S -> I ! I*(1 - I/(S + I))"], {"S": 9, "I": 1}, "I")
+    with pytest.warns(tb.TbframeWarning, match="who is exposed"):
+        tb.stratify(model, mixing=CONTACTS, **TWO)

@@ -10,10 +10,10 @@ from tbframe.errors import listing
 from tbframe.model.entries import Flow
 from tbframe.model.expressions import Call, Expr, Name, names_in, parse
 from tbframe.model.networks import reached
-from tbframe.model.printing import text
+from tbframe.model.printing import signed_terms, text
 from tbframe.model.stratified_totals import Totals
 from tbframe.model.structure import PEOPLE, VECTOR, Part
-from tbframe.model.terms import Factor, Key, Term, added, is_sum, merged, product, tree_of
+from tbframe.model.terms import Factor, Key, Term, added, merged, product, tree_of
 
 
 class Flows:
@@ -89,7 +89,7 @@ class Flows:
 
     def _is_birth(self, flow: Flow, term: Term) -> bool:
         algebra, derived, tree = self.algebra, self.derived, tree_of([term])
-        if flow.from_ or not flow.to or derived.kinds[flow.to] not in (PEOPLE, VECTOR, Part):
+        if flow.from_ or not flow.to or derived.kinds[flow.to] not in (PEOPLE, VECTOR):
             return False
         if any(part.movers for part in derived.parts(replace(flow, rate=text(tree)))):
             return False
@@ -126,9 +126,8 @@ class Flows:
                 continue
             groups.setdefault(own, []).append(term.without(own.factors))
             for factor in coefficient.without(own.factors).factors:
-                complement = is_sum(tree := self.algebra.resolved(factor.tree)) and "-" in text(
-                    tree
-                )
+                tree = self.algebra.resolved(factor.tree)
+                complement = not all(gained for gained, _ in signed_terms(tree, True))
                 if complement and (names := totals.varies(tree) & rates.uneven):
                     rates.doubts.add(
                         f"in births, {listing(sorted(names))} takes the parents' value. For the "

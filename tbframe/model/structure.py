@@ -280,7 +280,8 @@ class Structure:
             for together in ([*exposed, str(flow.to)], *summed):
                 names += [n for n in together if n not in names and n not in self.declared]
                 edges += [(together[0], name) for name in together]
-        names += [n for n in self.model.compartments if groups[n] in {groups[m] for m in names}]
+        taken = {groups[name] for name in names}
+        names += [name for name in self.model.compartments if groups[name] in taken]
         return _grouped(components(names or algebra.compartments - self.sinks - self._shed, edges))
 
     @cached_property
@@ -298,9 +299,10 @@ class Structure:
     def _classified(self) -> tuple[dict[str, str], frozenset[str]]:
         kinds, undecided = {}, set(self._unmatched)
         hosts = frozenset().union(*self._hosts)
+        sources = {flow.from_ for flow in self.flows if flow.to != flow.from_}
         for name in self.model.compartments:
             role, feeders = self.declared.get(name), self._feeders(name)
-            left = any(flow.from_ == name and flow.to != name for flow in self.flows)
+            left = name in sources
             if role:
                 kinds[name] = role if role in (VECTOR, RESERVOIR, COUNTER) else PEOPLE
             elif name in hosts:
@@ -318,11 +320,15 @@ class Structure:
 
     def _feeders(self, name: str) -> frozenset[str]:
         """The compartments from which people reach it."""
-        before: dict[str, list[str]] = {}
+        return frozenset(reached([name], self._before) - {name})
+
+    @cached_property
+    def _before(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
         for flow in self.flows:
             if flow.from_ and flow.to:
-                before.setdefault(flow.to, []).append(flow.from_)
-        return frozenset(reached([name], before) - {name})
+                found.setdefault(flow.to, []).append(flow.from_)
+        return found
 
     @property
     def kinds(self) -> dict[str, str]:

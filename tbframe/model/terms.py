@@ -145,7 +145,7 @@ class Algebra:
 
     def __init__(self, model: ModelTables) -> None:
         self.model, self.compartments = model, frozenset(model.compartments)
-        self._keys: dict[Hashable, int] = {}
+        self._keys, self._numbers = dict[Hashable, int](), itertools.count()
         self.reads, self.key = cache(self._reads), cache(self._key)
         self.linear, self._at_zero = cache(self._linear), cache(self._value_at_zero)
         self._expand = cache(self._expanded)
@@ -318,7 +318,7 @@ class Algebra:
                     what = frozenset((term.number, term.key) for term in terms)
                 except TooManyTerms:
                     what = tree
-        return self._keys.setdefault(what, len(self._keys))
+        return self._keys.setdefault(what, next(self._numbers))
 
     # What an expression is.
 

@@ -21,7 +21,7 @@ from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind
 from tbframe.solve.simulation import simulate
-from tbframe.typing import Values
+from tbframe.typing import Array, Values
 
 
 def effective_r(
@@ -91,13 +91,40 @@ def effective_r(
         )
         with np.errstate(all="ignore"):
             both = part.values(name, _Causes(part).matrices, x[some], sick)
+            new = _mended(part, x[some], both[:, : len(sick)])
             vacant = layout.vacant(x[some])[:, sick]
-            found[some], faults = radius(both[:, : len(sick)], both[:, len(sick) :], vacant)
+            found[some], faults = radius(new, both[:, len(sick) :], vacant)
         if faults.any():
             raise InputError(f"{model.name}: during the run {TROUBLE[faults.max()]}")
     result = ResultBuilder(ode.inputs, Kind.EFFECTIVE_R, {})
     result.over_time(run["time"].values)
     return result.array("effective_r", ("time",), found.reshape(*ode.inputs.shape, count))
+
+
+def _mended(ode: AutonomousSystem, x: Array, new: Array) -> Array:
+    """Terms such as b*I - b*I*L mean nothing apart, and may leave negative shares or miss some.
+
+    Such a row of F is shared instead by how infectious each compartment is when few are infected.
+    """
+    sick, system = ode.infected, ode.system
+    size, well = x[:, sick], x * ~sick
+
+    def nodes() -> list[int]:
+        return system.infections + system.graph.magnitudes(system.infections)
+
+    (total, gross), (outside, _) = (
+        np.split(ode.values("infections", nodes, state), 2, axis=1) for state in (x, well)
+    )
+    total, noise = total[:, sick], 1e-12 * gross[:, sick]
+    shared = np.einsum("pij,pj->pi", new, size)
+    total = np.where(abs(outside[:, sick]) > noise, shared, total)
+    wrong = (new < 0).any(axis=2) | ~new.any(axis=2) | (abs(shared - total) > 1e4 * noise)
+    if not wrong.any():
+        return new
+    slopes = ode.slopes("transmission", system.infections, well, sick)[:, sick]
+    linear = np.einsum("pij,pj->pi", slopes, size)
+    scale = np.where(abs(total - linear) <= noise, 1, total / linear)
+    return np.where((wrong & np.isfinite(scale))[..., None], slopes * scale[..., None], new)
 
 
 class _Causes:
@@ -130,8 +157,9 @@ class _Causes:
                 own = g("mul", g("div", rate, states[source]), g.load("v", source))
                 lost[source] = g("add", lost[source], own)
             if target in gained and flow.infection:
-                # In b*z - b*z*x, x stands for those who are no longer susceptible.
-                caused = self._in_others(rate, states[target if own is None else source or 0])
+                caused = (
+                    self._of(rate) if own is None else self._in_others(rate, states[source or 0])
+                )
                 gained[target] = g("add", gained[target], caused)
             elif target in gained:
                 lost[target] = g("sub", lost[target], self._of(rate) if own is None else own)

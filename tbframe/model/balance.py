@@ -57,6 +57,7 @@ class Balance:
             births += born
             for piece in self._folded(others):
                 self._shapes[piece.shape.key, piece.index].append(piece)
+        self._turn_corrections()
         self._match(self._exact)
         self._joined = components(
             self.model.compartments,
@@ -77,15 +78,11 @@ class Balance:
         return self.algebra.is_risk(tree) and not whole
 
     def _scales(self, tree: Expr) -> bool:
-        """Whether it is a constant less something that grows with the infected."""
+        """Whether it is a constant less something that is no mere count of people."""
         algebra = self.algebra
         if not is_sum(tree) or algebra.linear(tree):
             return False
-        return all(
-            algebra.vanishes(part, self.model.infected) != gained
-            and bool(algebra.state(part)) != gained
-            for gained, part in signed_terms(tree, True)
-        )
+        return all(bool(algebra.state(part)) != gained for gained, part in signed_terms(tree, True))
 
     @cached_property
     def _modifiers(self) -> set[int]:
@@ -264,6 +261,17 @@ class Balance:
         return bool(terms) and all(len(term.factors) == 1 and term.number == 1 for term in terms)
 
     # Matching, from the surest evidence to the weakest.
+
+    def _turn_corrections(self) -> None:
+        """A negative term of new infections lessens that flow, and is no flow the other way."""
+        for pieces in self._shapes.values():
+            for piece in [each for each in pieces if each.infection and not each.gained]:
+                twins = [
+                    p for p in pieces if p.gained and not p.infection and not self._net([p, piece])
+                ]
+                for each in (piece, *(twins if len(twins) == 1 else ())):
+                    each.gained = not each.gained
+                    each.coefficients = [-term for term in each.coefficients]
 
     def _match(self, choose: Callable[[list[Piece], list[Piece]], list[Piece]]) -> None:
         """From the others' gains, `choose` picks those that one compartment's losses feed."""

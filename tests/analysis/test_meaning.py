@@ -232,7 +232,10 @@ def test_implicit_susceptibles_beside_the_reinfected_and_in_a_growing_population
     assert r0(flows, {"I": 100, "N": 1000}, "I") == pytest.approx(1.6)
 
 
-@pytest.mark.parametrize("force", ["(1 - exp(-3*I/N))", "3*(1 - I/N)*I/N"])
+@pytest.mark.parametrize(
+    "force",
+    ["(1 - exp(-3*I/N))", "3*(1 - I/N)*I/N", "3*(1 - S/N/2)*I/N", "2*(1 - S/N)", "2*(N - S)/N"],
+)
 def test_a_bracket_with_a_minus_is_one_flow_in_equations(force):
     model = tb.Model(
         infected=["I"],
@@ -353,3 +356,15 @@ def test_the_disease_free_state_says_whom_it_keeps_as_recovered():
     with pytest.warns(tb.TbframeWarning, match="keeps the people who start in B"):
         found = tb.disease_free_state(epidemic(REINFECTED, {"B": 200, "I": 300, "A": 500}, "I"))
     assert float(found["A"]) == 800
+
+
+@pytest.mark.parametrize("typed", [False, True])
+@pytest.mark.parametrize("new", ["9*I - 9*I*L - 9*I*I", "9*I - 9*I*(L + I)", "9*I*(1 - L - I)"])
+def test_effective_r_however_implicit_susceptibles_are_typed(new, typed):
+    flows = [f"-> L ! 0.9*({new})", f"-> I ! 0.1*({new})", "L -> I : L", "I -> : I"]
+    model = epidemic(flows, {"L": 0.1, "I": 0.1}, "L I")
+    if typed:
+        infections = {"L": f"0.9*({new})", "I": f"0.1*({new})"}
+        equations = {"L": infections["L"] + " - L", "I": infections["I"] + " + L - I"}
+        model = model.replace(flows=[], equations=equations, new_infections=infections)
+    np.testing.assert_allclose(tb.effective_r(model, times=[0, 90]), [7.2, 1], rtol=1e-6)

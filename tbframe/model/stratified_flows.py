@@ -28,7 +28,7 @@ class Flows:
         born, others = self._sorted[flow]
         parts = self.derived.parts(flow)
         unclear = any(part.term.number < 0 for part in parts) and not any(p.movers for p in parts)
-        if flow.infection and unclear and ("mixing" in self.rates.own or self.rates.uneven):
+        if flow.infection and unclear:
             self.rates.doubts.add(
                 f"the rate {flow.rate} does not show who is exposed, so the strata may be joined "
                 "wrongly. Write it as the susceptible times their risk, as in (N - I)*b*I/N."
@@ -74,6 +74,8 @@ class Flows:
         whole = flow.infection and not all(
             self.algebra.vanishes(t, self.derived.infected) for t in taken
         )
+        # What is taken off a rate that needs no contact, as in g*I*(1 - T/K), needs none either.
+        meets = any(part.contact and part.term.number > 0 for part in self.derived.parts(flow))
         for part in self.derived.parts(replace(flow, rate=text(tree_of([term])))):
             own = flow.from_ in self.algebra.reads(tree_of([part.term]))
             if not (part.movers or own) and (tree := totals.by_stratum(part.term)):
@@ -81,9 +83,8 @@ class Flows:
                 yield tree
             elif part.movers or flow.from_:
                 self._doubt_weights(flow, part)
-                yield rates.part(
-                    replace(part, contact=part.contact or whole), flow.from_ or flow.to
-                )
+                contact = whole or (part.contact and (part.term.number > 0 or meets))
+                yield rates.part(replace(part, contact=contact), flow.from_ or flow.to)
             else:
                 yield self._shared(part.term)
 
@@ -109,6 +110,8 @@ class Flows:
         shape = self.totals.split(term)[1].factors
         if len(shape) != 1 or not self.algebra.is_remainder(shape[0].tree):
             return False
+        if self.derived.mixing and self.derived.mixing <= self.algebra.state(shape[0].tree):
+            return False  # All who mix are stated, so these are births that top them up.
         parts = self.algebra.terms(shape[0].tree, lambda part: bool(self.algebra.state(part)))
         return all(len(part.factors) == 1 for part in parts if part.number < 0)
 

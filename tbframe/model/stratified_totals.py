@@ -76,7 +76,8 @@ class Totals:
     def _opens(self, tree: Expr) -> bool:
         if isinstance(tree, Name):
             return tree.name not in self.rates.flow_names and self._counts(tree)
-        closed = self.algebra.is_total(tree) or self.algebra.is_remainder(tree)
+        weighted = not self.algebra.reads(tree).isdisjoint(self.model.parameters)
+        closed = (self.algebra.is_total(tree) and not weighted) or self.algebra.is_remainder(tree)
         closed = closed or self.algebra.is_modifier(tree)
         named = not self.algebra.reads(tree).isdisjoint(self.rates.flow_names)
         return self._counts(tree) and (named or not closed)
@@ -103,10 +104,12 @@ class Totals:
     def _as_a_flow(self, term: Term) -> Expr | None:
         """A term that counts what a flow moves, typed out again, is split as the flow is."""
         algebra = self.algebra
-        flat = algebra.terms(tree_of([term]), algebra.is_risk)
-        parts = [each for one in flat for each in self.derived.by_movers(one, None)]
-        trees = [self._as_a_move(each) for each in merged(parts)]
-        return None if None in trees else added(tree for tree in trees if tree)
+        for whole_below in (True, False):
+            flat = algebra.terms(tree_of([term]), algebra.is_risk, whole_below)
+            parts = merged(each for one in flat for each in self.derived.by_movers(one, None))
+            if None not in (trees := [self._as_a_move(each) for each in parts]):
+                return added(tree for tree in trees if tree)
+        return None
 
     def _as_a_move(self, term: Term) -> Expr | None:
         """As the term of a flow, or as other people who run the risk of one."""

@@ -125,7 +125,9 @@ class Structure:
         exposed = [f for f in exposed if algebra.compartment(f) not in self._shed] or [
             f
             for f in above
-            if algebra.is_remainder(f.tree) and (flow.infection or not self._grows(flow, term))
+            if algebra.is_remainder(f.tree)
+            and not self._is_crowding(f)
+            and (flow.infection or not self._grows(flow, term))
         ]
         if len(exposed) > 1:
             exposed = [f for f in exposed if flow.to in algebra.state(f.tree)]
@@ -135,6 +137,22 @@ class Structure:
                 if all(algebra.state(f.tree) >= algebra.state(g.tree) for g in exposed)
             ]
         return exposed[0] if len(exposed) == 1 else None
+
+    def _is_crowding(self, factor: Factor) -> bool:
+        """Whether it takes off everyone who mixes, or scales births, as (1 - N/K) does."""
+        rates = (self.rate(flow) for flow in self.flows if flow.from_ and flow.infection)
+        sums = (self.algebra.state(total) for rate in rates for total in self.denominators(rate))
+        return factor in self._on_births or any(
+            each <= self.algebra.state(factor.tree) for each in sums
+        )
+
+    @cached_property
+    def _on_births(self) -> set[Factor]:
+        births = (f for f in self.flows if not f.from_ and f.to not in self.infected)
+        shapes = (
+            self.algebra.split(term)[1].factors for flow in births for term in self.terms(flow)
+        )
+        return {f for shape in shapes if sum(f.power > 0 for f in shape) > 1 for f in shape}
 
     def _grows(self, flow: Flow, term: Term) -> bool:
         """Whether it reads only its target, as the logistic growth of bacteria does."""
@@ -155,7 +173,7 @@ class Structure:
         met = (met - self.undecided) | self.infected
         if flow.to in self.infected:
             met |= {name for name, kind in self.kinds.items() if kind == RESERVOIR}
-        twice = bool(flow.to and part.movers in part.risk.factors and source in self.infected)
+        twice = {source, flow.to} <= self.infected and part.movers in part.risk.factors
         return twice or self._needs(part.risk, met - {source})
 
     def source(self, flow: Flow) -> str | None:
@@ -309,7 +327,11 @@ class Structure:
                 kinds[name] = VECTOR if name in self._vectors else PEOPLE
             elif name in self._shed:
                 kinds[name] = COUNTER if name in self.sinks else RESERVOIR
-            elif name in self.sinks and not left and (self.mixing or not feeders & hosts):
+            elif (
+                name in self.sinks - self.breeding
+                and not left
+                and (self.mixing or not feeders & hosts)
+            ):
                 filled = self.mixing or any(flow.to == name for flow in self.flows)
                 kinds[name] = COUNTER if filled else PEOPLE
                 undecided |= set() if filled else {name}

@@ -99,8 +99,17 @@ def given_values(
                 value = value.assign_attrs(interpolation=entry["interpolation"])
             values[name] = value
     if kind_of(result) in ESTIMATES and isinstance(result, xr.Dataset):
-        return overlaid(values, _assigned(result, argument, values, model))
+        values = overlaid(values, _assigned(result, argument, values, model))
+        return {name: _as_given(value) for name, value in values.items()}
     return values
+
+
+def _as_given(value: Any) -> Any:
+    """A pandas Series again, where xarray has made up a dimension for its index."""
+    if not isinstance(value, xr.DataArray) or value.dims != ("dim_0",):
+        return value
+    series = value.to_series()
+    return series.to_numpy() if series.index.tolist() == list(range(len(series))) else series
 
 
 def held_values(result: xr.Dataset) -> tuple[dict[str, dict[str, Any]], list[str]]:
@@ -150,11 +159,6 @@ def _assigned(
             if value.dims == (name,) and value.shape == target.shape(key):  # A plain list.
                 found[key] = value.values
                 continue
-            for dim in target.dims(key) if value.ndim == 1 else ():  # A pandas Series, by label.
-                if set(map(str, value[value.dims[0]].values)) == set(
-                    target.dimensions.get(dim, ())
-                ):
-                    value = value.rename({value.dims[0]: dim}) if value.dims != (dim,) else value
             own = [dim for dim in value.dims if dim in _OWN_DIMS]
             if any(value.sizes[dim] > 1 for dim in own):
                 raise InputError(f"{name} has a value for each {own[0]} of the fit; select one")

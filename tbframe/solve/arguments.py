@@ -12,8 +12,10 @@ import xarray as xr
 
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.elements import known_key, overlaid, suggest_key, whole_name
+from tbframe.model.entries import sources
 from tbframe.model.model import Model
 from tbframe.model.structure import structure
+from tbframe.model.tables import element_labels
 from tbframe.results.kinds import AT_REST, ESTIMATES, Kind, kind_of
 from tbframe.results.provenance import TABLES, added_names, given_values, stated_model
 from tbframe.typing import Values
@@ -52,7 +54,14 @@ def _warn_if_unused(model: Model, result: xr.Dataset) -> None:
     for table in ("parameters", "compartments"):
         for name, entry in getattr(model, table).items():
             was = getattr(stated, table).get(name, entry)
-            assigned = name in map(whole_name, added_names(result))
+            pairs = zip(
+                element_labels(model, name), sources(was.value), sources(entry.value), strict=False
+            )
+            changed = {label for label, old, new in pairs if old != new}
+            listed = isinstance(was.value, tuple) and isinstance(entry.value, tuple)
+            assigned = name in added_names(result) or (
+                listed and changed <= set(added_names(result))
+            )
             if (
                 not assigned
                 and 0 < labels[name] < math.prod(model.shape(name))

@@ -52,6 +52,7 @@ FORCE = 10 * CONTACTS @ (ILL / (S + L + ILL))
         ("b*I/N*(S + 0.4*L)/N", (S + 0.4 * L) @ FORCE / 1000),
         ("b*I/N", (S + L + ILL) @ FORCE / 1000),
         ("I/N", 0.01),
+        ("b*L*I/N/(b*S*I/N)", L @ FORCE / (S @ FORCE)),
         ("I/N*S/N", 0.009),
         ("g*(1 - I/N)", G @ (S + L) / 1000),
         ("g", G @ (S + L + ILL) / 1000),
@@ -395,3 +396,27 @@ def test_an_infection_that_does_not_show_who_is_exposed():
     model = epidemic(["S -> I ! I*(1 - I/(S + I))"], {"S": 9, "I": 1}, "I")
     with pytest.warns(tb.TbframeWarning, match="who is exposed"):
         tb.stratify(model, mixing=CONTACTS, **TWO)
+
+
+@pytest.mark.parametrize("typed", [False, True])
+def test_care_that_falls_with_the_caseload_is_no_contact(typed):
+    cure = "g*I*(1 - 0.4*I/(10 + I))"
+    model = epidemic(["S -> I ! S*I/(S + I)", f"I -> S : {cure}"], {"S": 9, "I": 1}, "I", {"g": 1})
+    if typed:
+        model = model.replace(flows=[], equations={"S": cure, "I": f"-{cure}"})
+    split = tb.stratify(model, mixing=CONTACTS, parameters={"g": G}, **TWO)
+    np.testing.assert_allclose(tb.Stepper(split).rhs(0, [0, 0, *ILL])[:2], 0.8 * G * ILL)
+
+
+@pytest.mark.parametrize(
+    "births", ["0.5*(2000 - N)", "0.1*(N - 0.5*I)*(1 - N/2000)", "0.02*N + d*I"]
+)
+def test_births_of_any_form_enter_the_first_age(births):
+    flows = ["-> S : born", "S -> V : 0.5*born", "-> I : b*I*(1 - N/2000)", "S -> I ! b*S*I/N"]
+    tables = {"definitions": {"N": "S + V + I", "born": births}, "outputs": {"born": "born"}}
+    model = epidemic(flows, {"S": 900, "V": 0, "I": 100}, "I", {"b": 0, "d": 0.2}, **tables)
+    split = tb.stratify(model, births=[1, 0], ageing=[0, 0], **TWO)
+    rates = tb.Stepper(split).rhs(0, [270, 630, 0, 0, 30, 70])
+    np.testing.assert_allclose(
+        rates[:2] + rates[2:4], [tb.simulate(model, times=[0])["born"].item(), 0], atol=1e-12
+    )

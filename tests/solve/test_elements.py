@@ -131,6 +131,8 @@ def test_the_other_elements_follow_while_one_is_fitted():
     np.testing.assert_allclose(
         rates(model, parameters=one.assign(base=2 * one["estimate"])), [0.5, 6], rtol=1e-5
     )
+    by_label = fit.assign(k=pd.Series([4.0, 2], AGES[::-1]))
+    np.testing.assert_allclose(rates(model, parameters=by_label), [2, 4], rtol=1e-5)
     doubled = fit.assign(estimate=2 * fit["estimate"])
     np.testing.assert_allclose(rates(model, parameters=doubled), [1, 6], rtol=1e-5)
     batch = fit.assign(base=xr.DataArray([1.0, 2.0], dims="run"))

@@ -74,8 +74,6 @@ class Flows:
         whole = flow.infection and not all(
             self.algebra.vanishes(t, self.derived.infected) for t in taken
         )
-        # What is taken off a rate that needs no contact, as in g*I*(1 - T/K), needs none either.
-        meets = any(part.contact and part.term.number > 0 for part in self.derived.parts(flow))
         for part in self.derived.parts(replace(flow, rate=text(tree_of([term])))):
             own = flow.from_ in self.algebra.reads(tree_of([part.term]))
             if not (part.movers or own) and (tree := totals.by_stratum(part.term)):
@@ -83,10 +81,33 @@ class Flows:
                 yield tree
             elif part.movers or flow.from_:
                 self._doubt_weights(flow, part)
-                contact = whole or (part.contact and (part.term.number > 0 or meets))
+                contact = whole or self._is_contact(flow, part)
                 yield rates.part(replace(part, contact=contact), flow.from_ or flow.to)
             else:
                 yield self._shared(part.term)
+
+    def _is_contact(self, flow: Flow, part: Part) -> bool:
+        """A term that is taken off a rate is read as the same term is where it is added.
+
+        Failing that, it is read as the rest of its rate: g*I*(1 - T/K) needs no contact.
+        """
+        algebra, derived, contact = self.algebra, self.derived, part.contact
+        if part.term.number < 0:
+            shape = algebra.split(part.term)[1].key
+            siblings = (other for other in derived.flows if other.from_ == flow.from_)
+            gains = [p for other in siblings for p in derived.parts(other) if p.term.number > 0]
+            twins = [p.contact for p in gains if algebra.split(p.term)[1].key == shape]
+            own = (p.contact for p in derived.parts(flow) if p.term.number > 0)
+            contact = any(twins) if twins else contact and any(own)
+        if not contact and "mixing" in self.rates.own:
+            for tree in algebra.walk([tree_of([part.risk])]):
+                prevalence = algebra.vanishes(tree, derived.infected) and derived.denominators(tree)
+                if prevalence and part.movers:
+                    self.rates.doubts.add(
+                        f"the rate {flow.rate} reads the prevalence in the whole population, as it "
+                        "is no contact. If it is one, write it as those who move times their risk."
+                    )
+        return contact
 
     def _is_birth(self, flow: Flow, term: Term) -> bool:
         algebra, derived, tree = self.algebra, self.derived, tree_of([term])

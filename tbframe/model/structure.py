@@ -173,7 +173,9 @@ class Structure:
         met = (met - self.undecided) | self.infected
         if flow.to in self.infected:
             met |= {name for name, kind in self.kinds.items() if kind == RESERVOIR}
-        twice = {source, flow.to} <= self.infected and part.movers in part.risk.factors
+        # The infected may infect their own kind, but I/(K + I) is a caseload and no prevalence.
+        others = [f for f in self.algebra.split(part.risk)[1].factors if not self.is_size(f.tree)]
+        twice = {source, flow.to} <= self.infected and others == [part.movers]
         return twice or self._needs(part.risk, met - {source})
 
     def source(self, flow: Flow) -> str | None:

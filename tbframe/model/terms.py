@@ -281,6 +281,9 @@ class Algebra:
         return opens(bracket) or (top and not self.cancels(bracket))
 
     def _inverse(self, tree: Expr, opens: Opens, whole: bool) -> Term:
+        match self.resolved(tree):
+            case Call("^", (base, Number(2.0 | 3.0 as power))) if self.is_total(base):
+                return Term(1.0, (self.factor(base, -1),) * int(power))
         plain = not (whole and self.state(tree)) and (isinstance(tree, Number) or not whole)
         terms = self._expand(tree, self._products, False, False) if plain else ()
         if len(terms) != 1 or not terms[0].number:

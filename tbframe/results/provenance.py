@@ -106,7 +106,7 @@ def given_values(
 
 def _as_given(value: Any) -> Any:
     """A pandas Series again, where xarray has made up a dimension for its index."""
-    if not isinstance(value, xr.DataArray) or value.dims != ("dim_0",):
+    if not isinstance(value, xr.DataArray) or value.dims != ("dim_0",) or not value.indexes:
         return value
     series = value.to_series()
     return series.to_numpy() if series.index.tolist() == list(range(len(series))) else series

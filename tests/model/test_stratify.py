@@ -52,6 +52,7 @@ FORCE = 10 * CONTACTS @ (ILL / (S + L + ILL))
         ("b*I/N*(S + 0.4*L)/N", (S + 0.4 * L) @ FORCE / 1000),
         ("b*I/N", (S + L + ILL) @ FORCE / 1000),
         ("I/N", 0.01),
+        ("b*S*I/N^2", S @ FORCE / 1000),
         ("b*L*I/N/(b*S*I/N)", L @ FORCE / (S @ FORCE)),
         ("I/N*S/N", 0.009),
         ("g*(1 - I/N)", G @ (S + L) / 1000),
@@ -420,3 +421,17 @@ def test_births_of_any_form_enter_the_first_age(births):
     np.testing.assert_allclose(
         rates[:2] + rates[2:4], [tb.simulate(model, times=[0])["born"].item(), 0], atol=1e-12
     )
+
+
+@pytest.mark.parametrize("share", ["0.5*I/(20 + I)", "I/(S + I + T)"])
+def test_flows_that_split_a_rate_still_add_up_to_it(share):
+    flows = ["S -> I ! S*I/(S + I + T)", f"I -> S : I*(1 - {share})", f"I -> T : I*{share}"]
+    split = tb.stratify(epidemic(flows, {"S": 9, "I": 1, "T": 0}, "I T"), mixing=CONTACTS, **TWO)
+    np.testing.assert_allclose(tb.Stepper(split).rhs(0, [0, 0, *ILL, *L])[2:4], -ILL)
+
+
+def test_a_prevalence_that_is_no_contact_draws_a_warning():
+    flows = ["S -> I ! S*I/N", "R -> I : R - R*exp(-I/N)", "I -> R : I"]
+    model = epidemic(flows, {"S": 9, "I": 1, "R": 0}, "I", definitions={"N": "S + I + R"})
+    with pytest.warns(tb.TbframeWarning, match="prevalence in the whole population"):
+        tb.stratify(model, mixing=CONTACTS, **TWO)

@@ -10,14 +10,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tbframe.analysis.autonomous import AutonomousSystem
-from tbframe.analysis.generation import radius, vanishing
-from tbframe.analysis.layout import layouts, movements
+from tbframe.analysis.generation import hidden, radius, vanishing
+from tbframe.analysis.layout import Mask, layouts, movements
 from tbframe.analysis.reproduction import infection_system
-from tbframe.analysis.trouble import TROUBLE
+from tbframe.analysis.trouble import HIDDEN, TROUBLE
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import STATE
 from tbframe.errors import InputError
+from tbframe.model.entries import Flow
+from tbframe.model.expressions import Expr, children
 from tbframe.model.model import Model
+from tbframe.model.terms import TooManyTerms, is_sum
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind
 from tbframe.solve.simulation import simulate
@@ -94,6 +97,7 @@ def effective_r(
             new = _mended(part, x[some], both[:, : len(sick)])
             vacant = layout.vacant(x[some])[:, sick]
             found[some], faults = radius(new, both[:, len(sick) :], vacant)
+            faults[hidden(part, x[some] * ~part.infected)] = HIDDEN
         if faults.any():
             raise InputError(f"{model.name}: during the run {TROUBLE[faults.max()]}")
     result = ResultBuilder(ode.inputs, Kind.EFFECTIVE_R, {})
@@ -119,12 +123,37 @@ def _mended(ode: AutonomousSystem, x: Array, new: Array) -> Array:
     shared = np.einsum("pij,pj->pi", new, size)
     total = np.where(abs(outside[:, sick]) > noise, shared, total)
     wrong = (new < 0).any(axis=2) | ~new.any(axis=2) | (abs(shared - total) > 1e4 * noise)
+    wrong |= ode.problem.cached("corrected", lambda: _corrected(ode))[sick]
     if not wrong.any():
         return new
     slopes = ode.slopes("transmission", system.infections, well, sick)[:, sick]
     linear = np.einsum("pij,pj->pi", slopes, size)
     scale = np.where(abs(total - linear) <= noise, 1, total / linear)
     return np.where((wrong & np.isfinite(scale))[..., None], slopes * scale[..., None], new)
+
+
+def _corrected(ode: AutonomousSystem) -> Mask:
+    """The rows that implicit susceptibles enter, if those are multiplied out."""
+    moves = movements(ode)
+    algebra, flows = moves.structure.algebra, moves.structure.flows
+
+    def opens(tree: Expr) -> bool:
+        return is_sum(algebra.resolved(tree)) and all(
+            algebra.vanishes(part, ode.model.infected) for part in children(algebra.resolved(tree))
+        )
+
+    def takes_off(flow: Flow) -> bool:
+        try:
+            terms = algebra.terms(algebra.parse(flow.rate), opens)
+        except TooManyTerms:
+            return False
+        return any(term.number < 0 and len(algebra.split(term)[1].factors) > 1 for term in terms)
+
+    return moves.mask(
+        flow.to
+        for flow in flows
+        if flow.infection and flow.to and not flow.from_ and takes_off(flow)
+    )
 
 
 class _Causes:

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tbframe.analysis.autonomous import FEW, FEWER, AutonomousSystem, solve_each
-from tbframe.analysis.layout import Layout, Mask
-from tbframe.analysis.trouble import IMPORTED, NOT_FINITE, SINGULAR, STEEP, UNMARKED, Codes
+from tbframe.analysis.layout import Layout, Mask, movements
+from tbframe.analysis.trouble import HIDDEN, IMPORTED, NOT_FINITE, SINGULAR, STEEP, UNMARKED, Codes
 from tbframe.compiler.graph import STATE
 from tbframe.typing import Array
 
@@ -38,11 +38,30 @@ def at_state(ode: AutonomousSystem, layout: Layout, x: Array) -> tuple[Array, Co
     found, faults = radius(both[0], both[1], vacant)
     faults[steep] = STEEP
     faults[imported(ode, x)] = IMPORTED
+    faults[hidden(ode, x)] = HIDDEN
     return found, faults
 
 
 def imported(ode: AutonomousSystem, x: Array) -> Mask:
     return np.asarray((abs(ode.rates(x)[:, ode.infected]) > 0).any(axis=1))
+
+
+def hidden(ode: AutonomousSystem, x: Array) -> Mask:
+    """Whether, with nobody infected, the infected gain when the uninfected lose.
+
+    Some infected are then stated only as a remainder, which the next-generation matrix cannot see.
+    """
+    moves, well = movements(ode), ~ode.infected
+    rows = ode.infected & ~moves.mask(moves.structure.implicit)  # That remainder is not infected.
+    rates = [ode.rhs[row] for row in np.flatnonzero(rows)]
+    plain = ode.problem.cached(
+        ("vanishes", ode.infected.tobytes()), lambda: vanishing(ode, rates).issuperset(rates)
+    )
+    if plain or not well.any():
+        return np.zeros(len(x), bool)
+    gains = ode.jacobian(x, well)[:, rows] * x[:, None, well]
+    noise = 1e-9 * (abs(gains).sum(axis=2) + ode.gross_rates(x)[:, rows])
+    return np.asarray((gains.sum(axis=2) < -noise).any(axis=1))
 
 
 def _may_be_steep(ode: AutonomousSystem) -> bool:

@@ -28,8 +28,11 @@ TROUBLE = (
     "to the number infected when they are few. A power below 1, as in I^0.97, does that.",
     "there is no one R0: without infection the population never settles but keeps growing, and R0 "
     f"changes with its size. Divide incidence by the population. Or: {_STATE}",
+    "the infected gain from people who are in no compartment, written as a remainder such as "
+    "1 - S - I. State them as a compartment, and list it under 'infected'.",
 )
-_, BAD_INPUT, UNSETTLED, EMPTY, IMPORTED, SINGULAR, UNMARKED, NOT_FINITE, STEEP, GROWING = range(10)
+_, BAD_INPUT, UNSETTLED, EMPTY, IMPORTED, SINGULAR, UNMARKED, NOT_FINITE = range(8)
+STEEP, GROWING, HIDDEN = range(8, 11)
 
 
 def report_trouble(ode: AutonomousSystem, trouble: Codes) -> None:

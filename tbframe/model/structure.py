@@ -148,7 +148,9 @@ class Structure:
 
     @cached_property
     def _on_births(self) -> set[Factor]:
-        births = (f for f in self.flows if not f.from_ and f.to not in self.infected)
+        # Logistic births are into those whom infection draws on. Another disease's cases are not.
+        exposed = {flow.from_ for flow in self.flows if flow.to in self.infected} - self.infected
+        births = (flow for flow in self.flows if not flow.from_ and flow.to in exposed)
         shapes = (
             self.algebra.split(term)[1].factors for flow in births for term in self.terms(flow)
         )
@@ -439,7 +441,14 @@ class Structure:
             for source in causes if flow.from_ or self.kinds[str(flow.to)] == RESERVOIR else ():
                 after.setdefault(source, []).append(str(flow.to))
         exposed = {flow.from_ for flow in self.flows if flow.to in self.infected}
+        susceptibles = set(map(algebra.factor, self.implicit.values()))
         for flow in self.flows:
+            if not flow.from_ and flow.to not in self.infected:
+                drawn = (
+                    term for term in self.terms(flow) if not susceptibles.isdisjoint(term.factors)
+                )
+                if any(self._needs(term, reached([str(flow.to)], after)) for term in drawn):
+                    yield flow
             if flow.from_ and flow.to and not {flow.from_, flow.to} & self.infected:
                 carriers = (reached([flow.to], after) | self.infected) - {flow.from_}
                 spreads = any(

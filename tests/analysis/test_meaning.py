@@ -186,6 +186,8 @@ def test_effective_r_is_new_infections_over_cures(infection, cure):
 
 
 def test_infection_from_outside_is_nobodys():
+    spilling = sir(flows=[*sir().flows, {"from": "S", "to": "I", "rate": "S/N"}])
+    assert tb.effective_r(spilling, times=[0]).item() == pytest.approx(1.98)
     model = epidemic(["S -> I ! 0.001*S*(I + 20)", "I -> S : 2*I"], {"S": 990, "I": 10}, "I")
     np.testing.assert_allclose(tb.effective_r(model), tb.simulate(model)["S"] / 2000)
 
@@ -368,3 +370,34 @@ def test_effective_r_however_implicit_susceptibles_are_typed(new, typed):
         equations = {"L": infections["L"] + " - L", "I": infections["I"] + " + L - I"}
         model = model.replace(flows=[], equations=equations, new_infections=infections)
     np.testing.assert_allclose(tb.effective_r(model, times=[0, 90]), [7.2, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("call", [tb.r0, tb.effective_r])
+def test_infected_who_are_only_a_remainder_are_asked_for(call):
+    flows = [
+        "-> S : 20",
+        "S -> I ! 1e-4*S*I",
+        "I -> : 0.12*I",
+        "S -> : 0.02*S",
+        "-> I : 0.03*(1000 - S - I)",
+    ]
+    with pytest.raises(tb.InputError, match="in no compartment"):
+        call(epidemic(flows, {"S": 990, "I": 10}, "I"))
+
+
+def test_effective_r_of_two_groups_multiplied_out():
+    flows = [
+        "-> x ! 1.2*x + 3*y - x*(1.2*x + 3*y)",
+        "-> y ! 2*x + 1.2*y - y*(2*x + 1.2*y)",
+        "x -> : x",
+        "y -> : y",
+    ]
+    expected = np.linalg.eigvals(np.array([[1.2, 3], [2, 1.2]]) * [[0.55], [0.95]]).max()
+    found = tb.effective_r(epidemic(flows, {"x": 0.45, "y": 0.05}, "x y"), times=[0])
+    assert found.item() == pytest.approx(expected)
+
+
+def test_an_invasion_number_among_implicit_susceptibles():
+    flows = ["-> I ! 0.6*(1 - I - J)*I", "-> J : 0.3*(1 - I - J)*J", *deaths("I J", "0.12")]
+    with pytest.warns(tb.TbframeWarning, match="invasion number"):
+        assert r0(flows, {"I": 0.01, "J": 0.01}, "I") == pytest.approx(2)

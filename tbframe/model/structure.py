@@ -14,7 +14,7 @@ from tbframe.model.entries import Flow
 from tbframe.model.expressions import Chain, Expr
 from tbframe.model.networks import Homes, Susceptibles, components, reached
 from tbframe.model.tables import ModelTables
-from tbframe.model.terms import Algebra, Factor, Term, TooManyTerms, merged, tree_of
+from tbframe.model.terms import Algebra, Factor, Key, Term, TooManyTerms, merged, tree_of
 
 PEOPLE, VECTOR, RESERVOIR, COUNTER = "people", "vector", "reservoir", "counter"
 
@@ -148,9 +148,10 @@ class Structure:
 
     @cached_property
     def _on_births(self) -> set[Factor]:
-        # Logistic births are into those whom infection draws on. Another disease's cases are not.
+        # The newborn become those whom infection draws on. Another disease's cases do not.
         exposed = {flow.from_ for flow in self.flows if flow.to in self.infected} - self.infected
-        births = (flow for flow in self.flows if not flow.from_ and flow.to in exposed)
+        earlier = reached((name for name in exposed if name), self._before) - self.infected
+        births = (flow for flow in self.flows if not flow.from_ and flow.to in earlier)
         shapes = (
             self.algebra.split(term)[1].factors for flow in births for term in self.terms(flow)
         )
@@ -178,7 +179,16 @@ class Structure:
         # The infected may infect their own kind, but I/(K + I) is a caseload and no prevalence.
         others = [f for f in self.algebra.split(part.risk)[1].factors if not self.is_size(f.tree)]
         twice = {source, flow.to} <= self.infected and others == [part.movers]
-        return twice or self._needs(part.risk, met - {source})
+        known = self.algebra.split(part.risk)[1].key in self._forces and flow.to in self.infected
+        return twice or known or self._needs(part.risk, met - {source})
+
+    @cached_property
+    def _forces(self) -> set[Key]:
+        """The shapes of the risks in the flows that are marked as infections."""
+        parts = (part for flow in self.flows if flow.infection for part in self.parts(flow))
+        return {
+            self.algebra.split(part.risk)[1].key for part in parts if part.contact and part.movers
+        }
 
     def source(self, flow: Flow) -> str | None:
         """Where its people come from, even if their leaving is stated as a flow of its own."""

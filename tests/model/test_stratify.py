@@ -435,3 +435,21 @@ def test_a_prevalence_that_is_no_contact_draws_a_warning():
     model = epidemic(flows, {"S": 9, "I": 1, "R": 0}, "I", definitions={"N": "S + I + R"})
     with pytest.warns(tb.TbframeWarning, match="prevalence in the whole population"):
         tb.stratify(model, mixing=CONTACTS, **TWO)
+
+
+def test_a_force_of_infection_is_a_contact_whether_marked_or_not():
+    def rates(mark):
+        flows = ["S -> I ! force*S", f"T -> I {mark} force*T", "I -> T : I"]
+        model = epidemic(
+            flows, {"S": 9, "I": 1, "T": 0}, "I T", definitions={"force": "(I + T/2)/(1 + I)"}
+        )
+        return tb.Stepper(tb.stratify(model, mixing=CONTACTS, **TWO)).rhs(0, [*S, *ILL, *L])
+
+    np.testing.assert_allclose(rates(":"), rates("!"))
+
+
+def test_crowding_of_births_into_a_protected_class():
+    flows = ["-> M : (M + S)*(1 - N/2000)", "-> I : I*(1 - N/2000)", "M -> S : M", "S -> I ! b*S*I"]
+    model = epidemic(flows, {"M": 0, "S": 9, "I": 1}, "I", {"b": 0}, definitions={"N": "M + S + I"})
+    split = tb.stratify(model, births=[1, 0], **TWO)
+    np.testing.assert_allclose(tb.Stepper(split).rhs(0, [*L, *S, *ILL])[4:], [5, 0])

@@ -52,7 +52,7 @@ def hidden(ode: AutonomousSystem, x: Array) -> Mask:
     Some infected are then stated only as a remainder, which the next-generation matrix cannot see.
     """
     moves, well = movements(ode), ~ode.infected
-    rows = ode.infected & ~moves.mask(moves.structure.implicit)  # That remainder is not infected.
+    rows = ode.infected & ~moves.from_the_unstated
     rates = [ode.rhs[row] for row in np.flatnonzero(rows)]
     plain = ode.problem.cached(
         ("vanishes", ode.infected.tobytes()), lambda: vanishing(ode, rates).issuperset(rates)

@@ -372,8 +372,9 @@ def test_effective_r_however_implicit_susceptibles_are_typed(new, typed):
     np.testing.assert_allclose(tb.effective_r(model, times=[0, 90]), [7.2, 1], rtol=1e-6)
 
 
+@pytest.mark.parametrize("again", [[], ["-> I : 1e-5*I*(1000 - S - I)"]])
 @pytest.mark.parametrize("call", [tb.r0, tb.effective_r])
-def test_infected_who_are_only_a_remainder_are_asked_for(call):
+def test_infected_who_are_only_a_remainder_are_asked_for(call, again):
     flows = [
         "-> S : 20",
         "S -> I ! 1e-4*S*I",
@@ -382,7 +383,7 @@ def test_infected_who_are_only_a_remainder_are_asked_for(call):
         "-> I : 0.03*(1000 - S - I)",
     ]
     with pytest.raises(tb.InputError, match="in no compartment"):
-        call(epidemic(flows, {"S": 990, "I": 10}, "I"))
+        call(epidemic(flows + again, {"S": 990, "I": 10}, "I"))
 
 
 def test_effective_r_of_two_groups_multiplied_out():

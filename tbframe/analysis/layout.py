@@ -52,10 +52,9 @@ class Movements:
     def from_the_unstated(self) -> Mask:
         """The rows whose remainder, such as N - I - R, can only be the susceptibles."""
         derived = self.structure
-        born = {flow.to for flow in derived.flows if derived.is_birth(flow)} - derived.infected
         movers = (p.movers for f in derived.flows if f.infection for p in derived.parts(f))
-        stated = any(factor and derived.algebra.compartment(factor) in born for factor in movers)
-        return self.mask(() if stated else derived.implicit)
+        stated = {derived.algebra.compartment(factor) for factor in movers if factor}
+        return self.mask(() if stated - {None} - derived.infected else derived.implicit)
 
     def mask(self, names: Any) -> Mask:
         return self.marked([row for name in names for row in self.rows[name]])

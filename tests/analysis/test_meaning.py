@@ -386,6 +386,18 @@ def test_infected_who_are_only_a_remainder_are_asked_for(call, again):
         call(epidemic(flows + again, {"S": 990, "I": 10}, "I"))
 
 
+@pytest.mark.parametrize("call", [tb.r0, tb.effective_r])
+def test_infected_who_are_only_a_remainder_are_asked_for_without_births(call):
+    flows = [
+        "S -> I ! 0.8*S*I",
+        "S -> : 7.2*S*I",
+        "I -> S : I/2",
+        "-> I : (0.005 + I/4)*(1 - S - I)",
+    ]
+    with pytest.raises(tb.InputError, match="in no compartment"):
+        call(epidemic(flows, {"S": 0.99, "I": 0.01}, "I"))
+
+
 def test_effective_r_of_two_groups_multiplied_out():
     flows = [
         "-> x ! 1.2*x + 3*y - x*(1.2*x + 3*y)",

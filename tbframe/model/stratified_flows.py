@@ -33,6 +33,11 @@ class Flows:
                 f"the rate {flow.rate} does not show who is exposed, so the strata may be joined "
                 "wrongly. Write it as the susceptible times their risk, as in (N - I)*b*I/N."
             )
+        if self.derived.may_be_unstated(flow):
+            self.rates.doubts.add(
+                f"the remainder in {flow.rate} is taken as crowding on births. If it is the "
+                "susceptibles, give them a compartment."
+            )
         staying = (tree for term in others for tree in self._staying(flow, term))
         return added([*self._births(flow.to, born), *staying])
 
@@ -243,7 +248,7 @@ class Flows:
             and flow.from_ in dict(self._born)
         ):
             self.rates.doubts.add(
-                f"what {flow.from_} loses to {flow.to} is taken as people of any age who move. If "
+                f"what {flow.from_} loses is taken as people of any age who move. If "
                 "they are some of the newborn, state the model as flows."
             )
 

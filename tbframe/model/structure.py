@@ -140,10 +140,24 @@ class Structure:
 
     def _is_crowding(self, factor: Factor) -> bool:
         """Whether it takes off everyone who mixes, or scales births, as (1 - N/K) does."""
+        return factor in self._on_births or self._takes_all_who_mix(factor)
+
+    def _takes_all_who_mix(self, factor: Factor) -> bool:
         rates = (self.rate(flow) for flow in self.flows if flow.from_ and flow.infection)
         sums = (self.algebra.state(total) for rate in rates for total in self.denominators(rate))
-        return factor in self._on_births or any(
-            each <= self.algebra.state(factor.tree) for each in sums
+        return any(each <= self.algebra.state(factor.tree) for each in sums)
+
+    def may_be_unstated(self, flow: Flow) -> bool:
+        """Whether what is read as crowding in an infection could be implicit susceptibles.
+
+        H*(1 - H - I) is the logistic growth of H, and also a second disease that spreads.
+        """
+        factors = (f for part in self.parts(flow) if not part.movers for f in part.term.factors)
+        return (flow.infection and not flow.from_) and any(
+            f in self._on_births
+            and self.algebra.is_remainder(f.tree)
+            and not self._takes_all_who_mix(f)
+            for f in factors
         )
 
     @cached_property
@@ -152,9 +166,10 @@ class Structure:
         exposed = {flow.from_ for flow in self.flows if flow.to in self.infected} - self.infected
         earlier = reached((name for name in exposed if name), self._before) - self.infected
         births = (flow for flow in self.flows if not flow.from_ and flow.to in earlier)
-        shapes = (
-            self.algebra.split(term)[1].factors for flow in births for term in self.terms(flow)
+        terms = (
+            t for flow in births for t in self.terms(flow) if not self._needs(t, self.infected)
         )
+        shapes = (self.algebra.split(term)[1].factors for term in terms)
         return {f for shape in shapes if sum(f.power > 0 for f in shape) > 1 for f in shape}
 
     def _grows(self, flow: Flow, term: Term) -> bool:

@@ -453,3 +453,25 @@ def test_crowding_of_births_into_a_protected_class():
     model = epidemic(flows, {"M": 0, "S": 9, "I": 1}, "I", {"b": 0}, definitions={"N": "M + S + I"})
     split = tb.stratify(model, births=[1, 0], **TWO)
     np.testing.assert_allclose(tb.Stepper(split).rhs(0, [*L, *S, *ILL])[4:], [5, 0])
+
+
+def vaccinated_beside_a_remainder(arrival):
+    flows = ["-> I ! 2*S*I/1000", f"-> V : {arrival}", "V -> I ! V*I/1000", "I -> : I"]
+    return epidemic(flows, {"V": 100, "I": 10}, "I", definitions={"S": "1000 - V - I"})
+
+
+def test_a_remainder_that_prevalence_drives_to_vaccination_is_still_who_is_exposed():
+    split = tb.stratify(
+        vaccinated_beside_a_remainder("S*I/1000"),
+        dimension="z",
+        labels=["a", "b"],
+        shares=[0.3, 0.7],
+    )
+    v, i = np.array([30, 100]), np.array([20, 5])
+    expected = (2 * ([300, 700] - v - i) + v) * i.sum() / 1000 - i
+    np.testing.assert_allclose(tb.Stepper(split).rhs(0, [*v, *i])[2:], expected)
+
+
+def test_a_remainder_that_may_be_crowding_or_the_susceptibles_draws_a_warning():
+    with pytest.warns(tb.TbframeWarning, match="taken as crowding"):
+        tb.stratify(vaccinated_beside_a_remainder("S*V/1000"), **TWO)

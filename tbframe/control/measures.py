@@ -114,9 +114,9 @@ class Measures:
             return Measure(f"sum({self.discounted(source)})")
         tree = algebra.parse(source)
         if algebra.dims(tree):  # A term with no dimensions counts once, and not for each label.
-            tree = added(
-                self._over_labels(term, place) for term in algebra.terms(tree, self._is_written)
-            )
+            totals = [self._over_labels(t, place) for t in algebra.terms(tree, self._is_written)]
+            self._warn_unless_additive(tree, place)
+            tree = added(totals)
         if not self._reads(tree, self.totals):
             return Measure(self.discounted(text(tree)))
         rates, finals, constants = list[Term](), list[Term](), list[Term]()
@@ -158,6 +158,28 @@ class Measures:
                 "it with sum(), as in sum(I)/sum(N)."
             )
         return summed(tree, algebra.dims(tree))
+
+    def _warn_unless_additive(self, tree: Expr, place: str) -> None:
+        """The sum over strata of S*I, or of u^2, is not what the same text means without strata."""
+        algebra = self.algebra
+        for term in algebra.terms(tree, lambda part: isinstance(part, Chain)):
+            whole, own = tree_of([term]), [f for f in term.factors if self._names_a_stratum(f.tree)]
+            nonlinear = len(own) > 1 or any(not isinstance(f.tree, Name) for f in own)
+            spread = (f.tree for f in term.factors if algebra.dims(f.tree))
+            effort = any(self._reads(part, self.model.controls) for part in spread)
+            if nonlinear or (effort and not self._reads(whole, self.model.states)):
+                warn(
+                    f"{place}: {text(whole)} is computed in each stratum alone, and then added up. "
+                    "Put it inside sum() if that is meant. For what it means without strata, use "
+                    "a named flow, or an output that is stated before stratifying."
+                )
+
+    def _names_a_stratum(self, tree: Expr) -> bool:
+        """Whether a compartment with dimensions is written in it, outside sum() and mix()."""
+        if isinstance(tree, Name):
+            return tree.name in self.model.compartments and bool(self.algebra.dims(tree))
+        across = getattr(tree, "function", "") in ("sum", "mix")
+        return not across and any(map(self._names_a_stratum, children(tree)))
 
     def infections(self) -> Measure:
         """Of people, and not of their vectors."""

@@ -192,3 +192,13 @@ def test_a_discount_inside_a_function_draws_a_warning():
         tb.compare_strategies(
             steady("max(0, u/1.03^t)"), outcome="cases", discount=0.03, intervals=2
         )
+
+
+@pytest.mark.parametrize("typed", [{"outcome": "2*S*I/1000"}, {"cost": "u*I + u^2"}])
+def test_a_term_that_does_not_add_up_over_strata_draws_a_warning(typed):
+    flows = ["S -> I ! 2*S*I/1000", "I -> S : (1 + u)*I"]
+    aim = {"controls": {"u": {}}, "objective": {"running": "I + u^2"}}
+    model = epidemic(flows, {"S": 990, "I": 10}, "I", **aim)
+    split = tb.stratify(model, dimension="a", labels=["x", "y"], shares=[0.3, 0.7], controls=["u"])
+    with pytest.warns(tb.TbframeWarning, match="each stratum alone"):
+        tb.compare_strategies(split, intervals=2, **typed)

@@ -170,14 +170,19 @@ class Measures:
             if nonlinear or (effort and not self._reads(whole, self.model.states)):
                 warn(
                     f"{place}: {text(whole)} is computed in each stratum alone, and then added up. "
-                    "Put it inside sum() if that is meant. For what it means without strata, use "
-                    "a named flow, or an output that is stated before stratifying."
+                    "Put it inside sum() if that is meant. For what it means without strata, state "
+                    "it as an output before stratifying."
                 )
 
     def _names_a_stratum(self, tree: Expr) -> bool:
-        """Whether a compartment with dimensions is written in it, outside sum() and mix()."""
+        """Whether it reads the people or flows of one stratum, outside sum() and mix()."""
         if isinstance(tree, Name):
-            return tree.name in self.model.compartments and bool(self.algebra.dims(tree))
+            if not self.algebra.dims(tree):
+                return False
+            if tree.name in {*self.model.states, *self._named, *self.model.outputs}:
+                return True
+            meaning = self.algebra.resolved(tree)
+            return meaning != tree and self._names_a_stratum(meaning)
         across = getattr(tree, "function", "") in ("sum", "mix")
         return not across and any(map(self._names_a_stratum, children(tree)))
 

@@ -194,11 +194,24 @@ def test_a_discount_inside_a_function_draws_a_warning():
         )
 
 
-@pytest.mark.parametrize("typed", [{"outcome": "2*S*I/1000"}, {"cost": "u*I + u^2"}])
+@pytest.mark.parametrize(
+    "typed",
+    [
+        {"outcome": "2*S*I/1000"},
+        {"cost": "u*I + u^2"},
+        {"cost": "u*min(cure, 10)"},
+        {"outcome": "cure*I"},
+    ],
+)
 def test_a_term_that_does_not_add_up_over_strata_draws_a_warning(typed):
-    flows = ["S -> I ! 2*S*I/1000", "I -> S : (1 + u)*I"]
+    flows = [
+        {"from": "S", "to": "I", "rate": "2*S*I/1000", "infection": True},
+        {"from": "I", "to": "S", "rate": "(1 + u)*I", "name": "cure"},
+    ]
     aim = {"controls": {"u": {}}, "objective": {"running": "I + u^2"}}
-    model = epidemic(flows, {"S": 990, "I": 10}, "I", **aim)
+    model = tb.Model(
+        compartments={"S": 990, "I": 10}, infected=["I"], flows=flows, time={"end": 5}, **aim
+    )
     split = tb.stratify(model, dimension="a", labels=["x", "y"], shares=[0.3, 0.7], controls=["u"])
     with pytest.warns(tb.TbframeWarning, match="each stratum alone"):
         tb.compare_strategies(split, intervals=2, **typed)

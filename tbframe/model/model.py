@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
 import tomli_w
 from numpy.typing import ArrayLike
 
 from tbframe.errors import ModelError, suggest
 from tbframe.model import checks, printing, schema
-from tbframe.model.elements import known_key, position, suggest_key, whole_name
+from tbframe.model.changes import changed_tables
 from tbframe.model.entries import (
     Compartment,
     Control,
@@ -205,51 +202,7 @@ class Model(ModelTables):
         Model
             The new model, checked afresh.
         """
-        tables = {key: dict(getattr(self, key)) for key in ("parameters", "compartments")}
-        for key, values in (("parameters", parameters), ("compartments", initial)):
-            table = tables[key]
-            for given, value in sorted(
-                (values or {}).items(), key=lambda item: "[" in str(item[0])
-            ):
-                if (label := known_key(self, given, getattr(self, key))) is None:
-                    hint = suggest_key(self, given, getattr(self, key))
-                    raise ModelError(f"{key}: unknown name {given!r}. {hint}")
-                name, kind = whole_name(label), Parameter if key == "parameters" else Compartment
-                keys = dataclasses.asdict(table[name])
-                if label != name:
-                    value = self._with_element(keys, label, value, tables["parameters"])
-                for stale in ("value", "times", "values", "source", "assumed"):
-                    keys.pop(stale, None)
-                with schema.at(f"{key}.{name}"):
-                    keys |= dict(value if isinstance(value, Mapping) else {"value": value})
-                    table[name] = schema.record(kind, keys)
-        return self.replace(**tables)
-
-    def _with_element(
-        self, entry: dict[str, Any], label: str, value: object, parameters: dict[str, Any]
-    ) -> Entry:
-        """An entry's value or series with one element changed. The others follow what they did."""
-        with schema.at(label):
-            new = schema.source(value)
-        name = whole_name(label)
-        chosen = (np.arange(math.prod(self.shape(name))) == position(self, label)).reshape(
-            self.shape(name)
-        )
-
-        def changed(old: Any) -> Any:
-            if isinstance(old, str) and checks.dims_of(self, old, label):
-                mask = f"{name}_set_{position(self, label)}"
-                while mask in self._axes:
-                    mask += "_"
-                parameters[mask] = Parameter(
-                    schema.record(Parameter, 1.0 * chosen).value, dims=entry["dims"]
-                )
-                return f"where({mask}, {new}, {old})"
-            return np.where(chosen, np.array(new, object), np.array(old, object)).tolist()
-
-        if entry.get("times"):
-            return {"times": entry["times"], "values": list(map(changed, entry["values"]))}
-        return {"value": changed(entry["value"])}
+        return self.replace(**changed_tables(self, parameters or {}, initial or {}))
 
     def to_dict(self) -> dict[str, Any]:
         """The model as plain dictionaries and lists.

@@ -71,15 +71,39 @@ class Scope:
         pairs = list(zip(ops, nodes, strict=True))
         if ops[0] == "+":
             return g.total(node if op == "+" else g("neg", node) for op, node in pairs)
-        product = g.product(node for op, node in pairs if op == "*")
+        factors = [node for op, node in pairs if op == "*"]
+        product = g.product(
+            self._beside(node, factors[:place] + factors[place + 1 :])
+            for place, node in enumerate(factors)
+        )
         return reduce(self._divided, (node for op, node in pairs if op == "/"), product)
 
     def _divided(self, above: int, below: int) -> int:
         g = self.graph
-        if self.uninfected and g.levels[above] == STATE and self._may_be_empty(below):
-            below = g("where", g("eq", below, g.zero), g("eq", above, g.zero), below)
+        return g("div", above, self._guarded(below, [above]))
+
+    def _beside(self, node: int, others: Sequence[int]) -> int:
+        """A factor such as b/N or N^-1, which is finite where the people it multiplies are none."""
+        g = self.graph
+        op, args = g.ops[node], g.args[node]
+        if g.levels[node] < STATE:
+            return node
+        if op == "div" and g.levels[args[0]] < STATE:
+            return g("div", args[0], self._guarded(args[1], others))
+        if op == "pow" and g.constants.get(args[1], 0) < 0:
+            return g("pow", self._guarded(args[0], others), args[1])
+        if op == "mul" and sum(g.levels[arg] == STATE for arg in args) == 1:
+            return g("mul", *(self._beside(arg, others) for arg in args))
+        return node
+
+    def _guarded(self, below: int, factors: Sequence[int]) -> int:
+        """A denominator that is 1 where both it and the product of the factors are 0."""
+        g = self.graph
+        people = [node for node in factors if g.levels[node] == STATE]
+        if self.uninfected and people and self._may_be_empty(below):
+            below = g("where", g("eq", below, g.zero), g("eq", g.product(people), g.zero), below)
             self.guards.add(below)
-        return g("div", above, below)
+        return below
 
     def _is_part_of_the_population(self, node: int) -> bool:
         """Whether it is a weighted sum of compartments, and not simply of them all."""

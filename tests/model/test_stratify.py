@@ -170,13 +170,24 @@ def test_two_mixing_matrices_multiply():
     np.testing.assert_allclose(tb.Stepper(both).rhs(0, x.ravel())[:4], expected)
 
 
-def test_an_empty_stratum_written_with_dims():
+@pytest.mark.parametrize(
+    "rate", ["beta*S*I/N", "(beta/N)*S*I", "beta*S*I*N^-1", "S*(I*(0.5*(2*beta/N)))", "each*I*S"]
+)
+def test_an_empty_stratum_written_with_dims(rate):
     start = {
         name: {"dims": ["place"], "value": [x, 0]}
         for name, x in {"S": 990, "I": 10, "R": 0}.items()
     }
     values = {"beta": {"dims": ["place"], "value": [0.5, 90]}, "gamma": 0.25}
-    model = sir(compartments=start, parameters=values, dimensions={"place": ["x", "y"]})
+    model = epidemic(
+        [f"S -> I ! {rate}", "I -> R : gamma*I"],
+        start,
+        "I",
+        values,
+        time={"end": 100},
+        definitions={"N": "S + I + R", "each": "beta/N"},
+        dimensions={"place": ["x", "y"]},
+    )
     np.testing.assert_allclose(
         tb.simulate(model)["R"][-1], [tb.simulate(sir())["R"][-1], 0], rtol=1e-6
     )

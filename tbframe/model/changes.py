@@ -12,7 +12,8 @@ import numpy as np
 from tbframe.errors import ModelError
 from tbframe.model import checks, schema
 from tbframe.model.elements import known_key, position, suggest_key, whole_name
-from tbframe.model.entries import Compartment, Parameter
+from tbframe.model.entries import Compartment, Parameter, Source
+from tbframe.model.expressions import names_in, parse
 from tbframe.model.tables import ModelTables
 
 
@@ -42,23 +43,39 @@ def _with_element(
     model: ModelTables, entry: dict[str, Any], label: str, value: object, parameters: dict[str, Any]
 ) -> Mapping[str, object]:
     """An entry's value or series with one element changed. The others follow what they did."""
-    with schema.at(label):
-        new = schema.source(value)
     name = whole_name(label)
-    shape = model.shape(name)
-    chosen = (np.arange(math.prod(shape)) == position(model, label)).reshape(shape)
+    shape, place = model.shape(name), position(model, label)
+    chosen = (np.arange(math.prod(shape)) == place).reshape(shape)
+
+    def declared(role: str, keys: Mapping[str, object]) -> str:
+        made = f"{name}_{role}_{place}"
+        while made in model._axes:
+            made += "_"
+        parameters[made] = schema.record(Parameter, keys)
+        return made
 
     def changed(old: Any) -> Any:
-        if isinstance(old, str) and checks.dims_of(model, old, label):
-            mask = f"{name}_set_{position(model, label)}"
-            while mask in model._axes:
-                mask += "_"
-            parameters[mask] = Parameter(
-                schema.record(Parameter, 1.0 * chosen).value, dims=entry["dims"]
-            )
+        if isinstance(old, str) and _has_dims(model, old, parameters):
+            mask = declared("set", {"value": 1.0 * chosen, "dims": entry["dims"]})
             return f"where({mask}, {new}, {old})"
         return np.where(chosen, np.array(new, object), np.array(old, object)).tolist()
 
-    if entry.get("times"):
-        return {"times": entry["times"], "values": list(map(changed, entry["values"]))}
-    return {"value": changed(entry["value"])}
+    is_series = isinstance(value, Mapping) and name in model.parameters
+    with schema.at(label):
+        if isinstance(value, Mapping) and is_series:
+            new: Source = declared("series", {"min": entry["min"], "max": entry["max"], **value})
+        else:
+            new = schema.source(value)
+    if not entry.get("times"):
+        return {"value": changed(entry["value"])}
+    if is_series:  # The values of one series cannot read another.
+        return {"value": changed(declared("rest", entry))}
+    return {"times": entry["times"], "values": list(map(changed, entry["values"]))}
+
+
+def _has_dims(model: ModelTables, source: str, parameters: Mapping[str, Parameter]) -> bool:
+    """Whether an expression differs between labels. It may read parameters that were just added."""
+    added = [name for name in names_in(parse(source)) if name in parameters.keys() - model._axes]
+    if added:
+        return any(parameters[name].dims for name in added)
+    return bool(checks.dims_of(model, source, source))

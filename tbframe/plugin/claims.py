@@ -28,7 +28,8 @@ class Claim:
         What to compare it with. Either a function of the model, or text of the form ``"r0"``,
         ``"threshold A"``, ``"disease-free S"``, ``"endemic S"``, ``"dcostate_S/dt"`` or ``"u*"``
         (before clipping to its bounds). With no compartment, ``"disease-free"`` and ``"endemic"``
-        mean all of them. Without `computed`, the claim is not checkable.
+        mean all of them, and ``"endemic I[child]"`` means one element. Without `computed`, the
+        claim is not checkable.
     parameters : mapping, optional
         Values that the claim assumes. A formula is tried at other values of the rest.
     definitions : mapping, optional

@@ -21,6 +21,7 @@ from tbframe.compiler.system import System
 from tbframe.control.costs import objective_of
 from tbframe.errors import InputError, ModelError, TbframeError, TbframeWarning
 from tbframe.model.checks import dims_of
+from tbframe.model.elements import known_key, position, whole_name
 from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
 from tbframe.plugin.claims import Claim
@@ -89,7 +90,7 @@ def _judge(model: Model, claim: Claim) -> dict[str, Any]:
     row |= {"verdict": "not checkable", "as_declared": True}
     if claim.computed is not None:
         try:
-            trials = list(_trials(model.with_values(parameters=claim.parameters), claim))
+            trials = list(_trials(model, claim))
         except Exception as error:  # A plugin's own check may raise anything.
             cause = error if isinstance(error, TbframeError) else repr(error)
             return row | {"as_declared": False, "explanation": f"The check failed to run: {cause}"}
@@ -147,8 +148,9 @@ def _shown(values: Any) -> str:
     return ", ".join(str(x).lower() if isinstance(x, bool) else f"{x:.7g}" for x in items)
 
 
-def _trials(model: Model, claim: Claim) -> Iterator[tuple[list[tuple[Any, Any]], str]]:
+def _trials(stated: Model, claim: Claim) -> Iterator[tuple[list[tuple[Any, Any]], str]]:
     """Printed and computed values at each endemic state, and where: the paper's values first."""
+    model = stated.with_values(parameters=claim.parameters)
     own = "the paper's values" + "".join(f", {n} = {v:g}" for n, v in claim.parameters.items())
     parts = _parts(claim.printed)
     pointwise = _POINTWISE.fullmatch(claim.computed) if isinstance(claim.computed, str) else None
@@ -173,7 +175,7 @@ def _trials(model: Model, claim: Claim) -> Iterator[tuple[list[tuple[Any, Any]],
         printed = [node for part in parts for node in system.nodes(part)]
         return printed + (_derived(wider, system, **pointwise.groupdict()) if pointwise else [])
 
-    for index, values in enumerate(_parameter_sets(model, claim)):
+    for index, values in enumerate(_parameter_sets(stated, claim)):
         controls = {}
         try:
             if pointwise:
@@ -213,10 +215,11 @@ def _may_be_absent(claim: Claim) -> bool:
 def _parameter_sets(model: Model, claim: Claim) -> Iterator[dict[str, Any]]:
     """Each independent parameter within a factor of e of its value, and within its range."""
     system, random = Problem(model).system, np.random.default_rng(1)
+    fixed = {str(known_key(model, k, model.parameters)): x for k, x in claim.parameters.items()}
     names = [
         name
         for name, entry in model.parameters.items()
-        if name in system.inputs and name not in claim.parameters
+        if name in system.inputs and name not in fixed
         if not (isinstance(entry.value, str) and any(names_in(parse(entry.value))))
     ]
     yield {}
@@ -230,6 +233,8 @@ def _parameter_sets(model: Model, claim: Claim) -> Iterator[dict[str, Any]]:
             # A zero would hide any slip in its terms.
             moved = np.where(own == 0, 0.05, own) * np.exp(random.uniform(-1, 1, own.shape))
             moved = np.where((entry.min < moved) & (moved < entry.max), moved, own)
+            for key in (key for key in fixed if whole_name(key) == name):
+                moved[position(model, key)] = fixed[key]
             values[name] = moved.reshape(model.shape(name)).tolist()
         yield values
 
@@ -245,12 +250,14 @@ def _quantity(
         return [(float(r0(model, parameters=values)), None)]
     if kind == "threshold":
         return [(float(threshold(model, parameter=name, parameters=values)), None)]
-    if kind not in ("endemic", "disease-free") or name not in ("", *model.compartments):
+    key = known_key(model, name, model.compartments)
+    if kind not in ("endemic", "disease-free") or (name and key is None):
         raise ModelError(f"unknown quantity {computed!r}; see help(tbframe.Claim)")
     found: list[tuple[Any, Array | None]] = []
     for point in _points(model, kind, json.dumps(values)):
         state = np.concatenate([point[each].values.ravel() for each in model.compartments])
-        found.append((point[name].values if name else state, state))
+        value = point[whole_name(key)].values if key else state
+        found.append((value.flat[position(model, key)] if key and "[" in key else value, state))
     return found
 
 

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from tbframe.errors import ModelError, listing, suggest, warn
 from tbframe.model import schema
 from tbframe.model.checks import repeats
+from tbframe.model.elements import whole_name
 from tbframe.model.entries import Flow, Source, Value, sources
-from tbframe.model.expressions import names_in, parse
+from tbframe.model.expressions import names_in, normal, parse
 from tbframe.model.model import Model
 from tbframe.model.printing import text
 from tbframe.model.stratified_flows import Flows
@@ -55,7 +56,8 @@ def stratify(
     ageing : list of float, optional
         The rate at which people leave each stratum for the next.
     parameters : mapping, optional
-        The parameters that differ between strata, each with a value for every stratum.
+        The parameters that differ between strata, each with a value for every stratum. A key such
+        as ``"k[child]"`` sets one stratum, and the others keep the model's value.
     controls : list of str, optional
         The controls that may differ between strata.
 
@@ -91,11 +93,17 @@ def stratify(
             strata.declare("mixing", mixing, "contacts of each row with each column", 2)
         if ageing is not None:
             strata.declare("ageing", ageing, "rate of moving to the next stratum")
-        strata.vary(parameters or {}, schema.names(controls))
+        if not isinstance(parameters := parameters or {}, Mapping):
+            raise ModelError("parameters maps each name to its value in every stratum")
+        elements = {key: value for key, value in parameters.items() if "[" in str(key)}
+        wholes = {key: value for key, value in parameters.items() if key not in elements}
+        in_part = {normal(whole_name(key)).strip() for key in elements}
+        strata.vary(wholes, in_part, schema.names(controls))
         contacts = _numbers(mixing, count)
         strata.rates.isolated = ageing is None and _isolates(contacts)
         strata.rates.inherits = strata.rates.isolated and births is None
         made = strata.build()
+        made = made.with_values(parameters=elements) if elements else made
     alike = (
         strata.rates.uneven <= set(model.controls)
         and ageing is None
@@ -176,21 +184,22 @@ class _Strata:
         entry = {"value": values, "dims": [self.dim] * axes, "min": 0, "description": words}
         self.parameters[self.rates.declare(role)] = entry
 
-    def vary(self, parameters: Mapping[str, Any], controls: Sequence[str]) -> None:
-        model = self.model
-        if not isinstance(parameters, Mapping):
-            raise ModelError("parameters maps each name to its value in every stratum")
-        for given, known in ((parameters, model.parameters), (controls, model.controls)):
+    def vary(
+        self, parameters: Mapping[str, Any], in_part: set[str], controls: Sequence[str]
+    ) -> None:
+        """`in_part` names the parameters of which some elements are set afterwards."""
+        model, names = self.model, [*parameters, *sorted(in_part)]
+        for given, known in ((names, model.parameters), (controls, model.controls)):
             for name in (name for name in given if name not in known):
                 raise ModelError(f"unknown name {name!r}. {suggest(name, known)}")
         for name in controls:
             self.controls[name] = replace(
                 model.controls[name], dims=(*model.controls[name].dims, self.dim)
             )
-        self.rates.given = {*parameters, *controls}
+        self.rates.given = {*names, *controls}
         varied = self.rates.varied = set(self.rates.given)
         uneven = {name for name, values in parameters.items() if not _even(values)}
-        uneven = self.rates.uneven = uneven | set(controls)
+        uneven = self.rates.uneven = uneven | in_part | set(controls)
         for name in (name for name in model._order if name in model.parameters):
             entry = model.parameters[name]
             dims, formulas = (*entry.dims, self.dim), list(sources(entry.values or entry.value))
@@ -198,11 +207,19 @@ class _Strata:
                 self.parameters[name] = vars(entry) | {"dims": dims, "value": parameters[name]}
                 for stale in ("times", "values", "source", "assumed"):
                     del self.parameters[name][stale]
-            elif any(varied.intersection(names_in(parse(each))) for each in formulas):
+            elif name in in_part or any(varied.intersection(names_in(parse(f))) for f in formulas):
                 varied.add(name)
                 if any(uneven.intersection(names_in(parse(each))) for each in formulas):
                     uneven.add(name)
-                self.parameters[name] = replace(self.parameters[name], dims=dims)
+                entry = self.parameters[name]
+                value, values = self._repeated(entry.value), map(self._repeated, entry.values)
+                self.parameters[name] = replace(entry, dims=dims, value=value, values=(*values,))
+
+    def _repeated(self, value: Value | None, listed: bool = False) -> Any:
+        """With each item of a list given once for every stratum."""
+        if isinstance(value, tuple):
+            return tuple(self._repeated(item, True) for item in value)
+        return (value,) * len(self.labels) if listed else value
 
     def build(self) -> Model:
         model, dim, rates = self.model, self.dim, self.rates

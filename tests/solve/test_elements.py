@@ -9,7 +9,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import tbframe as tb
-from common import sir
+from common import epidemic, sir
 from tbframe.cli import main
 from tbframe.results import assembly
 
@@ -52,6 +52,8 @@ RAMP = {"times": [0, 1], "values": [0, 8]}
         ((1, 2), {"initial": {"I[<15]": np.e}}, [0, 2]),
         ("base*by_age", {"parameters": {"k[<15]": 7, "base": 2}}, [7, 4]),
         (RAMP, {"parameters": {"k[>=15]": 1}}, [4, 1]),
+        (RAMP, {"parameters": {"k[>=15]": RAMP | {"values": [1, 3]}}}, [4, 2]),
+        ("base*by_age", {"parameters": {"k[<15]": RAMP, "k[>=15]": 5}}, [4, 5]),
     ],
 )
 def test_an_element_is_used_and_kept_with_the_result(k, values, expected, tmp_path):
@@ -65,7 +67,7 @@ def test_an_element_is_used_and_kept_with_the_result(k, values, expected, tmp_pa
         main, ["simulate", str(tmp_path / "run.nc"), "--times", "1", "--json"]
     )
     assert json.dumps(json.loads(again.stdout)).count(f"{np.exp(-expected[1]):.12f}"[:6])
-    if "controls" not in values and values.get("parameters", {}).get("k[<15]") != RAMP:
+    if "controls" not in values:
         np.testing.assert_allclose(rates(model.with_values(**values)), expected, atol=1e-7)
 
 
@@ -102,6 +104,45 @@ def test_a_gradient_at_an_element():
 def test_the_threshold_of_an_element():
     apart = tb.stratify(sir(), dimension="age", labels=AGES, parameters={"beta": [0.1, 0.1]})
     assert float(tb.threshold(apart, parameter="beta[>=15]")) == pytest.approx(0.4)
+
+
+@pytest.mark.parametrize(
+    ("k", "given", "expected"),
+    [
+        ((1, 2), {"k[<15, town]": 3}, [[3, 1], [2, 2]]),
+        ((1, 2), {"k[<15, town]": RAMP}, [[4, 1], [2, 2]]),
+        (RAMP, {"k[>=15, farm]": 1}, [[4, 4], [4, 1]]),
+        ("base*by_age", {"base[farm]": 3}, [[1, 3], [2, 6]]),
+        ("base*by_age", {"base": [1, 2], "base[town]": 3, "k[<15, farm]": 7}, [[3, 7], [6, 4]]),
+    ],
+)
+def test_stratify_takes_elements(k, given, expected):
+    model = tb.stratify(decay(k), dimension="place", labels=["town", "farm"], parameters=given)
+    np.testing.assert_allclose(rates(model) - np.log(2), expected, atol=1e-7)
+
+
+def test_a_claim_about_an_element():
+    flows = ["S -> I ! b*S*I/(S + I)", "I -> S : g*I"]
+    model = epidemic(
+        flows,
+        {"S": {"dims": ["age"], "value": 90}, "I": {"dims": ["age"], "value": 10}},
+        "I",
+        {
+            "b": {"dims": ["age"], "value": [8, 10]},
+            "g": {"dims": ["age"], "value": "h*b"},
+            "h": 0.1,
+        },
+        dimensions={"age": AGES},
+    )
+    fixed = {"parameters": {"b[>=15]": 20, "g[>=15]": 1}, "where": "1"}
+    claims = [
+        tb.Claim("I", printed=95, computed="endemic I[>=15]", **fixed),
+        tb.Claim("I", printed=90, computed="endemic I[>=15]", **fixed),
+        tb.Claim("I", printed="95 + 0*h", computed="endemic I[>=15]", **fixed),
+        tb.Claim("I", printed="100*(1 - h)", computed="endemic I[<15]", **fixed),
+    ]
+    verdicts = tb.verify(model, claims=claims)["verdict"].values.tolist()
+    assert verdicts == ["reproduced", "not reproduced", "reproduced", "reproduced"]
 
 
 def test_the_other_elements_follow_while_one_is_fitted():

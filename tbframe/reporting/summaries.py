@@ -234,7 +234,7 @@ def analysis(result: xr.Dataset) -> Summary:
         called = result["r0"].attrs.get("long_name", "R0")
         yield (
             f"{result.attrs['model_name']}: {called} = {float(result['r0']):.7g}, at the "
-            f"disease-free state {listing(state, 12) if state else 'in which all are susceptible'}."
+            f"disease-free state {listing(state, 12) if state else 'with every compartment at 0'}."
         )
         if growth := result["r0"].attrs.get("growth_rate"):
             yield (

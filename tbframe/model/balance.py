@@ -27,7 +27,8 @@ _MOST_RIVALS = 10
 class Piece:
     """What one compartment gains or loses: these coefficients, each times the shape.
 
-    `index` has the compartment's dimensions, and those that the term is summed over.
+    `index` has the compartment's dimensions, and those that the term is summed over. `bracket` is
+    the coefficient, such as (a - b), of which it is one part.
     """
 
     compartment: str
@@ -36,6 +37,7 @@ class Piece:
     shape: Term
     index: frozenset[str]
     infection: bool = False
+    bracket: Term | None = None
 
 
 class Balance:
@@ -55,7 +57,7 @@ class Balance:
         for name in self.model.equations:
             born, others = self._births(name, self._pieces(name))
             births += born
-            for piece in self._folded(others):
+            for piece in self._folded(self._rejoined(name, others, bool(born))):
                 self._shapes[piece.shape.key, piece.index].append(piece)
         self._turn_corrections()
         self._match(self._exact)
@@ -124,9 +126,10 @@ class Balance:
             coefficient, shape = self.algebra.split(term)
             # A rate such as (births - deaths) has no one sign, so is two pieces.
             parts = self._monomials([coefficient], computed=False)
-            for each in [coefficient] if _leading(parts) else parts:
+            bracket = None if _leading(parts) else coefficient
+            for each in parts if bracket else [coefficient]:
                 gained = _leading(self._monomials([each], computed=False)) > 0
-                yield Piece(name, gained, [each if gained else -each], shape, index)
+                yield Piece(name, gained, [each if gained else -each], shape, index, False, bracket)
 
     def _multiplied(
         self, name: str, tree: Expr, index: frozenset[str]
@@ -172,7 +175,9 @@ class Balance:
         for piece in pieces:
             if self._owner(piece) and not piece.infection:
                 (rate,) = piece.coefficients
-                groups[piece.gained, rate.number, rate.key, piece.index].append(piece)
+                groups[piece.gained or piece.bracket, rate.number, rate.key, piece.index].append(
+                    piece
+                )
         born, taken = list[Piece](), set[Piece]()
         for group in groups.values():
             owners = set(map(self._owner, group))
@@ -192,6 +197,31 @@ class Balance:
 
     def _names(self, piece: Piece) -> frozenset[str]:
         return self.algebra.reads(tree_of(piece.coefficients))
+
+    def _rejoined(self, name: str, pieces: list[Piece], born: bool) -> list[Piece]:
+        """With a difference of rates as one piece, unless it is births less deaths.
+
+        In the equation for L, a*I - b*I is one gain: nobody leaves L at a rate that ignores L.
+        """
+        born = born or any(piece.gained and not piece.shape.factors for piece in pieces)
+        groups: dict[object, list[Piece]] = defaultdict(list)
+        for piece in pieces:
+            owner = self._owner(piece)
+            whole = piece.bracket or (owner and not born)
+            joins = whole and owner != name and piece.shape.factors and not piece.infection
+            groups[(piece.shape.key, piece.index, whole) if joins else piece].append(piece)
+        found = []
+        for first, *others in groups.values():
+            if all(other.gained == first.gained for other in others):
+                found += [first, *others]
+                continue
+            own = name in self.algebra.state(tree_of([first.shape]))
+            gained = not (own and first.bracket and first.bracket.number < 0)
+            signed = [
+                t if p.gained == gained else -t for p in (first, *others) for t in p.coefficients
+            ]
+            found.append(replace(first, gained=gained, coefficients=signed))
+        return found
 
     def _folded(self, pieces: list[Piece]) -> list[Piece]:
         """With k*E - p*k*E as one piece, as if it had been typed (1 - p)*k*E."""

@@ -414,3 +414,51 @@ def test_an_invasion_number_among_implicit_susceptibles():
     flows = ["-> I ! 0.6*(1 - I - J)*I", "-> J : 0.3*(1 - I - J)*J", *deaths("I J", "0.12")]
     with pytest.warns(tb.TbframeWarning, match="invasion number"):
         assert r0(flows, {"I": 0.01, "J": 0.01}, "I") == pytest.approx(2)
+
+
+@pytest.mark.parametrize("failed", ["(all - cured)*I", "all*I - cured*I", "-(cured - all)*I"])
+def test_a_difference_of_rates_is_one_flow(failed):
+    model = tb.Model(
+        infected=["L", "I"],
+        compartments={"S": 990, "L": 0, "I": 10, "R": 0},
+        parameters={"all": 0.8, "cured": 0.5, "mu": 0.02},
+        definitions={"N": "S + L + I + R", "new": "8*S*I/N"},
+        new_infections={"L": "new"},
+        equations={
+            "S": "20 - new - mu*S",
+            "L": f"{failed} + new - (0.05 + mu)*L",
+            "I": "0.05*L - (all + mu)*I",
+            "R": "cured*I - mu*R",
+        },
+    )
+    times, r0 = [0, 5, 20], 8 * 0.05 / (0.07 * 0.82 - 0.05 * 0.3)
+    expected = r0 * tb.simulate(model, times=times)["S"] / 1000
+    np.testing.assert_allclose(tb.effective_r(model, times=times), expected, rtol=1e-6)
+
+
+def test_deaths_taken_off_a_gain_are_not_births():
+    equations = {"S": "20 - S*I/500 - mu*S", "I": "S*I/500 - all*I", "R": "(all - mu)*I - mu*R"}
+    flows = ["-> S : 20", "S -> I ! S*I/500", "I -> R : (all - mu)*I", *deaths("S I R")]
+    start = {"S": 990, "I": 10, "R": {"value": 0, "role": "people"}}
+    model = epidemic(flows, start, "I", {"all": 0.8, "mu": 0.02})
+    same = model.replace(flows=[], equations=equations, new_infections={"I": "S*I/500"})
+    ages = {"dimension": "age", "labels": ["young", "old"], "ageing": [0.1, 0]}
+    found, expected = (tb.simulate(tb.stratify(each, **ages))["R"] for each in (same, model))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_crowding_with_a_difference_of_rates_is_deaths():
+    def run(rate):
+        lost = f"(mu + {rate}*N/1500)"
+        model = tb.Model(
+            infected=["I"],
+            compartments={"S": 990, "I": 10},
+            parameters={"B": 0.05, "mu": 0.02},
+            definitions={"N": "S + I"},
+            new_infections={"I": "2*S*I/N"},
+            equations={"S": f"B*N - 2*S*I/N + I - {lost}*S", "I": f"2*S*I/N - I - {lost}*I"},
+        )
+        aged = tb.stratify(model, dimension="age", labels=["young", "old"], ageing=[0.1, 0])
+        return tb.simulate(aged, times=[50])["I"]
+
+    np.testing.assert_allclose(run("(B - mu)"), run("0.03"), rtol=1e-6)

@@ -15,13 +15,14 @@ from tbframe.model import schema
 from tbframe.model.checks import repeats
 from tbframe.model.elements import whole_name
 from tbframe.model.entries import Flow, Source, Value, sources
-from tbframe.model.expressions import names_in, normal, parse
+from tbframe.model.expressions import Chain, names_in, normal, parse
 from tbframe.model.model import Model
 from tbframe.model.printing import text
 from tbframe.model.stratified_flows import Flows
 from tbframe.model.stratified_rates import Rates
 from tbframe.model.stratified_totals import Totals
 from tbframe.model.structure import PEOPLE
+from tbframe.model.terms import tree_of
 
 
 def stratify(
@@ -100,8 +101,11 @@ def stratify(
         in_part = {normal(whole_name(key)).strip() for key in elements}
         strata.vary(wholes, in_part, schema.names(controls))
         contacts = _numbers(mixing, count)
-        strata.rates.isolated = ageing is None and _isolates(contacts)
-        strata.rates.inherits = strata.rates.isolated and births is None
+        groups = _groups(contacts)
+        if isolated := ageing is None and not groups.all():
+            groups[groups @ shares == 0] = True  # Nobody is there to be scaled up.
+            strata.declare("group", 1.0 * groups, "1 where two strata can infect each other", 2)
+            strata.rates.inherits = births is None
         made = strata.build()
         made = made.with_values(parameters=elements) if elements else made
     alike = (
@@ -109,7 +113,10 @@ def stratify(
         and ageing is None
         and np.allclose(newborn, shares)
     )
-    if (assumed := strata.rates.assumed) and not (alike and np.ptp(contacts.sum(axis=1)) < 1e-12):
+    alike = alike and np.ptp(contacts.sum(axis=1)) < 1e-12
+    if not (alike or (isolated and groups.sum() == count)):
+        strata.doubt_leavers()
+    if (assumed := strata.rates.assumed) and not alike:
         taken = listing(f"{name} as {strata.rates.derived.kinds[name]}" for name in sorted(assumed))
         warn(
             f"stratify: the answer depends on what some compartments of {model.name} hold, which "
@@ -145,12 +152,12 @@ def _even(values: Any) -> bool:
     return bool(table.ndim == 0 or (table == table[..., :1]).all())
 
 
-def _isolates(contacts: Any) -> bool:
-    """Whether infection cannot pass from some stratum to some other."""
+def _groups(contacts: Any) -> Any:
+    """For each pair of strata, whether infection can pass both ways between them."""
     reach = (contacts > 0) | np.eye(len(contacts), dtype=bool)
     for _ in range(len(contacts).bit_length()):
         reach = reach @ reach
-    return not reach.all()
+    return reach & reach.T
 
 
 def _with(entry: Any, key: str, source: Source) -> Any:
@@ -291,6 +298,25 @@ class _Strata:
                 continue
         self.rates.assumed, self.rates.doubts = doubts
         return found | self.rates.definitions
+
+    def doubt_leavers(self) -> None:
+        """Those who leave a model with no N may be the dead, or the recovered whom it omits."""
+        derived, names = self.rates.derived, self.rates.unsized
+        exits = [
+            (flow.from_, self.algebra.split(term)[0])
+            for flow in derived.flows
+            if flow.from_ in names and not flow.to
+            for whole in derived.terms(flow)
+            for term in self.algebra.terms(tree_of([whole]), lambda part: isinstance(part, Chain))
+        ]
+        usual = {rate for name, rate in exits if name not in derived.infected}
+        lost = {name for name, rate in exits if rate not in usual}
+        if lost and names.isdisjoint(derived.implicit):
+            self.rates.doubts.add(
+                f"incidence divides by no sum, so those who mix are {listing(sorted(names))}. "
+                f"People who leave {listing(sorted(lost))} for no compartment are taken as dead. "
+                "Send them to one: with role = 'people' if they still mix, or else 'counter'."
+            )
 
     def _ageing(self) -> list[Flow]:
         rates, derived = self.rates, self.rates.derived

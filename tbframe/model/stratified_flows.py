@@ -39,7 +39,8 @@ class Flows:
                 "susceptibles, give them a compartment."
             )
         staying = (tree for term in others for tree in self._staying(flow, term))
-        return added([*self._births(flow.to, born), *staying])
+        with self.rates.apart():
+            return added([*self._births(flow.to, born), *staying])
 
     @cached_property
     def _sorted(self) -> dict[Flow, tuple[list[Term], list[Term]]]:
@@ -163,7 +164,8 @@ class Flows:
                         "newborn's, state where the rest of them go, with a flow of its own."
                     )
         for own, some in groups.items():
-            total = totals.total(tree_of(some), means=True)
+            with rates.apart(rates.inherits):
+                total = totals.total(tree_of(some), means=True)
             yield product(1.0, [*rates.factors(own), (total, 1), (rates.own[by], 1)])
 
     @cached_property

@@ -7,7 +7,8 @@ they came from.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 
 from tbframe.errors import listing
@@ -24,23 +25,26 @@ class Rates:
         self.model, self.dim, self.derived = model, dim, structure(model)
         self.algebra = self.derived.algebra
         self.own: dict[str, Name] = {}
-        """The parameters that `stratify` adds: share, births, and perhaps mixing and ageing."""
+        """The parameters that are added: share, births, and perhaps mixing, group and ageing."""
         self.definitions: dict[str, Source] = {}
         self.given: set[str] = set()
         self.varied: set[str] = set()
         """The values given for each stratum; and those, with all that are computed from them."""
         self.uneven: set[str] = set()
         """Of the values that each stratum has for itself, those that are not all equal."""
-        self.isolated = self.inherits = False
-        """Whether mixing keeps some strata apart, and whether infected births keep to theirs."""
+        self.inherits = False
+        """Whether mixing keeps some strata apart, and the newborn stay with their parents."""
+        self._apart = False
         self.doubts: set[str] = set()
         self.unstated: list[Expr] = list(self.derived.implicit.values())
         """Expressions for people who are in no compartment."""
         self.assumed: set[str] = set()
         """The compartments whose kind the model leaves open, and the new model relies on."""
+        self.unsized: set[str] = set()
+        """Those who are taken to mix, where no denominator says who does."""
         self.flow_names = frozenset(flow.name for flow in model.flows if flow.name)
         self._taken = {*model._axes, *model.dimensions, dim}
-        self.define, self.whole = cache(self._define), cache(self._whole)
+        self.define, self._wholes = cache(self._define), cache(self._whole)
 
     def name(self, wanted: str) -> str:
         while wanted in self._taken:
@@ -68,6 +72,20 @@ class Rates:
         texts = {key: text(tree, 4) for key, tree in (self.own | parts).items()}
         return parse(template.format(dim=self.dim, **texts))
 
+    @contextmanager
+    def apart(self, wanted: bool = True) -> Iterator[None]:
+        """While rates are written, the whole population is each isolated group, scaled up."""
+        before, self._apart = self._apart, wanted and "group" in self.own
+        try:
+            yield
+        finally:
+            self._apart = before
+
+    def over_strata(self, tree: Expr) -> Expr:
+        if self._apart:
+            return self._with("mix({group}, {x})/mix({group}, {share})", x=tree)
+        return summed(tree, [self.dim])
+
     # The same expression, read in different ways.
 
     def _read(
@@ -79,7 +97,7 @@ class Rates:
         if tree.name in self.model.compartments:
             return compartment(tree.name)
         if tree.name in self.flow_names and self.algebra.resolved(tree) is tree:
-            return summed(tree, [self.dim])
+            return self.over_strata(tree)
         formula = self.algebra.formulas.get(tree.name)
         same = self.algebra.reads(tree).isdisjoint(
             {*self.model.states, *self.flow_names, *self.varied}
@@ -106,16 +124,20 @@ class Rates:
     def shared(self, tree: Expr, by: str = "share") -> Expr:
         return product(1.0, [(self.whole(tree), 1), (self.own[by], 1)])
 
-    def _whole(self, tree: Expr) -> Expr:
+    def whole(self, tree: Expr) -> Expr:
         """With each compartment summed over the strata."""
+        return self._wholes(tree, self._apart)
+
+    def _whole(self, tree: Expr, apart: bool) -> Expr:
         reads = self.algebra.reads(tree)
-        defined = isinstance(tree, Name) and tree.name in self.model.definitions
+        defined = isinstance(tree, Name) and tree.name in self.model.definitions and not apart
         if defined and self.algebra.linear(tree) and not reads & (self.varied | self.flow_names):
             return tree
         return self._read(tree, self.all, self.whole)
 
     def all(self, name: str) -> Name:
-        return self.define(f"{name}_all_{self.dim}", summed(Name(name), [self.dim]))
+        role = "as_in" if self._apart else "all"
+        return self.define(f"{name}_{role}_{self.dim}", self.over_strata(Name(name)))
 
     # Who there is, and who meets whom.
 
@@ -148,11 +170,15 @@ class Rates:
         group = next((g for g in derived.populations if (movers if reservoir else name) in g), None)
         self.assumed |= {name} & derived.shed_or_moved
         fitting = [total for total in totals if name in algebra.state(total)] or totals
+        names = group or algebra.compartments
         if len(fitting) != 1:
-            names = group or algebra.compartments
+            self.unsized |= set() if names & derived.mixing else names
             return self._count(names & derived.mixing or names)
         if not derived.is_size(total := fitting[0]):
-            return self._count(algebra.state(total))
+            # K + N still counts people. With a weight for each, 1 + a*S + b*I only saturates.
+            terms = algebra.terms(total, lambda part: bool(algebra.state(part)))
+            weights = {weight for weight, shape in map(algebra.split, terms) if shape.factors}
+            return self._count(names if len(weights) > 1 else algebra.state(total))
         lacking = [dim for dim in algebra.dims(total) if dim not in self.model.dims(name)]
         return self.define(f"people_by_{self.dim}", summed(self.local(total), lacking))
 
@@ -179,21 +205,21 @@ class Rates:
         ):
             people = self._met_among(name, movers, totals)
             if set(algebra.dims(tree_of([shape]))) == set(self.model.dims(name)):
-                size = [] if shape.factors[1:] else [(summed(people, [self.dim]), 1)]
+                size = [] if shape.factors[1:] else [(self.over_strata(people), 1)]
                 return [*self.factors(coefficient), *size, (self._prevalence(name, people), 1)]
 
         def compartment(name: str) -> Expr:
             if name == held:
                 return self._scaled_up(name, self._met_among(name, movers, totals))
             people = self._met_among(name, movers, totals)
-            template = "where({contacts} > 0, sum({people}, {dim})*{seen}/{contacts}, 0)"
-            seen = self._prevalence(name, people)
-            tree = self._with(template, contacts=self._contacts(), people=people, seen=seen)
+            template = "where({contacts} > 0, {size}*{seen}/{contacts}, 0)"
+            seen, size = self._prevalence(name, people), self.over_strata(people)
+            tree = self._with(template, contacts=self._contacts(), size=size, seen=seen)
             return self.define(f"{name}_as_met_{self.dim}", tree)
 
         def met(tree: Expr) -> Expr:
             if algebra.key(tree) in keys and algebra.state(tree):
-                return summed(self.local(tree), [self.dim])
+                return self.over_strata(self.local(tree))
             return self._read(tree, compartment, met)
 
         return [(self._contacts(), 1), *((met(f.tree), f.power) for f in risk.factors)]
@@ -205,43 +231,25 @@ class Rates:
         """One term of a flow of these people, times some factors that are totals."""
         movers, risk, who = part.movers, part.risk, who or ""
         meeting = part.contact and "mixing" in self.own
-        totals = self.derived.denominators(tree_of([risk]))
-        apart = self.isolated and not meeting and self.algebra.state(tree_of([risk]))
-        if meeting:
-            factors = self.contact(risk, who, None if movers else who)
-        elif apart:
-            among = self._met_among(who, who, totals)
-            factors = [(self._alone(f.tree, among, totals), f.power) for f in risk.factors]
-        else:
-            factors = self.factors(risk)
-        if movers:
-            people = self.local(movers.tree)
-        elif meeting or apart:
-            among = self._met_among(who, who, totals)
-            people = self._with("{people}/sum({people}, {dim})", people=among)
-        else:
-            people = self._share_of(who)
+        with self.apart():
+            if meeting:
+                factors = self.contact(risk, who, None if movers else who)
+            else:
+                factors = self.factors(risk)
+            if movers:
+                people = self.local(movers.tree)
+            elif meeting:
+                among = self._met_among(who, who, self.derived.denominators(tree_of([risk])))
+                people = product(1.0, [(among, 1), (self.over_strata(among), -1)])
+            else:
+                people = self._share_of(who)
         return product(risk.number, [*_beside(factors, people), *by])
 
     def _scaled_up(self, name: str, people: Name) -> Name:
         """A compartment's size if the whole population were like one stratum."""
-        template = "where({people} > 0, {x}*sum({people}, {dim})/{people}, 0)"
-        return self.define(
-            f"{name}_as_in_{self.dim}", self._with(template, x=Name(name), people=people)
-        )
-
-    def _alone(self, tree: Expr, people: Name, totals: list[Expr]) -> Expr:
-        if not self.algebra.state(tree):
-            return self.whole(tree)
-        if [self.algebra.key(tree)] == list(map(self.algebra.key, totals)) and self.derived.is_size(
-            tree
-        ):
-            return summed(self.local(tree), [self.dim])
-        return self._read(
-            tree,
-            lambda name: self._scaled_up(name, people),
-            lambda part: self._alone(part, people, totals),
-        )
+        template = "where({people} > 0, {x}*{size}/{people}, 0)"
+        tree = self._with(template, x=Name(name), people=people, size=self.over_strata(people))
+        return self.define(f"{name}_as_in_{self.dim}", tree)
 
     def _share_of(self, name: str) -> Expr:
         """For a rate that is not proportional to those who move: each stratum has its part."""

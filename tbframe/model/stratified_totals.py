@@ -15,7 +15,7 @@ from tbframe.model.expressions import Call, Expr, Name, children
 from tbframe.model.printing import text
 from tbframe.model.stratified_rates import Rates
 from tbframe.model.structure import Part
-from tbframe.model.terms import Factor, Key, Term, added, mapped, merged, product, summed, tree_of
+from tbframe.model.terms import Factor, Key, Term, added, mapped, merged, product, tree_of
 
 
 class Totals:
@@ -201,7 +201,7 @@ class Totals:
         if (
             local := (self.as_births(term) if varied else None) or self.by_stratum(term)
         ) is not None:
-            return summed(local, [self.dim])
+            return rates.over_strata(local)
         alone = not any(
             factor.power > 0 and self.algebra.vanishes(factor.tree, self._counted)
             for factor in shape.factors
@@ -229,13 +229,13 @@ class Totals:
 
     def _mean(self, factors: list[tuple[Expr, int]]) -> list[tuple[Expr, int]]:
         people = self.rates.people()
-        weighted = summed(product(1.0, [*factors, (people, 1)]), [self.dim])
-        return [(weighted, 1), (summed(people, [self.dim]), -1)]
+        weighted = self.rates.over_strata(product(1.0, [*factors, (people, 1)]))
+        return [(weighted, 1), (self.rates.over_strata(people), -1)]
 
     def _inside(self, tree: Expr, means: bool) -> Expr:
         """The total of a factor that does not multiply out any further."""
         if isinstance(tree, Name) and tree.name in self.rates.flow_names:
-            return summed(tree, [self.dim])
+            return self.rates.over_strata(tree)
         inner = self.algebra.resolved(tree)
         if isinstance(inner, Call) and inner.function != "neg":
             return mapped(inner, lambda part: self.total(part, means and inner.function == "sum"))
@@ -276,7 +276,8 @@ class Totals:
                     "stratified model."
                 )
             if "mixing" in rates.own:
-                met = rates.contact(term, flow.from_ or flow.to or "")
+                with rates.apart():
+                    met = rates.contact(term, flow.from_ or flow.to or "")
                 return product(term.number, self._mean(met))
         return None
 

@@ -486,3 +486,58 @@ def test_a_remainder_that_prevalence_drives_to_vaccination_is_still_who_is_expos
 def test_a_remainder_that_may_be_crowding_or_the_susceptibles_draws_a_warning():
     with pytest.warns(tb.TbframeWarning, match="taken as crowding"):
         tb.stratify(vaccinated_beside_a_remainder("S*V/1000"), **TWO)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["-> S : 20", "S -> I ! 0.004*S*I"],
+        ["-> S : 0.03*N", "S -> I ! 4*S*I/N"],
+        ["-> S : 0.1*N*(1 - N/2000)", "S -> I ! 4*S*I/1000", "I -> R : I/(1 + I/50)"],
+        ["-> S : 20", "S -> I ! 0.04*S*I/(1 + 0.01*S + 0.02*I)"],
+    ],
+)
+def test_an_isolated_stratum_is_the_model_on_its_own(lines):
+    flows = [*lines, "I -> R : 0.5*I", *deaths("S I R")]
+    start, tables = {"S": 990, "I": 10, "R": 0}, {"definitions": {"N": "S + I + R"}}
+    model = epidemic(flows, start, "I", {"mu": 0.02}, **tables)
+    split = tb.stratify(model, mixing=np.eye(2), parameters={"mu": [0.02, 0.06]}, **TWO)
+    run = tb.simulate(split, times=[40])
+    for place, share, mu in (("x", 0.3, 0.02), ("y", 0.7, 0.06)):
+        alone = tb.simulate(model, times=[40], parameters={"mu": mu})
+        for name in start:
+            assert run[name].sel(place=place).item() == pytest.approx(share * alone[name].item())
+
+
+def test_two_isolated_pairs_are_two_models():
+    model, pair = tuberculosis(), {"dimension": "place", "shares": [0.25, 0.75]}
+    four = tb.stratify(
+        model,
+        dimension="place",
+        labels=list("abcd"),
+        shares=[0.1, 0.3, 0.3, 0.3],
+        mixing=np.kron(np.eye(2), CONTACTS),
+        parameters={"mu": [0.02, 0.05, 0.1, 0.01]},
+    )
+    two = tb.stratify(
+        model, labels=list("ab"), mixing=CONTACTS, parameters={"mu": [0.02, 0.05]}, **pair
+    )
+    np.testing.assert_allclose(tb.simulate(four)["I"][:, :2], 0.4 * tb.simulate(two)["I"], 1e-6)
+
+
+def test_saturation_does_not_say_who_mixes():
+    flows = ["-> S : 20", "S -> I ! 0.04*S*I/(1 + 0.01*S + 0.02*I)", "I -> R : g*I"]
+    model = epidemic([*flows, *deaths("S I R", 0.02)], {"S": 990, "I": 10, "R": 0}, "I", {"g": 1})
+    even, plain = (
+        tb.simulate(tb.stratify(model, parameters={"g": G}, mixing=mixing, **TWO))["S"]
+        for mixing in ([TWO["shares"]] * 2, None)
+    )
+    np.testing.assert_allclose(even, plain, rtol=1e-6)
+
+
+def test_the_recovered_whom_a_model_omits_draw_a_warning():
+    flows = ["-> S : mu*N", "S -> I ! 8*S*I/N", "S -> : mu*S", "I -> : (g + mu)*I"]
+    model = epidemic(flows, {"S": 990, "I": 10}, "I", {"mu": 0.02, "g": 1, "N": 1000})
+    tb.stratify(model, parameters={"g": G}, **TWO)
+    with pytest.warns(tb.TbframeWarning, match="leave I for no compartment.*role"):
+        tb.stratify(model, parameters={"g": G}, mixing=CONTACTS, **TWO)

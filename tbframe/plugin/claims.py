@@ -28,15 +28,16 @@ class Claim:
         What to compare it with. Either a function of the model, or text of the form ``"r0"``,
         ``"threshold A"``, ``"disease-free S"``, ``"endemic S"``, ``"dcostate_S/dt"`` or ``"u*"``
         (before clipping to its bounds). With no compartment, ``"disease-free"`` and ``"endemic"``
-        mean all of them, and ``"endemic I[child]"`` means one element. Without `computed`, the
-        claim is not checkable.
+        mean all that are at rest, so not a count that keeps rising. ``"endemic I[child]"`` means
+        one element. Without `computed`, the claim is not checkable.
     parameters : mapping, optional
         Values that the claim assumes. A formula is tried at other values of the rest.
     definitions : mapping, optional
         The paper's abbreviations, for use in a formula.
     tolerance : float, default 1e-6
         The relative difference allowed. A number may also differ by half a unit in its last digit,
-        so 2.2 agrees with 2.202. To keep trailing zeros, put it in quotes: ``"2.20"``.
+        so 2.2 agrees with 2.202. To keep trailing zeros or an exponent, put it in quotes:
+        ``"2.20"``, ``"1.47e8"``.
     discrepancy : str, optional
         Why the claim is known not to be reproduced.
     note : str, optional

@@ -256,7 +256,7 @@ def _quantity(
     found: list[tuple[Any, Array | None]] = []
     for point in _points(model, kind, json.dumps(values)):
         state = np.concatenate([point[each].values.ravel() for each in model.compartments])
-        value = point[whole_name(key)].values if key else state
+        value = point[whole_name(key)].values if key else state[~np.isnan(state)]
         found.append((value.flat[position(model, key)] if key and "[" in key else value, state))
     return found
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import tbframe as tb
-from common import scalar, sir
+from common import epidemic, scalar, sir
 from tbframe.plugin.registry import Registry, registry
 
 RIGHT = tb.Claim("R0", where="1", printed="beta/gamma", computed="r0")
@@ -82,3 +82,11 @@ def test_a_claim_may_be_of_any_endemic_state():
     claims = [tb.Claim("I*", where="1", printed=x, computed="endemic I") for x in printed]
     verdicts = tb.verify(model, claims=claims)["verdict"].values.tolist()
     assert verdicts == ["reproduced", "reproduced", "not reproduced"]
+
+
+def test_a_claim_of_the_whole_state_leaves_out_a_rising_count():
+    flows = ["-> S : 1", "S -> I ! 0.5*S*I", "I -> D : I", "S -> : 0.1*S"]
+    model = epidemic(flows, {"S": 9, "I": 1, "D": {"value": 0, "role": "counter"}}, "I")
+    claims = [tb.Claim("E*", where="1", printed=[2.0, x], computed="endemic") for x in (0.8, 0.9)]
+    verdicts = tb.verify(model, claims=claims)["verdict"].values.tolist()
+    assert verdicts == ["reproduced", "not reproduced"]

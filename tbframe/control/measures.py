@@ -218,6 +218,9 @@ class Measures:
                     term.number > 0 or (self._sample(text(tree), 0.5) >= 0).all()
                 )
                 (effort if paid else unclear).append(text(tree, 1))
+        for name in sorted(self.algebra.reads(self.algebra.parse(aim.terminal or 0.0))):
+            rate = self.algebra.parse(self.totals.get(name, 1.0))
+            unclear += [name] * self.algebra.vanishes(rate, controls)
         budgets = [str(c.expression) for c in aim.constraints if c.kind == "integral"]
         if not effort and len(budgets) != 1:
             raise InputError(

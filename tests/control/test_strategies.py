@@ -47,6 +47,13 @@ def test_what_is_unclear_is_asked_for():
         tb.compare_strategies(scalar("u", controls={"u": {}}, objective={"running": "u"}))
 
 
+def test_spending_in_the_terminal_cost_is_not_left_out_in_silence():
+    aim, outputs = {"running": "x + u^2", "terminal": "spent"}, {"spent": {"cumulative": "3*u^2"}}
+    model = scalar("-u*x", 1, controls={"u": {}}, objective=aim, outputs=outputs)
+    with pytest.warns(tb.TbframeWarning, match="spent reads a control but is not counted"):
+        tb.compare_strategies(model, outcome="x")
+
+
 def test_spending_inside_a_discount():
     objective = {"running": "exp(-t)*(9*x + u)/2"}
     model = scalar("1 - u", controls={"u": {}}, objective=objective)

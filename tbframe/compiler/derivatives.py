@@ -12,6 +12,9 @@ from tbframe.compiler.system import System, Table
 STEPS = (*TESTS, "floor", "ceil", "factorial")
 # Their slope can be infinite where the value is finite, as that of sqrt(I) is at I = 0.
 _STEEP = ("sqrt", "pow", "asin", "acos", "acosh")
+# These overflow to infinity at a finite argument, and those bring an infinity back, with no slope.
+_GROWING = ("exp", "pow", "sinh", "cosh")
+_FLATTENING = {("div", 1), ("exp", 0), ("pow", 0), ("tanh", 0), ("atan", 0)}
 
 
 def _partial(g: Graph, node: int, index: int) -> int:
@@ -58,10 +61,32 @@ def _partial(g: Graph, node: int, index: int) -> int:
 
 def _scaled(g: Graph, weight: int, value: int) -> int:
     """weight*value, which is zero for a zero weight even if the value is infinite or NaN."""
-    return g("where", g("eq", weight, g.zero), g.zero, g("mul", weight, value))
+    return g("where", weight, g("mul", weight, value), g.zero)
 
 
-def _through(g: Graph, node: int, index: int, change: int, guard: bool) -> int:
+def _overflows(g: Graph, nodes: Iterable[int]) -> dict[int, int]:
+    """For each of the sorted nodes that may overflow, a node that is 0 unless a pole is the cause.
+
+    1/(1 + exp(x)) has no slope once exp(x) overflows. But 1/(1 + (k/x)^n) may have one at x = 0,
+    so there the node is NaN. A pole in time alone does not move, and counts as overflow.
+    """
+    found: dict[int, int] = {}
+    for node in nodes:
+        op, args, timed = g.ops[node], g.args[node], g.levels[node] == TIME
+        causes = list(dict.fromkeys(found[arg] for arg in args if arg in found))
+        if op in _GROWING and not timed and args[0] not in found:
+            probes = [args[0], g("div", g.one, args[0])] if op == "pow" else [args[0]]
+            causes += [g("sub", probe, probe) for probe in probes]
+        elif timed and (op in _GROWING or (op == "div" and g.levels[args[1]] == TIME)):
+            causes.append(g.zero)
+        if causes:
+            found[node] = g.total(causes)
+    return found
+
+
+def _through(
+    g: Graph, node: int, index: int, change: int, guard: bool, overflows: Mapping[int, int]
+) -> int:
     """A change times the partial derivative of a node with respect to one operand."""
     op, args = g.ops[node], g.args[node]
     if op in STEPS or (op == "where" and index == 0):
@@ -73,16 +98,20 @@ def _through(g: Graph, node: int, index: int, change: int, guard: bool) -> int:
         last = index == len(args) - 1
         return g("where", test, *((g.zero, change) if last else (change, g.zero)))
     slope = _partial(g, node, index)
-    return _scaled(g, change, slope) if guard or op in _STEEP else g("mul", change, slope)
+    found = _scaled(g, change, slope) if guard or op in _STEEP else g("mul", change, slope)
+    if (op, index) in _FLATTENING and args[index] in overflows:
+        return g("where", slope, found, g("where", change, overflows[args[index]], g.zero))
+    return found
 
 
 def forward(g: Graph, roots: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
     """The change in each root for given changes in some nodes: a Jacobian-vector product."""
-    change = dict(seeds)
-    for node in g.reachable(roots, seeds):
+    change, nodes = dict(seeds), g.reachable(roots, seeds)
+    overflows = _overflows(g, nodes)
+    for node in nodes:
         if node not in seeds:
             change[node] = g.total(
-                _through(g, node, index, change[arg], False)
+                _through(g, node, index, change[arg], False, overflows)
                 for index, arg in enumerate(g.args[node])
                 if change[arg] != g.zero
             )
@@ -95,7 +124,9 @@ def reverse(g: Graph, roots: Sequence[int], weights: Sequence[int], leaves: list
     needed = dependents(g, nodes, leaves)
     # A branch not taken may hold NaN, as in where(N > 0, I/N, 0), and gets a weight of zero.
     branches = [arg for n in nodes if g.ops[n] in ("where", "min", "max") for arg in g.args[n]]
-    guarded = set(g.reachable(branches))
+    overflows = _overflows(g, nodes)
+    flattened = (a for n in nodes for i, a in enumerate(g.args[n]) if (g.ops[n], i) in _FLATTENING)
+    guarded = {*g.reachable(branches), *(overflows.keys() & g.reachable(flattened))}
     total: dict[int, int] = {}
     for root, weight in zip(roots, weights, strict=True):
         total[root] = g("add", total.get(root, g.zero), weight)
@@ -103,7 +134,7 @@ def reverse(g: Graph, roots: Sequence[int], weights: Sequence[int], leaves: list
         if total.get(node, g.zero) != g.zero:
             for index, arg in enumerate(g.args[node]):
                 if arg in needed:
-                    part = _through(g, node, index, total[node], node in guarded)
+                    part = _through(g, node, index, total[node], node in guarded, overflows)
                     total[arg] = g("add", total.get(arg, g.zero), part)
     return [total.get(leaf, g.zero) for leaf in leaves]
 

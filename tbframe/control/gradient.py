@@ -16,12 +16,14 @@ from tbframe.model.entries import Objective, Source
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind
-from tbframe.solve.adjoint import Adjoint
+from tbframe.solve.adjoint import MAX_STEPS, Adjoint
 from tbframe.solve.arguments import route_values
 from tbframe.solve.inputs import Inputs
 from tbframe.solve.problem import Problem
 from tbframe.solve.settings import positive
 from tbframe.typing import Array, Values
+
+HALVINGS = 6
 
 
 def gradient(
@@ -55,7 +57,8 @@ def gradient(
     intervals : int, default 100
         The number of equal intervals, if no control is a series.
     dt : float, optional
-        The longest step. By default, one at which RK4 agrees with an error-controlled run.
+        The longest step. By default, one at which RK4 agrees with an error-controlled run, and at
+        which halving it no longer changes the derivatives.
 
     Returns
     -------
@@ -102,9 +105,11 @@ def gradient(
     problem = costs.with_costs(Problem(model, parameters, initial, plans), objective)
     adjoint = _accurate(problem, edges, dt)
     cost = problem.system.added_integrals[0].start
-    adjoint.backward(np.eye(1, cost + 1, cost)[0], np.array([[[0.0], [1.0]]]))
+    _backward(adjoint)
     if problem.crosses_a_jump(adjoint.grid, adjoint.states):
         warn(f"{model.name}: {costs.JUMP}")
+    elif dt is None:
+        adjoint = _settled(problem, adjoint)
 
     result = ResultBuilder(
         stated, Kind.GRADIENT, {"steps": len(adjoint.grid) - 1, **vars(objective)}
@@ -126,6 +131,8 @@ def gradient(
             if problem.moves_a_switch(name):
                 warn(f"{model.name}: {name} moves a switch in time, so its derivative is left NaN")
                 values = values * np.nan
+        if not np.isfinite(values).all() and (name in slopes or not problem.moves_a_switch(name)):
+            warn(f"{model.name}: the derivative for {name} is infinite, or does not exist")
         shape = (*values.shape[: len(dims)], *model.shape(name))
         result.add(name, (*dims, *model.dims(name)), values.reshape(shape), {})
     if model.controls:
@@ -168,6 +175,36 @@ def _accurate(problem: Problem, edges: Array, dt: float | None) -> Adjoint:
         if len(adjoint.grid) > 5000 and problem.crosses_a_jump(adjoint.grid, adjoint.states):
             return adjoint
         step = costs.finer(step, error, edges[-1] - edges[0])
+
+
+def _backward(adjoint: Adjoint) -> None:
+    cost = adjoint.system.added_integrals[0].start
+    adjoint.backward(np.eye(1, cost + 1, cost)[0], np.array([[[0.0], [1.0]]]))
+
+
+def _settled(problem: Problem, adjoint: Adjoint) -> Adjoint:
+    """Halve the step until the derivatives settle. A grid may suit the cost and not them."""
+
+    def relative(adjoint: Adjoint) -> Array:
+        parts = adjoint.input_gradients().items()
+        return np.hstack([x * np.where(v := problem.assigned(name), v, 1) for name, x in parts])
+
+    after, change = relative(adjoint), 0.0
+    for _ in range(HALVINGS):
+        if 2 * len(adjoint.grid) > MAX_STEPS:
+            break
+        finer = problem.adjoint(adjoint.grid[-1], np.diff(adjoint.grid).max() / 2, everything=True)
+        finer.forward()
+        _backward(finer)
+        before, after = after, relative(finer)
+        known = np.isfinite(before) & np.isfinite(after)
+        size = abs(after[known]) + 1e-3 * abs(after[known]).max(initial=0) + 1e-300
+        if (change := (abs(after[known] - before[known]) / size).max(initial=0)) < 1e-5:
+            break
+        adjoint = finer
+    if change > 0.01:
+        warn(f"the derivatives still change by {change:.0%} as the step is halved; give a small dt")
+    return adjoint
 
 
 def _central_difference(problem: Problem, name: str, index: int, edges: Array) -> float:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import sympy
 from hypothesis import given, settings
@@ -113,3 +114,35 @@ def test_printed_conditions_of_other_kinds():
 def test_a_state_at_rest_has_a_true_gradient(k):
     found = tb.gradient(scalar("-k*(x - a)", 1, 10, parameters={"k": k, "a": 1}), running="x")
     assert (float(found["a"]), float(found["x"])) == pytest.approx((10 - 1 / k, 1 / k), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "falling",
+    [
+        "1/(1 + exp(5*(t - c)))",
+        "1/(1 + k*exp(5*(x - 1 + t - c)))",
+        "(1 + exp(5*(t - c)))^-1",
+        "exp(-exp(5*(t - c)))",
+        "1/(1 + (t/c)^400)",
+        "1 - 1/(1 + (c/t)^9)",
+        "where(t > c + 9, 0, sqrt(c + 9 - t)*0 + 1/(1 + exp(5*(t - c))))",
+    ],
+)
+def test_overflow_leaves_a_finite_derivative_finite(falling):
+    aim = {"running": 0, "terminal": "x"}
+    model = scalar(falling, 1, 400, parameters={"c": 30, "k": 1}, objective=aim)
+    up, down = (cost(model, parameters={"c": 30 + step}) for step in (1e-3, -1e-3))
+    assert float(tb.gradient(model)["c"]) == pytest.approx((up - down) / 2e-3, rel=1e-4)
+    table = pd.DataFrame({"time": [400], "x": cost(model, parameters={"c": 25}), "sd": 1})
+    observe = {"x": {"column": "x", "sd": "sd"}}
+    found = tb.fit(model, table, observe=observe, estimate={"c": (5, 90)}, starts=1)
+    assert found["estimate"].item() == pytest.approx(25, rel=1e-4)
+    assert found["standard_error"].item() == pytest.approx(2e-3 / (up - down), rel=0.02)
+
+
+@pytest.mark.parametrize("rate", ["sqrt(a)", "1/(1 + (1/a)^n)"])
+def test_a_derivative_at_a_pole_is_reported(rate):
+    model = scalar(rate, parameters={"a": 0, "n": 0.5})
+    with pytest.warns(tb.TbframeWarning, match="derivative for . is infinite") as told:
+        assert not np.isfinite(tb.gradient(model, terminal="x")["a"])
+    assert "for a is" in str(told[0].message)

@@ -456,7 +456,25 @@ class Balance:
 
     # Writing the flows.
 
+    def _cancel_corrections(self) -> None:
+        """What is left of u*I, from -(g - u)*I, lessens a loss. It is births only at their rate."""
+        exposed = {flow.from_ for flow in self.flows if flow.infection} - set(self.model.infected)
+        entered = {flow.to for flow in self.flows} & set(self.model.infected)
+        for pieces in self._shapes.values():
+            for piece in [p for p in pieces if p.gained and p.bracket and not p.infection]:
+                name = piece.compartment
+                losses = [p for p in pieces if p.compartment == name and not p.gained]
+                lost = {(term.number, term.key) for term in self._sum(losses)}
+                cancels = all((term.number, term.key) in lost for term in self._sum([piece]))
+                written = piece.bracket is not None and piece.bracket.number < 0
+                taken_off = (written or name in entered) and name not in exposed
+                if cancels or (taken_off and self._birth_rates.isdisjoint(self._names(piece))):
+                    left = [-term for term in self._net([piece, *losses])]
+                    pieces[:] = [p for p in pieces if p is not piece and p not in losses]
+                    pieces += [replace(piece, gained=False, coefficients=left)] * bool(left)
+
     def _finish(self, births: list[Piece]) -> None:
+        self._cancel_corrections()
         ends: dict[tuple[str | None, str | None, bool], list[Piece]] = defaultdict(list)
         for piece in births:
             ends[None, piece.compartment, False].append(piece)

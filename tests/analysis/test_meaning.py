@@ -462,3 +462,22 @@ def test_crowding_with_a_difference_of_rates_is_deaths():
         return tb.simulate(aged, times=[50])["I"]
 
     np.testing.assert_allclose(run("(B - mu)"), run("0.03"), rtol=1e-6)
+
+
+@pytest.mark.parametrize("lost", ["-(g - u + mu)*I", "-(g - u)*I - mu*I", "(u - g)*I - mu*I"])
+@pytest.mark.parametrize("gained", ["(g - u)*I", "0"])
+def test_a_rate_taken_off_a_loss_is_no_birth(lost, gained):
+    def run(lost, gained):
+        new = "2*S*I/(S + I + R)"
+        model = tb.Model(
+            infected=["I"],
+            compartments={"S": 990, "I": 10, "R": 0},
+            parameters={"g": 0.8, "u": 0.3, "mu": 0.02},
+            new_infections={"I": new},
+            equations={"S": f"20 - {new} - mu*S", "I": f"{lost} + {new}", "R": f"{gained} - mu*R"},
+        )
+        aged = tb.stratify(model, dimension="age", labels=["young", "old"], ageing=[0.1, 0])
+        return tb.simulate(aged, times=[50])["I"]
+
+    expected = run("-(0.5 + mu)*I", gained.replace("(g - u)", "0.5"))
+    np.testing.assert_allclose(run(lost, gained), expected, rtol=1e-6)

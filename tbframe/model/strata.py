@@ -104,7 +104,7 @@ def stratify(
         groups = _groups(contacts)
         if isolated := ageing is None and not groups.all():
             groups[groups @ shares == 0] = True  # Nobody is there to be scaled up.
-            strata.declare("group", 1.0 * groups, "1 where two strata can infect each other", 2)
+            strata.declare("group", 1.0 * groups, "1 where contacts join two strata", 2)
             strata.rates.inherits = births is None
         made = strata.build()
         made = made.with_values(parameters=elements) if elements else made
@@ -153,11 +153,11 @@ def _even(values: Any) -> bool:
 
 
 def _groups(contacts: Any) -> Any:
-    """For each pair of strata, whether infection can pass both ways between them."""
-    reach = (contacts > 0) | np.eye(len(contacts), dtype=bool)
+    """For each pair of strata, whether any chain of contacts joins them."""
+    reach = (contacts + contacts.T > 0) | np.eye(len(contacts), dtype=bool)
     for _ in range(len(contacts).bit_length()):
         reach = reach @ reach
-    return reach & reach.T
+    return reach
 
 
 def _with(entry: Any, key: str, source: Source) -> Any:

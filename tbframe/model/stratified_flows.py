@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -122,9 +122,9 @@ class Flows:
         if any(part.movers for part in derived.parts(replace(flow, rate=text(tree)))):
             return False
         if algebra.state(tree) == {flow.to}:
-            # These are its own people, who come from another label.
-            mixed = (part for part in algebra.walk([tree]) if isinstance(part, Call))
-            if any(part.function == "mix" for part in mixed):
+            # These are its own people, who come from another label, unless the mix is an average.
+            averaged = _matrices(factor.tree for factor in term.factors if factor.power < 0)
+            if _matrices(algebra.walk([tree])) - averaged:
                 return False
         if self._is_from_the_unstated(term):
             self.rates.unstated.append(tree)
@@ -270,3 +270,7 @@ class Flows:
                     f"move, and not for those whom it multiplies. {remedy}For a total weighted by "
                     "each stratum's own value, write the model with dims."
                 )
+
+
+def _matrices(trees: Iterable[Expr]) -> set[Expr]:
+    return {tree.args[0] for tree in trees if isinstance(tree, Call) and tree.function == "mix"}

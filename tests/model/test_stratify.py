@@ -541,3 +541,21 @@ def test_the_recovered_whom_a_model_omits_draw_a_warning():
     tb.stratify(model, parameters={"g": G}, **TWO)
     with pytest.warns(tb.TbframeWarning, match="leave I for no compartment.*role"):
         tb.stratify(model, parameters={"g": G}, mixing=CONTACTS, **TWO)
+
+
+def test_identical_isolated_places_do_not_change_ageing():
+    ages = {"dimension": "age", "labels": ["young", "old"], "ageing": [0.1, 0]}
+    places = tb.stratify(tuberculosis(), mixing=np.eye(2), **TWO)
+    both, one = (
+        tb.simulate(tb.stratify(each, parameters={"g": G}, **ages))["S"]
+        for each in (places, tuberculosis())
+    )
+    np.testing.assert_allclose(both.sum("place"), one, rtol=1e-6)
+
+
+def test_contacts_in_one_direction_are_no_isolation():
+    exact, nearly = (
+        tb.stratify(tuberculosis(), mixing=[[1, leak], [0.4, 0.6]], parameters={"g": G}, **TWO)
+        for leak in (0, 1e-12)
+    )
+    np.testing.assert_allclose(tb.simulate(exact)["I"], tb.simulate(nearly)["I"], rtol=1e-6)

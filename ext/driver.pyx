@@ -182,13 +182,22 @@ cdef bint arrive(Driver* d) noexcept nogil:
                 observe(d, b.t, b.x)
                 observed = True
             record(d, l, b.x)
+            restart_totals(b, l)
         if d.recorded[l] == b.job.n_times:
             finish(d, l, TB_OK)
-        elif d.solver.interpolate != NULL:
+        elif d.solver.interpolate != NULL and b.job.restarted_row == NULL:
             b.stop[l] = min(b.horizon, b.segment_end[l])
         else:
             b.stop[l] = min(b.job.times[d.recorded[l]], b.segment_end[l])
     return crossed
+
+
+cdef inline void restart_totals(Block* b, int l) noexcept nogil:
+    """A total that restarts from zero keeps the relative accuracy of each period's count."""
+    cdef const int* row = b.job.restarted_row
+    while row != NULL and row[0] >= 0:
+        b.x[row[0]*b.lanes + l] = 0
+        row += 1
 
 
 cdef void record_passed(Driver* d) noexcept nogil:

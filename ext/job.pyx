@@ -99,7 +99,7 @@ cdef class Job:
     def schedule(
         self, Method method not None, *, double dt, double rtol, double atol, double finer,
         double max_steps, double start, times, kept_row, out, unsigned char[::1] report, state,
-        final
+        final, restarted_row
     ):
         cdef tb_job* job = &self.job
         job.method, job.dt, job.max_steps = method.number, dt, max_steps
@@ -108,7 +108,8 @@ cdef class Job:
         job.kept, job.kept_row = len(kept_row), integers(kept_row)
         job.out, job.report = <double*>doubles(out), <tb_report*>&report[0]
         job.state, job.final = doubles(state), <double*>doubles(final)
-        self.outputs = times, kept_row, out, report, state, final
+        job.restarted_row = integers(restarted_row)
+        self.outputs = times, kept_row, out, report, state, final, restarted_row
 
     cpdef bint integrate(self, size_t first, size_t last) except -1:
         """Returns whether every report is clean."""

@@ -13,7 +13,7 @@ import xarray as xr
 from tbframe.calibration.estimates import Estimates
 from tbframe.calibration.joint import JointLikelihood
 from tbframe.calibration.observations import ROWS, Series, joined, read_series
-from tbframe.calibration.optimizer import LikelihoodOptimizer, Optimum
+from tbframe.calibration.optimizer import LikelihoodOptimizer, Optimum, best_of
 from tbframe.calibration.predictor import Predictor
 from tbframe.calibration.uncertainty import PROFILE_POINTS, FisherInformation, profile
 from tbframe.errors import InputError, SolverError, listing, warn
@@ -129,12 +129,12 @@ def fit(
     optimizer = LikelihoodOptimizer(
         predictor, JointLikelihood(series), whole_number(max_iterations, "max_iterations")
     )
-    count, noise = whole_number(starts, "starts", most=10_000), optimizer.likelihood.noise
+    count = whole_number(starts, "starts", most=10_000)
     work = _ProgressCounter(count + 2 * len(estimates.labels) * profiles, progress)
     with np.errstate(all="ignore"):
         points = optimizer.starts(estimates.start, count, whole_number(seed, "seed", 0))
-        fits = [work.done(optimizer.run(point, noise)) for point in points]
-        best = min(fits, key=lambda each: each.deviance - 1e-4 * each.converged)
+        fits = [work.done(optimizer.search(point)) for point in points]
+        best = best_of(fits)
         if np.isinf(best.deviance):
             predictor.check(estimates.start)
             raise SolverError(

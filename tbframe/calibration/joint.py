@@ -50,7 +50,8 @@ class JointLikelihood:
             not term.noise.only_scales or len(term.rows) < len(owner) for term in self.terms
         )
         """Whether the best estimates depend on the noise."""
-        self.adopt(np.array([term.noise.start(term.size) for term in self.terms]))
+        self._counts = np.array([each.needs_counts for each in likelihoods])[owner]
+        self.adopt(self.starts()[0])
 
     def adopt(self, noise: Array) -> None:
         self.noise, self._spread = noise, self._spread_of(noise)
@@ -80,8 +81,17 @@ class JointLikelihood:
         arrays = predicted, self.observed, self._spread
         return self._by_likelihood(lambda x: x.residual_slopes, *arrays)
 
-    def deviation(self, predicted: Array) -> Array:
-        return self._by_likelihood(lambda x: x.deviation, predicted, self._spread)
+    def weights(self, predicted: Array) -> Array:
+        """The root of each observation's information. A count that is only noise has none."""
+        deviation = self._by_likelihood(lambda x: x.deviation, predicted, self._spread)
+        return 1 / np.where(self._counts, np.maximum(deviation, 1e-6), deviation)
+
+    def starts(self) -> list[Array]:
+        """The noise from which a search begins, and then any others to try."""
+        first = np.array([term.noise.start(term.size) for term in self.terms])
+        others = [term.noise.other_starts(term.size) for term in self.terms]
+        second = np.array([(*some, usual)[0] for some, usual in zip(others, first, strict=True)])
+        return [first, second] if any(others) else [first]
 
     def log(self, predicted: Array, noise: Array) -> Array:
         """The log-likelihood of predictions over (..., observations)."""

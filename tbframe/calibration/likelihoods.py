@@ -25,6 +25,10 @@ class Noise(ABC):
     @abstractmethod
     def start(self, size: float) -> float: ...
 
+    def other_starts(self, size: float) -> tuple[float, ...]:
+        """Values from which a search may reach another optimum."""
+        return ()
+
     @abstractmethod
     def bounds(self, size: float) -> tuple[float, float]:
         """Of its prior, which is uniform in the logarithm."""
@@ -60,6 +64,9 @@ class Dispersion(Noise):
     def start(self, size: float) -> float:
         return 10.0
 
+    def other_starts(self, size: float) -> tuple[float, ...]:
+        return (self.bounds(size)[1],)  # The Poisson limit.
+
     def bounds(self, size: float) -> tuple[float, float]:
         return 1e-3, 1e7
 
@@ -74,6 +81,8 @@ class Likelihood(ABC):
     """All series with this likelihood have one noise between them, and not one each."""
     takes_sd = False
     needs_counts = False
+    relative = False
+    """It takes the logarithm of a prediction, which must then be accurate however small it is."""
 
     @abstractmethod
     def log_density(self, predicted: Array, observed: Array, spread: Array) -> Array: ...
@@ -126,7 +135,7 @@ class LeastSquares(Gaussian):
 class Counts(Likelihood):
     """Whole numbers y with the mean m and the variance m + m^2/k. The spread is k."""
 
-    needs_counts = True
+    needs_counts = relative = True
 
     @abstractmethod
     def _deviance_term(self, m: Array, y: Array, k: Array) -> Array:
@@ -134,9 +143,7 @@ class Counts(Likelihood):
 
     def residuals(self, predicted: Array, observed: Array, spread: Array) -> Array:
         m, y = predicted, observed
-        deviance = 2 * (
-            np.where(y > 0, xlog1py(y, (y - m) / m), 0) - self._deviance_term(m, y, spread)
-        )
+        deviance = 2 * (_weighted_log(y, m) - self._deviance_term(m, y, spread))
         # Rounding may leave a deviance, or a count of nothing, just under zero.
         return np.sign(m - y) * np.sqrt(abs(deviance))
 
@@ -148,6 +155,11 @@ class Counts(Likelihood):
     def draw(predicted: Array, spread: Array, normal: Array, random: np.random.Generator) -> Array:
         k = np.minimum(spread, 1e15)
         return random.poisson(np.minimum(random.gamma(k, abs(predicted) / k), 1e18)).astype(float)
+
+
+def _weighted_log(y: Array, m: Array) -> Array:
+    """y*log(y/m), accurate where the two are close, and 0 where y is."""
+    return np.where(y > 0, xlog1py(y, (y - m) / m), 0)
 
 
 class Poisson(Counts):

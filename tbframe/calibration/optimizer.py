@@ -36,6 +36,10 @@ class Optimum:
     converged: bool
 
 
+def best_of(fits: list[Optimum]) -> Optimum:
+    return min(fits, key=lambda each: each.deviance - 1e-4 * each.converged)
+
+
 class LikelihoodOptimizer:
     def __init__(
         self, predictor: Predictor, likelihood: JointLikelihood, max_iterations: int
@@ -79,6 +83,10 @@ class LikelihoodOptimizer:
             first,
             *points[ranked[np.unique(np.geomspace(1, len(ranked), count - 1).astype(int) - 1)]],
         ]
+
+    def search(self, theta: Array) -> Optimum:
+        """The best fit from one point, with each start of the noise."""
+        return best_of([self.run(theta, noise) for noise in self.likelihood.starts()])
 
     def run(self, theta: Array, noise: Array, free: Any = None) -> Optimum:
         """Fit the `free` estimates and the noise in turn, until neither moves."""

@@ -7,7 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from tbframe.calibration.estimates import Estimates
+from tbframe.calibration.likelihoods import LIKELIHOODS
 from tbframe.calibration.observations import Series, joined
+from tbframe.compiler.derivatives import forward
+from tbframe.compiler.system import Quantity
+from tbframe.errors import warn
+from tbframe.solve.problem import Problem
 from tbframe.solve.settings import Settings
 from tbframe.typing import Array
 
@@ -15,65 +20,110 @@ MAX_STEPS = 100_000
 
 
 class Predictor:
-    """A failed run predicts NaN."""
+    """A failed run predicts NaN.
+
+    A count is a sum of integrals that each start from zero, and never a difference of two totals.
+    """
 
     def __init__(self, estimates: Estimates, series: Sequence[Series], rtol: float | None) -> None:
         self.low, self.high = estimates.low, estimates.high
-        problem, settings = (
-            estimates.problem(estimates.start),
-            Settings.read(rtol=rtol, max_steps=MAX_STEPS),
-        )
+        problem = estimates.problem(estimates.start)
         problem = problem.extended(
-            [s.expression for s in series if s.kind == "integral"],
-            [s.expression for s in series if s.kind != "integral"],
+            [_rate(problem, s) for s in series if s.kind != "value"],
+            [s.expression for s in series if s.kind == "value"],
         )
-        self.system = problem.system
+        self.system, self._name = problem.system, problem.model.name
         integrals, outputs = iter(self.system.added_integrals), iter(self.system.added_outputs)
         rows = np.concatenate(
-            [next(integrals if s.kind == "integral" else outputs).start + s.element for s in series]
+            [next(outputs if s.kind == "value" else integrals).start + s.element for s in series]
         )
-        # Every observation is read at its end, and then each count at its beginning.
+        # A value is read at its time, and a count at each time after its beginning up to its end.
         begin, end = joined(series, "begin"), joined(series, "end")
-        self._observations, self._counted = len(end), np.flatnonzero(end != begin)
+        times = np.unique(np.append(begin, end))
+        last = np.searchsorted(times, end)
+        sizes = np.maximum(last - np.searchsorted(times, begin), 1)
+        self._firsts = None if sizes.max() == 1 else np.cumsum(sizes) - sizes
+        read = np.arange(sizes.sum()) + np.repeat(last + 1 - np.cumsum(sizes), sizes)
         self._run = problem.repeated(
             [(name, element) for _, name, element in estimates.places],
-            np.append(rows, rows[self._counted]),
-            np.append(end, begin[self._counted]),
-            settings,
+            np.repeat(rows, sizes),
+            times,
+            read,
+            Settings.read(rtol=rtol, max_steps=MAX_STEPS),
         )
         self.exact = self._run.differentiable
         """Whether derivatives come from the sensitivity equations, and not from differences."""
         self._least = 1e-3 * np.where(estimates.start != 0, abs(estimates.start), 1.0)
         self._slopes: tuple[bytes, Array] = b"", np.empty(0)
+        floors = np.concatenate([_floors(each) for each in series])
+        self._floors = floors[:, None] if np.isfinite(floors).any() else None
 
-    def _observed(self, readings: Array) -> Array:
-        if not self._counted.size:
-            return readings
-        found = readings[: self._observations]
-        found[self._counted] -= readings[self._observations :]
+    def _summed(self, readings: Array) -> Array:
+        return readings if self._firsts is None else np.add.reduceat(readings, self._firsts)
+
+    def _predictions(self, values: Array, threads: int = 1) -> Array:
+        """Over (observations, sets). A set that predicts next to nothing is solved again."""
+        found = self._summed(self._run.readings(values, threads))
+        if self._floors is not None and (faint := (found < self._floors).any(axis=0)).any():
+            finer = self._summed(self._run.readings(values, threads, relative=True))
+            found = np.where(faint & ~np.isnan(finer).any(axis=0), finer, found)
         return found
 
     def __call__(self, theta: Array) -> Array:
-        return self._observed(self._run.readings(theta[:, None]))[:, 0]
+        return self._predictions(theta[:, None])[:, 0]
 
     def batch(self, thetas: Array, threads: int = 1) -> Array:
         """Over (sets, observations)."""
-        return self._observed(self._run.readings(thetas.T, threads)).T
+        return self._predictions(thetas.T, threads).T
 
     def slopes(self, theta: Array) -> Array:
         """Over (observations, estimates)."""
         if self._slopes[0] != (key := theta.tobytes()):
-            self._slopes = key, self._differentiate(theta, np.maximum(abs(theta), self._least))
+            self._slopes = key, self.with_slopes(theta)[1]
         return self._slopes[1]
 
-    def _differentiate(self, theta: Array, unit: Array) -> Array:
-        if self.exact:
-            return self._observed(self._run.changes(theta, unit)) / unit
-        steps = np.diag(1e-4 * np.minimum(unit, self.high - self.low))
-        up, down = np.minimum(theta + steps, self.high), np.maximum(theta - steps, self.low)
-        ends = self.batch(np.vstack([up, down]))
-        return (ends[: len(theta)] - ends[len(theta) :]).T / np.diagonal(up - down)
+    def with_slopes(self, theta: Array) -> tuple[Array, Array]:
+        """The predictions and their `slopes`, from one solve."""
+        unit = np.maximum(abs(theta), self._least)
+        if not self.exact:
+            steps = np.diag(1e-4 * np.minimum(unit, self.high - self.low))
+            up, down = np.minimum(theta + steps, self.high), np.maximum(theta - steps, self.low)
+            ends = self.batch(np.vstack([up, down, theta]))
+            rises = ends[: len(theta)] - ends[len(theta) : -1]
+            return ends[-1], rises.T / np.diagonal(up - down)
+        found = self._summed(self._run.changes(theta, unit))
+        if self._floors is not None and (found[:, :1] < self._floors).any():
+            finer = self._summed(self._run.changes(theta, unit, relative=True))
+            found = found if np.isnan(finer).any() else finer
+        return found[:, 0], found[:, 1:] / unit
 
     def check(self, theta: Array) -> None:
         """Raise if this run fails, and warn of anything doubtful in it."""
         self._run.check(theta)
+        values = theta[:, None]
+        if self._floors is None or not (self._predictions(values) < self._floors).any():
+            return
+        if np.isnan(self._run.readings(values, relative=True)).any():
+            warn(
+                f"{self._name}: some predictions are tiny, and the solver could not follow them "
+                "with relative accuracy. Their likelihood may be wrong."
+            )
+
+
+def _rate(problem: Problem, series: Series) -> Quantity:
+    """What is integrated over each period. For a multiple of running totals, it is their rate."""
+    if series.kind == "integral":
+        return series.expression
+    system = problem.system
+
+    def nodes() -> tuple[int, ...]:
+        totals = list(zip(system.states, system.rhs, strict=True))[len(system.floors) :]
+        return tuple(forward(system.graph, system.nodes(series.expression), dict(totals)))
+
+    return problem.cached(("rate", series.expression), nodes)
+
+
+def _floors(series: Series) -> Array:
+    """Below these, a prediction whose logarithm is needed may come from an unresolved state."""
+    needed = LIKELIHOODS[series.likelihood].relative & (series.observed > 0)
+    return np.where(needed, 1e-4 * series.observed.max(), -np.inf)

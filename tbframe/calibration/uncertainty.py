@@ -20,7 +20,7 @@ class FisherInformation:
         likelihood, count = optimizer.likelihood, len(best.theta)
         likelihood.adopt(best.noise)
         self.slopes = np.nan_to_num(optimizer.predictor.slopes(best.theta), posinf=0, neginf=0)
-        weighted = self.slopes / likelihood.deviation(best.predicted)[:, None]
+        weighted = self.slopes * likelihood.weights(best.predicted)[:, None]
         sizes = np.linalg.norm(weighted, axis=0)
         sizes[sizes == 0] = 1
         padded = np.vstack([weighted / sizes, np.zeros((count, count))])

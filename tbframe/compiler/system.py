@@ -18,6 +18,8 @@ from tbframe.model.entries import Flow, Source
 # Row 0 of the slots is the time at which the current segment began. Each table then has four:
 # the values at the knots on either side, and the times of those knots.
 SLOTS_PER_TABLE = 4
+Quantity = Source | tuple[int, ...]
+"""An expression, or its nodes."""
 
 
 @dataclass(frozen=True)
@@ -117,9 +119,10 @@ class System:
         """The elements of every flow. A model of equations has none."""
         return [move for each in self.flows for move in each.movements(self.graph)]
 
-    def extended(self, integrals: Sequence[Source], outputs: Sequence[Source]) -> System:
+    def extended(self, integrals: Sequence[Quantity], outputs: Sequence[Quantity]) -> System:
         """The system with these expressions integrated too, and with just these as its outputs."""
-        parts, count = [self.nodes(source) for source in (*integrals, *outputs)], len(integrals)
+        parts = [q if isinstance(q, tuple) else self.nodes(q) for q in (*integrals, *outputs)]
+        count = len(integrals)
         edges = itertools.accumulate(map(len, parts), initial=len(self.rhs))
         rows = list(itertools.starmap(range, itertools.pairwise(edges)))
         rates = [node for part in parts[:count] for node in part]

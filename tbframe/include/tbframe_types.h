@@ -114,7 +114,8 @@ typedef struct {
     void *poll_data;
 
     size_t version;             /* of this struct and of its reports */
-    void *reserved[7];
+    const int *restarted_row;   /* totals that nothing reads, set to 0 after each output; -1 ends it */
+    void *reserved[6];
 } tb_job;
 
 #endif

@@ -50,3 +50,4 @@ cdef extern from "tbframe_types.h" nogil:
         int (*poll)(void*) noexcept nogil
         void* poll_data
         size_t version
+        const int* restarted_row

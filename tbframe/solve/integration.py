@@ -21,6 +21,8 @@ from tbframe.typing import Array, Progress
 REPORT = np.dtype(
     [*((name, np.intc) for name in ("status", "flags", "detail", "steps")), ("time", float)]
 )
+FINEST = 1e-100
+"""The `finer` at which a run follows each state with relative accuracy, however far it decays."""
 
 
 @dataclass
@@ -38,6 +40,8 @@ class Solution:
     final: Array | None = None
     finer: float = 1.0
     """Multiplies an `atol` that is scaled to each run."""
+    restarted: NDArray[np.intc] | None = None
+    """The rows of the totals that start again from zero at each time, and then -1."""
 
     @classmethod
     def empty(
@@ -81,6 +85,7 @@ class Solution:
             report=self.report.view(np.uint8),
             state=None if self.state is None else self.state.reshape(-1),
             final=None if self.final is None else self.final.reshape(-1),
+            restarted_row=self.restarted,
         )
         return job
 
@@ -102,10 +107,17 @@ class Solution:
             self._resolve_troughs(np.flatnonzero(flags & REGROWN))
 
     def _solve_implicitly(self, runs: list[int]) -> None:
-        if runs:
-            job = replace(self, settings=replace(self.settings, method="implicit")).job()
-            for run in runs:
-                job.integrate(run, run + 1)
+        if not runs:
+            return
+        # LSODA restarts slowly and may fail to, so it takes differences where those will do.
+        restarted = self.restarted if self.finer <= FINEST else None
+        settings = replace(self.settings, method="implicit")
+        job = replace(self, settings=settings, restarted=restarted).job()
+        for run in runs:
+            job.integrate(run, run + 1)
+        if self.restarted is not None and restarted is None:
+            totals = np.ix_(np.flatnonzero(np.isin(self.kept, self.restarted)), np.array(runs))
+            self.values[totals] = np.diff(self.values[totals], prepend=0)
 
     def _resolve_troughs(self, runs: NDArray[np.intp]) -> None:
         """A compartment that fell below `atol` and grew back has magnified its error."""

@@ -14,8 +14,7 @@ from tbframe.compiler.fusion import fused_step
 from tbframe.compiler.llvm import LOCK, MachineCode
 from tbframe.compiler.lowering import lower_model
 from tbframe.compiler.program import Function, Program
-from tbframe.compiler.system import System
-from tbframe.model.entries import Source
+from tbframe.compiler.system import Quantity, System
 from tbframe.model.model import Model
 
 T = TypeVar("T")
@@ -88,7 +87,7 @@ class CompiledSystem:
         return self._kernels[lanes]
 
     def extended(
-        self, integrals: tuple[Source, ...], outputs: tuple[Source, ...]
+        self, integrals: tuple[Quantity, ...], outputs: tuple[Quantity, ...]
     ) -> CompiledSystem:
         return self.derived(
             ("extended", integrals, outputs),

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from tbframe import _core
 from tbframe.compiler.derivatives import jumps, moves_a_switch
 from tbframe.compiler.graph import STATE
-from tbframe.model.entries import Source, sources
+from tbframe.compiler.system import Quantity
+from tbframe.model.entries import sources
 from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
 from tbframe.solve.adjoint import Adjoint
@@ -82,7 +83,7 @@ class Problem:
         other._compiled, other._packed = compiled, arrays
         return other
 
-    def extended(self, integrals: Sequence[Source], outputs: Sequence[Source]) -> Problem:
+    def extended(self, integrals: Sequence[Quantity], outputs: Sequence[Quantity]) -> Problem:
         """The values as first given, in a system that `System.extended` makes from this one."""
         return self._derived(self._compiled.extended(tuple(integrals), tuple(outputs)), None)
 
@@ -153,10 +154,15 @@ class Problem:
         return Solution.from_state(self._arrays, settings, time, state)
 
     def repeated(
-        self, elements: Sequence[Element], rows: ArrayLike, times: Array, settings: Settings
+        self,
+        elements: Sequence[Element],
+        rows: ArrayLike,
+        times: Array,
+        moments: NDArray[np.intp],
+        settings: Settings,
     ) -> RepeatedRun:
         """The only run, to solve and differentiate at many values of these elements."""
-        return RepeatedRun(self.inputs, self._compiled, elements, rows, times, settings)
+        return RepeatedRun(self.inputs, self._compiled, elements, rows, times, moments, settings)
 
     # Evaluating and differentiating.
 

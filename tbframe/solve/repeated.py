@@ -13,7 +13,7 @@ from tbframe.compiler.derivatives import jumps, moves_a_switch, tangent
 from tbframe.compiler.graph import STATE
 from tbframe.solve.arrays import Element, JobArrays
 from tbframe.solve.inputs import Inputs
-from tbframe.solve.integration import Solution
+from tbframe.solve.integration import FINEST, Solution
 from tbframe.solve.kernel import CompiledSystem
 from tbframe.solve.limits import thread_count
 from tbframe.solve.settings import Settings
@@ -33,7 +33,10 @@ class _Prepared(NamedTuple):
 
 
 class RepeatedRun:
-    """Reading i is row rows[i] of the system at times[i]. A run that fails reads NaN.
+    """Reading i is row rows[i] of the system at times[moments[i]]. A run that fails reads NaN.
+
+    The reading of an integral that was added to the system is its increase since the time before.
+    A `relative` run follows each state with relative accuracy, however far it decays.
 
     The arrays and the core's job are made once, so that each call costs little more than the solve.
     """
@@ -45,6 +48,7 @@ class RepeatedRun:
         elements: Sequence[Element],
         rows: ArrayLike,
         times: Array,
+        moments: NDArray[np.intp],
         settings: Settings,
     ) -> None:
         self._inputs, self._compiled, self._settings = inputs, compiled, settings
@@ -52,8 +56,8 @@ class RepeatedRun:
         self._moved = tuple(system.inputs[name][index] for name, index in elements)
         self._singly = tuple((row,) for row in self._moved)
         self._rows, self._row_read = np.unique(rows, return_inverse=True)
-        self._times, self._time_read = np.unique(times, return_inverse=True)
-        self._cache: dict[tuple[int, Directions], _Prepared] = {}
+        self._times, self._time_read = times, moments
+        self._cache: dict[tuple[int, Directions, bool], _Prepared] = {}
 
         def smooth() -> bool:
             leaves = [system.graph.load("p", row) for row in self._moved]
@@ -62,28 +66,33 @@ class RepeatedRun:
         self.differentiable = compiled.derived(("smooth", *self._moved), smooth)
         """False if a jump may move, which the sensitivity equations would not see."""
 
-    def readings(self, values: Array, threads: int = 1) -> Array:
+    def readings(self, values: Array, threads: int = 1, relative: bool = False) -> Array:
         """Over (readings, runs), for values over (elements, runs)."""
-        prepared = self._prepared(values.shape[1])
+        prepared = self._prepared(values.shape[1], (), relative)
         prepared.varied[:] = values
         return self._solve(prepared, threads)
 
-    def changes(self, values: Array, moves: Array) -> Array:
-        """Over (readings, elements): the derivative at these values, times each element's move."""
+    def changes(self, values: Array, moves: Array, relative: bool = False) -> Array:
+        """Over (readings, 1 + elements): each reading, then its derivative times each move."""
         count, cost = len(values), self._compiled.program.cost
+        # Small moves keep the sensitivities, which may be mere rounding, at the usual tolerance.
+        scale = FINEST if relative else 1.0
         if count * cost < 1000:  # All directions in one small system.
-            prepared = self._prepared(1, self._singly)
-            prepared.varied[count:, 0] = moves
+            prepared = self._prepared(1, self._singly, relative)
+            prepared.varied[count:, 0] = moves * scale
         else:  # One direction in each lane.
-            prepared = self._prepared(count, (self._moved,))
-            np.fill_diagonal(prepared.varied[count:], moves)
+            prepared = self._prepared(count, (self._moved,), relative)
+            np.fill_diagonal(prepared.varied[count:], moves * scale)
         prepared.varied[:count] = values[:, None]
-        return self._solve(prepared, 1 if cost < 5000 else thread_count(None))
+        found = self._solve(prepared, 1 if cost < 5000 else thread_count(None))
+        if relative:
+            found[:, 1:] /= scale
+        return found
 
     def check(self, values: Array) -> None:
         """Raise if the run fails at these values, and warn of anything doubtful in it."""
         self.readings(values[:, None])
-        self._prepared(1).solution.check()
+        self._prepared(1, (), False).solution.check()
 
     def _solve(self, prepared: _Prepared, threads: int) -> Array:
         solution = prepared.solution
@@ -93,24 +102,29 @@ class RepeatedRun:
             solution.follow_up()
         return solution.values.take(prepared.cells)
 
-    def _prepared(self, runs: int, directions: Directions = ()) -> _Prepared:
+    def _prepared(self, runs: int, directions: Directions, relative: bool) -> _Prepared:
         """Runs of the model or, with directions, of its sensitivity equations."""
-        if found := self._cache.get((runs, directions)):
+        if found := self._cache.get(key := (runs, directions, relative)):
             return found
         compiled, kept, varied = self._compiled, self._rows, self._moved
         model, base = compiled.model, compiled.system
+        states, turn = len(base.rhs), np.arange(1 + len(directions))[:, None]
         if directions:
             compiled = compiled.derived(
                 ("tangent", directions), lambda: CompiledSystem(model, tangent(base, directions))
             )
-            states, turn = len(base.rhs), 1 + np.arange(len(directions))[:, None]
             outputs = kept + len(directions) * states + turn * len(base.outputs)
             kept = np.where(kept < states, kept + turn * states, outputs).ravel()
             varied += tuple(range(len(base.defaults), len(compiled.system.defaults)))
         arrays, values = JobArrays.pack(self._inputs, compiled), np.zeros((len(varied), runs))
         arrays.vary(varied, values)
         solution = Solution.empty(arrays, self._settings, model.time.start, self._times, kept)
+        solution.finer = FINEST if relative else 1.0
+        if totals := [row for rows in base.added_integrals for row in rows]:
+            solution.restarted = np.append(totals + turn * states, -1).astype(np.intc)
         cells = np.arange(solution.values.size).reshape(-1, len(self._rows), runs, len(self._times))
         read = cells[:, self._row_read, :, self._time_read].reshape(len(self._row_read), -1)
-        self._cache[runs, directions] = _Prepared(solution, solution.job(), values, read)
-        return self._cache[runs, directions]
+        if directions:  # Every lane has the readings themselves, and the first will do.
+            read = np.hstack([read[:, :1], read[:, runs:]])
+        self._cache[key] = _Prepared(solution, solution.job(), values, read)
+        return self._cache[key]

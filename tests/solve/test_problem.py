@@ -30,8 +30,10 @@ def test_sensitivities_and_the_adjoint_agree_with_the_closed_form():
     problem = Problem(DECAY).extended(["x"], [])
     (integral,) = problem.system.added_integrals[0]
     exact = {"k": 3 * (3 * np.exp(-2) - 1), "c": 2 * (1 - np.exp(-2))}
-    run = problem.repeated(problem.elements(exact), [integral], TIMES[1:], Settings())
-    assert run.changes(np.array([1, 1.5]), np.ones(2))[0] == pytest.approx(list(exact.values()))
+    run = problem.repeated(
+        problem.elements(exact), [integral], TIMES[1:], np.array([0]), Settings()
+    )
+    assert run.changes(np.array([1, 1.5]), np.ones(2))[0, 1:] == pytest.approx(list(exact.values()))
     adjoint = problem.adjoint(2, 0.01, everything=True)
     adjoint.forward()
     adjoint.backward(np.eye(2)[integral], np.zeros_like(adjoint.outputs))

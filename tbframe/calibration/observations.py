@@ -18,7 +18,7 @@ from tbframe.compiler.graph import RUN
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.io.tables import cells
 from tbframe.io.tables import reader as tables
-from tbframe.io.tables.calendar import MONTHS, Calendar, is_calendar, years_of
+from tbframe.io.tables.times import MONTHS, Calendar, is_calendar, years_of
 from tbframe.model.checks import dims_of
 from tbframe.model.model import Model
 from tbframe.solve.problem import Problem

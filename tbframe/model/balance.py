@@ -44,13 +44,15 @@ class Balance:
     """The flows of a model of equations.
 
     `undecided` has the compartments that either receive people or are shed by them, as far as the
-    equations show. `depended_on` has those that the rest of the model reads.
+    equations show, and `born_or_spared` those with a gain that is either births or a smaller loss.
+    `depended_on` has those that the rest of the model reads.
     """
 
     def __init__(self, algebra: Algebra, depended_on: frozenset[str]) -> None:
         self.algebra, self.model, self.depended_on = algebra, algebra.model, depended_on
         self.flows: list[Flow] = []
         self.undecided: set[str] = set()
+        self.born_or_spared: set[str] = set()
         self._birth_rates: set[str] = set()
         self._shapes: dict[tuple[Key, frozenset[str]], list[Piece]] = defaultdict(list)
         births = []
@@ -299,9 +301,14 @@ class Balance:
                 twins = [
                     p for p in pieces if p.gained and not p.infection and not self._net([p, piece])
                 ]
+                twins = [p for p in twins if self._is_drawn_on(p.compartment, pieces)]
                 for each in (piece, *(twins if len(twins) == 1 else ())):
                     each.gained = not each.gained
                     each.coefficients = [-term for term in each.coefficients]
+
+    @staticmethod
+    def _is_drawn_on(name: str, pieces: list[Piece]) -> bool:
+        return any(p.compartment == name and not p.gained and not p.infection for p in pieces)
 
     def _match(self, choose: Callable[[list[Piece], list[Piece]], list[Piece]]) -> None:
         """From the others' gains, `choose` picks those that one compartment's losses feed."""
@@ -456,25 +463,34 @@ class Balance:
 
     # Writing the flows.
 
-    def _cancel_corrections(self) -> None:
-        """What is left of u*I, from -(g - u)*I, lessens a loss. It is births only at their rate."""
+    def _settle_own_gains(self, births: list[Piece]) -> None:
+        """An unmatched gain of u*I in the equation for I is births, or lessens a loss."""
         exposed = {flow.from_ for flow in self.flows if flow.infection} - set(self.model.infected)
-        entered = {flow.to for flow in self.flows} & set(self.model.infected)
+        arrivals = [p for p in itertools.chain(births, *self._shapes.values()) if p.gained]
+        arrivals = [p for p in arrivals if p.compartment in exposed]
         for pieces in self._shapes.values():
-            for piece in [p for p in pieces if p.gained and p.bracket and not p.infection]:
-                name = piece.compartment
+            for piece in (p for p in pieces if not p.gained and self._owner(p) == p.compartment):
+                taken_off = tree_of(term for term in self._sum([piece]) if term.number < 0)
+                if self._birth_rates & self.algebra.reads(taken_off):
+                    self.born_or_spared.add(piece.compartment)
+            for piece in [p for p in pieces if p.gained and self._owner(p) == p.compartment]:
+                name, others = piece.compartment, [p for p in arrivals if p is not piece]
                 losses = [p for p in pieces if p.compartment == name and not p.gained]
                 lost = {(term.number, term.key) for term in self._sum(losses)}
                 cancels = all((term.number, term.key) in lost for term in self._sum([piece]))
-                written = piece.bracket is not None and piece.bracket.number < 0
-                taken_off = (written or name in entered) and name not in exposed
-                if cancels or (taken_off and self._birth_rates.isdisjoint(self._names(piece))):
+                rates = self._birth_rates.union(*map(self._names, others))
+                born = rates & self._names(piece) or (name in exposed and not others)
+                if piece.infection or (born and not cancels):
+                    continue
+                if losses and not cancels:
+                    self.born_or_spared.add(name)
+                if cancels or (piece.bracket and piece.bracket.number < 0):
                     left = [-term for term in self._net([piece, *losses])]
                     pieces[:] = [p for p in pieces if p is not piece and p not in losses]
                     pieces += [replace(piece, gained=False, coefficients=left)] * bool(left)
 
     def _finish(self, births: list[Piece]) -> None:
-        self._cancel_corrections()
+        self._settle_own_gains(births)
         ends: dict[tuple[str | None, str | None, bool], list[Piece]] = defaultdict(list)
         for piece in births:
             ends[None, piece.compartment, False].append(piece)

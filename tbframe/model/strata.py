@@ -116,6 +116,8 @@ def stratify(
     alike = alike and np.ptp(contacts.sum(axis=1)) < 1e-12
     if not (alike or (isolated and groups.sum() == count)):
         strata.doubt_leavers()
+    if not alike:
+        strata.doubt_own_gains()
     if (assumed := strata.rates.assumed) and not alike:
         taken = listing(f"{name} as {strata.rates.derived.kinds[name]}" for name in sorted(assumed))
         warn(
@@ -298,6 +300,15 @@ class _Strata:
                 continue
         self.rates.assumed, self.rates.doubts = doubts
         return found | self.rates.definitions
+
+    def doubt_own_gains(self) -> None:
+        derived = self.rates.derived
+        for name in (name for name in derived.born_or_spared if derived.kinds[name] == PEOPLE):
+            taken = "births" if name in derived.breeding else "a smaller loss"
+            self.rates.doubts.add(
+                f"{name} gains in proportion to itself, which may be births or a smaller loss, and "
+                f"is taken as {taken}. To say which, state the model as flows."
+            )
 
     def doubt_leavers(self) -> None:
         """Those who leave a model with no N may be the dead, or the recovered whom it omits."""

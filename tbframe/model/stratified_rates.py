@@ -176,11 +176,20 @@ class Rates:
             return self._count(names & derived.mixing or names)
         if not derived.is_size(total := fitting[0]):
             # K + N still counts people. With a weight for each, 1 + a*S + b*I only saturates.
-            terms = algebra.terms(total, lambda part: bool(algebra.state(part)))
-            weights = {weight for weight, shape in map(algebra.split, terms) if shape.factors}
-            return self._count(names if len(weights) > 1 else algebra.state(total))
+            weights = self.weights(total)
+            if len(weights) == 1 or Term(1.0) not in weights:
+                return self._count(algebra.state(total) if len(weights) == 1 else names)
+            total = tree_of(t for t in self._summands(total) if algebra.split(t)[1].factors)
         lacking = [dim for dim in algebra.dims(total) if dim not in self.model.dims(name)]
         return self.define(f"people_by_{self.dim}", summed(self.local(total), lacking))
+
+    def _summands(self, total: Expr) -> list[Term]:
+        return self.algebra.terms(total, lambda part: bool(self.algebra.state(part)))
+
+    def weights(self, total: Expr) -> set[Term]:
+        """Those that a sum puts on its compartments."""
+        parts = map(self.algebra.split, self._summands(total))
+        return {weight for weight, shape in parts if shape.factors}
 
     def _prevalence(self, name: str, people: Name) -> Expr:
         template = "mix({mixing}, where({people} > 0, {x}/{people}, 0))"

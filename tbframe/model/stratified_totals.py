@@ -77,6 +77,8 @@ class Totals:
         if isinstance(tree, Name):
             return tree.name not in self.rates.flow_names and self._counts(tree)
         weighted = not self.algebra.reads(tree).isdisjoint(self.model.parameters)
+        if weighted and self.algebra.is_total(tree) and not self.varies(tree):
+            weighted = len(self.rates.weights(tree)) > 1
         closed = (self.algebra.is_total(tree) and not weighted) or self.algebra.is_remainder(tree)
         closed = closed or self.algebra.is_modifier(tree)
         named = not self.algebra.reads(tree).isdisjoint(self.rates.flow_names)

@@ -464,8 +464,8 @@ def test_crowding_with_a_difference_of_rates_is_deaths():
     np.testing.assert_allclose(run("(B - mu)"), run("0.03"), rtol=1e-6)
 
 
-@pytest.mark.parametrize("lost", ["-(g - u + mu)*I", "-(g - u)*I - mu*I", "(u - g)*I - mu*I"])
-@pytest.mark.parametrize("gained", ["(g - u)*I", "0"])
+@pytest.mark.parametrize("lost", ["-(g - u + mu)*I", "u*I - g*I - mu*I", "(u - g)*I - mu*I"])
+@pytest.mark.parametrize("gained", ["(g - u)*I", "g*I - u*I"])
 def test_a_rate_taken_off_a_loss_is_no_birth(lost, gained):
     def run(lost, gained):
         new = "2*S*I/(S + I + R)"
@@ -479,5 +479,51 @@ def test_a_rate_taken_off_a_loss_is_no_birth(lost, gained):
         aged = tb.stratify(model, dimension="age", labels=["young", "old"], ageing=[0.1, 0])
         return tb.simulate(aged, times=[50])["I"]
 
-    expected = run("-(0.5 + mu)*I", gained.replace("(g - u)", "0.5"))
-    np.testing.assert_allclose(run(lost, gained), expected, rtol=1e-6)
+    np.testing.assert_allclose(run(lost, gained), run("-(0.5 + mu)*I", "0.5*I"), rtol=1e-6)
+    with pytest.warns(tb.TbframeWarning, match="births or a smaller loss"):
+        run(lost, "0")
+
+
+@pytest.mark.parametrize(
+    ("equations", "flows"),
+    [
+        (
+            {"S": "(r - mu)*S - new", "I": "new + (r - mu - g)*I", "R": "g*I + (r - mu)*R"},
+            ["S -> I ! new", *(f"-> {name} : r*{name}" for name in "SIR")],
+        ),
+        (
+            {
+                "S": "20 - new - mu*S",
+                "I": "(2 - r)*new/2 - (g + mu)*I",
+                "R": "r*new/2 + g*I - mu*R",
+            },
+            ["-> S : 20", "S -> I ! (2 - r)*new/2", "S -> R : r*new/2"],
+        ),
+    ],
+)
+def test_differences_in_births_and_in_infection(equations, flows):
+    model = epidemic(
+        [*flows, "I -> R : g*I", *deaths("S I R")],
+        {"S": 990, "I": 10, "R": 0},
+        "I",
+        {"r": 0.05, "mu": 0.02, "g": 0.5},
+        definitions={"new": "2*S*I/(S + I + R)"},
+    )
+    new = next(flow.rate for flow in model.flows if flow.infection)
+    same = model.replace(flows=[], equations=equations, new_infections={"I": new})
+    ages = {"dimension": "age", "labels": ["young", "old"], "ageing": [0.1, 0]}
+    found, expected = (tb.simulate(tb.stratify(each, **ages))["R"] for each in (same, model))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_births_inside_a_loss_draw_a_warning():
+    new = "2*S*I/(S + I + R)"
+    model = tb.Model(
+        infected=["I"],
+        compartments={"S": 990, "I": 10, "R": 0},
+        parameters={"r": 0.03, "q": 0.2},
+        new_infections={"I": new},
+        equations={"S": f"r*(S + R) + (1 - q)*r*I - {new}", "I": f"{new} - (1 - q*r)*I", "R": "I"},
+    )
+    with pytest.warns(tb.TbframeWarning, match="I gains in proportion to itself"):
+        tb.stratify(model, dimension="age", labels=["young", "old"], ageing=[0.1, 0])

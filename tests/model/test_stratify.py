@@ -559,3 +559,21 @@ def test_contacts_in_one_direction_are_no_isolation():
         for leak in (0, 1e-12)
     )
     np.testing.assert_allclose(tb.simulate(exact)["I"], tb.simulate(nearly)["I"], rtol=1e-6)
+
+
+def test_crowding_in_isolated_places_is_no_contact():
+    flows = ["-> S : 0.05*N", "S -> I ! 2*S*I/N", "I -> S : I", *deaths("S I", "0.04*N/1500")]
+    model = epidemic(flows, {"S": 990, "I": 10}, "I", definitions={"N": "S + I"})
+    groups = {"dimension": "group", "labels": ["a", "b"], "mixing": CONTACTS}
+    places = tb.stratify(model, mixing=np.eye(2), **TWO)
+    both, one = (tb.simulate(tb.stratify(each, **groups))["I"] for each in (places, model))
+    np.testing.assert_allclose(both.sum("place"), one, rtol=1e-6)
+
+
+def test_a_guard_on_a_weighted_sum_changes_nothing():
+    def run(guard):
+        flows = [f"S -> I ! 2*S*I/(S + I + 0.5*R{guard})", "I -> R : g*I", "R -> S : 0.1*R"]
+        model = epidemic(flows, {"S": 990, "I": 10, "R": 0}, "I", {"g": 1})
+        return tb.simulate(tb.stratify(model, mixing=CONTACTS, parameters={"g": G}, **TWO))["S"]
+
+    np.testing.assert_allclose(run(" + 1e-9"), run(""), rtol=1e-6)

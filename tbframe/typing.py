@@ -58,6 +58,8 @@ class Observed(TypedDict, total=False):
     where: Mapping[str, object]
     table: int
     time: str | Sequence[str]
+    weeks: str
+    fiscal_start: int
 
 
 class SolverOptions(TypedDict, total=False):

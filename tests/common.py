@@ -87,3 +87,21 @@ def epidemic(flows, start, infected, values=None, **tables):
 
 def deaths(names, rate="mu"):
     return [f"{name} -> : {rate}*{name}" for name in names.split()]
+
+
+def counting(unit="day"):
+    """Cases come at the rate of r a day, where a year has 365 days."""
+    days = {"day": 1, "month": 365 / 12, "year": 365}[unit]
+    model = scalar("0", parameters={"r": 1}, outputs={"n": {"cumulative": f"{days}*r"}})
+    return model.replace(time={"end": 9000, "unit": unit})
+
+
+def daily_rate(table, time, unit="day", column="cases", **keys):
+    observe, options = {"n": {"column": column, **keys}}, {"starts": 1, "profiles": False}
+    options |= {"estimate": {"r": (0.01, 1e4)}, "likelihood": "poisson"}
+    return tb.fit(counting(unit), table, time=time, observe=observe, **options)
+
+
+def written(folder, *lines):
+    (path := folder / "table.csv").write_text("\n".join(lines), encoding="utf-8")
+    return path

@@ -200,9 +200,10 @@ def scenarios(table: TableSource, *, label: str | None = None) -> xr.Dataset:
     """
     import pandas as pd
 
-    from tbframe.io.tables import reader as tables
+    from tbframe.io.tables import selection as tables
+    from tbframe.io.tables.reader import read_table
 
-    frame = tables.read_table(table) if isinstance(table, str | os.PathLike) else table
+    frame = read_table(table) if isinstance(table, str | os.PathLike) else table
     if not isinstance(frame, pd.DataFrame) or frame.empty:
         raise InputError("scenarios takes a path, or a DataFrame with at least one row")
     source, coords = frame.attrs.get("source", "the table"), {}

@@ -20,7 +20,7 @@ from tbframe.errors import InputError, SolverError, listing, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind, require_kind
-from tbframe.solve.arguments import route_values
+from tbframe.solve.arguments import require_model, route_values
 from tbframe.solve.limits import whole_number
 from tbframe.typing import Array, Observed, Progress, TableSource, Values
 
@@ -34,6 +34,8 @@ def fit(
     time: str | Sequence[str] = ("time", "year", "date", "t"),
     likelihood: str = "least-squares",
     origin: float | str | date | None = None,
+    weeks: str | None = None,
+    fiscal_start: int | None = None,
     end: float | None = None,
     parameters: Values = None,
     initial: Values = None,
@@ -62,12 +64,17 @@ def fit(
         The bounds ``(low, high)`` of each parameter to estimate. A compartment's name stands for
         its initial value.
     time : str or list of str, default ("time", "year", "date", "t")
-        The column of times, years or dates. Of a list, each table uses the first that it has.
+        The column of times, years, dates or periods. Of a list, each table uses the first that it
+        has, with any others that hold parts of its year, as in ``["year", "month"]``.
     likelihood : {"least-squares", "gaussian", "poisson", "negative-binomial"}
         How the data scatter about the model. The default is least squares.
     origin : float, str or date, optional
         The year or date at the model's start. By default the first in the data, unless the model's
         time is in calendar years.
+    weeks : {"iso", "epidemiological"}, optional
+        Whether weeks begin on Monday or on Sunday, where the table does not say.
+    fiscal_start : int, optional
+        The month in which a fiscal year such as 2020/21 begins, from 1 to 12.
     end : float, optional
         A later end for the model.
     parameters : mapping or Dataset, optional
@@ -120,10 +127,14 @@ def fit(
     >>> [round(fit[name].item(), 3) for name in ("lower", "estimate", "upper")]
     [0.488, 0.516, 0.544]
     """
-    values = route_values(model, parameters, initial, controls)
+    require_model(model)
     if end is not None:
         model = model.replace(time=dataclasses.replace(model.time, end=end))
-    series, clock = read_series(model, table, time, observe, likelihood, origin)
+    common = {"time": time, "likelihood": likelihood, "weeks": weeks, "fiscal_start": fiscal_start}
+    series, clock = read_series(model, table, observe, common, origin)
+    values = route_values(
+        model, parameters, initial, controls, clock.origin if clock.calendar else None
+    )
     estimates = Estimates(model, estimate, values)
     predictor = Predictor(estimates, series, rtol)
     optimizer = LikelihoodOptimizer(

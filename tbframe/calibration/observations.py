@@ -6,7 +6,6 @@ import numbers
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,11 @@ from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import RUN
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.io.tables import cells
-from tbframe.io.tables import reader as tables
-from tbframe.io.tables.times import MONTHS, Calendar, is_calendar, years_of
+from tbframe.io.tables import selection as tables
+from tbframe.io.tables.reader import read_table
+from tbframe.io.tables.spacing import with_periods
+from tbframe.io.tables.times import Conventions, is_part, read_times, time_columns, year_of
+from tbframe.model.calendar import Calendar
 from tbframe.model.checks import dims_of
 from tbframe.model.model import Model
 from tbframe.solve.problem import Problem
@@ -31,6 +33,7 @@ _KEYS: dict[str, Any] = {
     "where": Mapping,
     "table": int,
     "time": (str, list, tuple),
+    **dict.fromkeys(("weeks", "fiscal_start"), object),
 }
 
 
@@ -57,23 +60,26 @@ ROWS = ("data_time", "begin", "end", "element", "observed", "sd")
 
 
 def read_series(
-    model: Model, table: Any, time: Any, observe: Any, likelihood: str, origin: Any
+    model: Model, table: Any, observe: Any, common: dict[str, Any], origin: Any
 ) -> tuple[list[Series], Calendar]:
+    """`common` has the keys that hold for each series that does not give its own."""
     many = table if isinstance(table, list | tuple) else [table]
-    frames = [tables.read_table(t) if isinstance(t, str | os.PathLike) else t for t in many]
+    frames = [read_table(t) if isinstance(t, str | os.PathLike) else t for t in many]
     if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames):
         raise InputError("the table is a DataFrame from read_table, a path, or a list of them")
     if not isinstance(observe, Mapping) or not observe:
         raise InputError("observe maps what the model has to a column, as in {'I': 'cases'}")
     readers = [
-        _Reader(model, frames, str(expression), {"time": time, "likelihood": likelihood}, spec)
+        _Reader(model, frames, str(expression), common, spec)
         for expression, specs in observe.items()
         for spec in (specs if isinstance(specs, list) else [specs])
     ]
-    if len({reader.calendar for reader in readers}) > 1 and origin is None:
+    if len({reader.times.calendar for reader in readers}) > 1 and origin is None:
         raise InputError("some series have calendar times and some do not; make them alike")
-    first = min(reader.times.min() for reader in readers) if readers[0].calendar else None
-    clock = Calendar(model, first, origin)
+    dated = [reader.times.at[reader.used].min() for reader in readers if reader.times.calendar]
+    clock = Calendar(model.time, min(dated, default=None), year_of(origin))
+    if clock.origin != model.time.start or any(reader.times.dated for reader in readers):
+        clock.warn_of_unit()
     return [reader.series(clock) for reader in readers], clock
 
 
@@ -96,10 +102,11 @@ class _Reader:
         frame = self._frame(frames)
         self.source = frame.attrs.get("source", "the table")
         self.frame = tables.select(frame, spec.get("where", {}), self.source)
-        names = [spec["time"]] if isinstance(spec["time"], str) else list(spec["time"])
-        name = next((n for n in names if tables.matching(n, frame.columns)), names[0])
-        self.clock_column = self._column(name)
-        self.dated, times = self._times()
+        self.clock_columns = time_columns(self.frame, spec["time"], self.source)
+        period = spec.get("period")
+        said = Conventions(period, spec["weeks"], spec["fiscal_start"])
+        self.times = read_times(self.clock_columns, model.time, said, self.source)
+        self.kind, times = _kind(model, expression, period), self.times.at
         self.values = self._numbers(spec["column"])
         self.sd = self._spread()
         self.used = ~np.isnan(times + self.values)
@@ -109,8 +116,13 @@ class _Reader:
         self._refuse_repeats(times)
         if not self.used.any():
             raise InputError(f"{self.source}: no row has a time and a value of {spec['column']!r}")
-        self.times, self.every_time = times[self.used], times[~np.isnan(times)]
-        self.calendar = self.dated or is_calendar(model, name, self.times)
+        if (untimed := np.isnan(times) & ~np.isnan(self.values)).any():
+            warn(
+                f"{self.source}: {untimed.sum()} rows have a value of {spec['column']!r} but no "
+                f"time, and are left out. The first is row {untimed.argmax() + 1}."
+            )
+        if self.kind != "value":
+            self.times = with_periods(self.times, period)
 
     def _frame(self, frames: list[Any]) -> Any:
         name, index = self.spec["column"], self.spec.get("table")
@@ -130,17 +142,17 @@ class _Reader:
         return tables.column(self.frame, name, self.source)
 
     def _row(self, index: Any) -> str:
-        when = self.clock_column.iloc[index]
-        when = str(when).removesuffix(" 00:00:00").removesuffix(".0")
-        return f"{self.source}, row {index + 1} ({self.clock_column.name} {when})"
+        cells = (f"{column.name} {column.iloc[index]}" for column in self.clock_columns)
+        when = listing(cell.removesuffix(" 00:00:00").removesuffix(".0") for cell in cells)
+        return f"{self.source}, row {index + 1} ({when})"
 
     def _refuse(self, wrong: Any, problem: str) -> None:
         if (wrong & self.used).any():
             index = int(np.argmax(wrong & self.used))
             raise InputError(f"{self._row(index)}: {problem.format(value=self.values[index])}")
 
-    def _numbers(self, name: str, values: Any = None) -> Array:
-        values = self._column(name) if values is None else values
+    def _numbers(self, name: str) -> Array:
+        values = self._column(name)
         if values.dtype.kind in "iuf":
             found = np.asarray(values.array, float)
         else:
@@ -155,35 +167,6 @@ class _Reader:
         if np.isinf(found).any():
             raise InputError(f"{self._row(np.isinf(found).argmax())}: {name!r} is infinite")
         return found
-
-    def _times(self) -> tuple[bool, Array]:
-        values = self.clock_column
-        if values.dtype.kind in "iuf":
-            return False, self._numbers(values.name, values)
-        if isinstance(values.dtype, pd.PeriodDtype):
-            values = values.dt.start_time
-        texts = ["" if pd.isna(cell) else str(cell).strip()[:19] for cell in values]
-        days = cells.dates(texts, None, f"{self.source}, column {values.name!r}")
-        if not any(days) or not all(isinstance(v, str | date) or pd.isna(v) for v in values):
-            return False, self._numbers(values.name)
-        for index, (text, day) in enumerate(zip(texts, days, strict=True)):
-            if text and day is None:
-                raise InputError(f"{self._row(index)}: {text!r} is not a date")
-        known = [day for day in days if day is not None]
-        period = self.spec.get("period")
-        if (
-            all(day.day >= 28 for day in known)
-            and (period is None or period in MONTHS)
-            and self._counts()
-        ):
-            # A count dated at the end of a month belongs to the period that ends then.
-            ends = np.array([np.nan if day is None else 12 * day.year + day.month for day in days])
-            months = MONTHS.get(str(period), np.diff(np.unique(ends[ends > 0])).min(initial=12))
-            return True, (ends - months) / 12
-        return True, np.array([np.nan if day is None else years_of(day) for day in days])
-
-    def _counts(self) -> bool:
-        return _kind(self.model, self.expression, self.spec.get("period")) != "value"
 
     def _spread(self) -> Array | None:
         """Standard deviations: as given, or from the bounds of a 95% interval such as WHO's."""
@@ -225,7 +208,10 @@ class _Reader:
             same = self.frame[times == times[index]]
             text = [n for n in same if same[n].dtype.kind == "O" and same[n].nunique() > 1]
             hint = "Remove the repeat."
-            if text:
+            parts = [n for n in same if same[n].nunique() > 1 and is_part(same[n])]
+            if parts and self.times.calendar:
+                hint = f"If {parts[0]} is a part of the year, list both columns under time."
+            elif text:
                 hint = (
                     f"Choose with where: {text[0]} is one of {listing(same[text[0]].unique(), 6)}."
                 )
@@ -235,13 +221,15 @@ class _Reader:
 
     def series(self, clock: Calendar) -> Series:
         model, spec, values = self.model, self.spec, self.values
-        kind = _kind(model, self.expression, spec.get("period"))
-        begin = end = clock(self.times)
+        kind, times = self.kind, self.times
+        on_axis = clock if times.calendar else np.asarray
+        begin = end = on_axis(times.at[self.used])
         period = ""
-        if kind != "value":
-            end, period = clock.ends(
-                self.times, spec.get("period") or clock.usual(self.every_time, self.dated)
-            )
+        if kind != "value" and times.until is None:
+            end, period = begin + times.length, f"{times.length:g} {model.time.unit}".strip()
+        elif kind != "value" and times.until is not None:
+            end = on_axis(times.until[self.used])
+            period = times.unit if times.unit[0].isdigit() else f"one {times.unit}"
         counts = self.likelihood.needs_counts
         whole = values == np.round(values)
         signed = any(entry.min < 0 for entry in model.compartments.values())
@@ -269,7 +257,7 @@ class _Reader:
         return Series(
             *(self.expression, str(spec["column"]), self.likelihood.name, kind, period),
             int((~self.used).sum()),
-            *(column[order] for column in (self.times, begin, end)),
+            *(column[order] for column in (times.at[self.used], begin, end)),
             *(column[rows[order]] for column in (self.elements, values, sd)),
         )
 

@@ -50,7 +50,8 @@ def show(
     else:
         time = model.time
         span = f"Time: from {time.start:g}" + (f" to {time.end:g}" if time.end is not None else "")
-        for text in (model.name, model.description, model.citation, f"{span} {time.unit}"):
+        span += f" {time.unit}" + f", where {time.start:g} is {time.origin}" * bool(time.origin)
+        for text in (model.name, model.description, model.citation, span):
             if text:
                 click.echo(textwrap.fill(text, 100))
         click.echo(f"\n{model.to_text()}")

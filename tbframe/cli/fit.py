@@ -10,7 +10,7 @@ import click
 import tbframe as tb
 from tbframe.cli import display, options
 from tbframe.errors import InputError
-from tbframe.io.tables import reader as tables
+from tbframe.io.tables import selection as tables
 from tbframe.reporting.presentations import summary_of
 
 

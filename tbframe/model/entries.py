@@ -27,9 +27,12 @@ def sources(value: Value | None) -> Iterator[Source]:
 
 @dataclass(frozen=True)
 class Time:
+    """`origin` is the year or the date at the start, for a model that meets dated values."""
+
     start: float = 0.0
     end: float | None = None
     unit: str = ""
+    origin: str = ""
 
 
 @dataclass(frozen=True)

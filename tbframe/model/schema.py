@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from tbframe.errors import ModelError, suggest
+from tbframe.errors import InputError, ModelError, suggest
+from tbframe.model.calendar import year_of_origin
 from tbframe.model.entries import (
     ROLES,
     Compartment,
@@ -78,6 +79,14 @@ def _number(raw: object) -> float:
     if not math.isfinite(number := _bound(raw)):
         raise ModelError(f"expected a finite number, not {number}")
     return number
+
+
+def _origin(raw: object) -> str:
+    try:
+        year_of_origin(raw)
+    except InputError as error:
+        raise ModelError(str(error)) from None
+    return str(raw).strip()[:19]
 
 
 def source(raw: object) -> Source:
@@ -153,6 +162,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("dims", "pool"), names),
     **dict.fromkeys(("rate", "cumulative", "running", "terminal"), source),
     **dict.fromkeys(("integral", "path", "final"), source),
+    "origin": _origin,
     "value": _value,
     "values": lambda raw: _value(items(raw)),
     "times": lambda raw: tuple(map(_number, items(raw))),

@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tbframe.plot.style import COLOURS, GREY, panels, shared_legend, styled, titled
+from tbframe.model.calendar import dates_of
+from tbframe.plot.style import COLOURS, GREY, panels, shared_legend, styled, titled, with_dates
 from tbframe.results.kinds import ESTIMATES, Kind, kind_of, require_kind
 from tbframe.results.provenance import recorded
 
@@ -32,9 +33,13 @@ def _title(result: xr.Dataset, what: str) -> str:
 
 
 def _over_time(axes: Axes, result: xr.Dataset, rows: xr.Dataset) -> Any:
-    axes.set_xlabel("year" if recorded(result, "settings")["calendar"] else "time")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=np.ptp(rows["data_time"].values) >= 2))
-    return rows["data_time"].values
+    calendar, times = recorded(result, "settings")["calendar"], rows["data_time"].values
+    if calendar and (times % 1).any() and times.min() > 1000:
+        axes.set_xlabel("date")
+        return with_dates(axes, dates_of(times))
+    axes.set_xlabel("year" if calendar and times.min() > 1000 else "time")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=np.ptp(times) >= 2))
+    return times
 
 
 @styled

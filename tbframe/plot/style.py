@@ -12,6 +12,7 @@ from typing import Any, ParamSpec
 import matplotlib as mpl
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from tbframe.files import check_writable, replacing
@@ -76,7 +77,29 @@ def label(axes: Axes, variable: xr.DataArray, result: xr.Dataset) -> None:
     axes.set_xlabel(time_label(result))
 
 
+def time_axis(axes: Axes, variable: xr.DataArray) -> Any:
+    """Its dates if it has them, and else its times."""
+    return (
+        with_dates(axes, variable["date"].values)
+        if _is_dated(variable)
+        else variable["time"].values
+    )
+
+
+def with_dates(axes: Axes, dates: Any) -> Any:
+    locator = AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return dates
+
+
+def _is_dated(result: xr.Dataset | xr.DataArray) -> bool:
+    return "date" in result.coords and result["date"].dims == ("time",)
+
+
 def time_label(result: xr.Dataset) -> str:
+    if _is_dated(result):
+        return "date"
     unit = result["time"].attrs.get("unit")
     return f"time ({unit})" if unit else "time"
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from tbframe.model.model import Model
 from tbframe.model.structure import structure
 from tbframe.model.tables import element_labels
 from tbframe.results.kinds import AT_REST, ESTIMATES, Kind, kind_of
-from tbframe.results.provenance import TABLES, added_names, given_values, stated_model
+from tbframe.results.provenance import TABLES, added_names, given_values, recorded, stated_model
+from tbframe.solve.dated import in_model_time
 from tbframe.typing import Values
 
 
@@ -27,9 +29,16 @@ def require_model(model: object) -> None:
 
 
 def route_values(
-    model: Model, parameters: Values, initial: Values, controls: Values
+    model: Model, parameters: Values, initial: Values, controls: Values, origin: float | None = None
 ) -> dict[str, dict[str, Any]]:
     """Values by argument. A fit, a posterior or a design as `parameters` may fill all three."""
+    return values_and_origin(model, parameters, initial, controls, origin)[0]
+
+
+def values_and_origin(
+    model: Model, parameters: Values, initial: Values, controls: Values, origin: float | None = None
+) -> tuple[dict[str, dict[str, Any]], float | None]:
+    """With the year at the model's start, if a fit or a dated series has settled it."""
     require_model(model)
     brought: dict[str, dict[str, Any]] = {argument: {} for argument in TABLES}
     if isinstance(parameters, xr.Dataset):
@@ -40,11 +49,16 @@ def route_values(
                 key: named(model, key, given_values(parameters, key, model)) for key in TABLES
             }
             _warn_if_unused(model, parameters)
+            settings, time = recorded(parameters, "settings"), stated_model(parameters).time
+            same_axis = time == replace(model.time, end=time.end)
+            if origin is None and settings.get("calendar") and same_axis:
+                origin = settings["origin"]
         else:
             brought = _from_design(model, parameters)
         parameters = None
     given = zip(TABLES, (parameters, initial, controls), strict=True)
-    return {key: overlaid(brought[key], named(model, key, values)) for key, values in given}
+    found = {key: overlaid(brought[key], named(model, key, values)) for key, values in given}
+    return found, in_model_time(model, found, origin)
 
 
 def _warn_if_unused(model: Model, result: xr.Dataset) -> None:

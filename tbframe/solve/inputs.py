@@ -15,7 +15,7 @@ from tbframe.errors import InputError, listing, suggest
 from tbframe.model.elements import position, whole_name
 from tbframe.model.model import Model
 from tbframe.results.provenance import TABLES, GivenValue
-from tbframe.solve.arguments import route_values
+from tbframe.solve.arguments import values_and_origin
 from tbframe.solve.limits import MAX_RUNS
 from tbframe.typing import Array, Values
 
@@ -73,7 +73,8 @@ class Inputs:
         self.given: dict[str, GivenValue] = {}
         self.sizes: dict[str, int] = {}
         self.coords: dict[str, xr.Variable] = {}
-        for argument, values in route_values(model, parameters, initial, controls).items():
+        routed, self.origin = values_and_origin(model, parameters, initial, controls)
+        for argument, values in routed.items():
             for name, value in sorted(values.items(), key=lambda item: "[" in item[0]):
                 self.given[name] = self._read(argument, name, value)
         self.runs = math.prod(self.sizes.values())

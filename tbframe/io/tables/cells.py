@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 import unicodedata
@@ -9,7 +10,8 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Any
 
-from tbframe.errors import InputError
+from tbframe.errors import InputError, warn
+from tbframe.io.tables.periods import fields_of, span_of
 
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", ".", "..", "...", "…", "-", "–", "—")
@@ -26,10 +28,6 @@ _NUMBERS = {
 _CLOCK = r"(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)?Z?)?"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)(?:[-/.](\d\d?))?" + _CLOCK)
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)" + _CLOCK)
-_SPELT = (
-    "%m %Y",
-    *(f.replace("M", m) for f in ("M %Y", "%d M %Y", "M %d %Y", "%d M %y") for m in ("%b", "%B")),
-)
 
 
 def tidy(text: str) -> str:
@@ -80,18 +78,23 @@ def _date(cell: str, dayfirst: bool) -> datetime | None:
 
 
 def _spelt(cell: str) -> datetime | None:
-    if len(cell) > 20 or not cell[-2:].isdigit():
+    """With the month's name, and perhaps a day."""
+    if len(cell) > 40 or not re.search(r"\d\d", cell):
         return None
-    for form in _SPELT:
-        try:
-            return datetime.strptime(re.sub(r"[-/, ]+", " ", cell), form)
-        except ValueError:
-            continue
-    return None
+    fields = fields_of(cell, "month" if re.fullmatch(r"\d\d?[-/ ]\d{4}", cell) else None) or {}
+    if not {"year", "month"} <= fields.keys() <= {"year", "month", "last month", "day"}:
+        return None
+    span = span_of(fields)
+    return datetime(*span.first.timetuple()[:3]) if span.unit in ("month", "day") else None
 
 
 def dates(cells: list[str], dayfirst: bool | None, place: str) -> list[datetime | None]:
     """Each cell as a date, in the one order of day and month that suits them all."""
+    short = [cell.casefold() for cell in cells if re.fullmatch(r"[^\W\d]+[- ]\d\d", cell)]
+    if any(a[:-2] == b[:-2] and a != b and _spelt(a) for a, b in itertools.pairwise(short)):
+        warn(
+            f"{place}: the number in {short[0]!r} is read as a year. If it is a day, add the year."
+        )
     if dayfirst is not None or not any(map(_YEAR_LAST.fullmatch, cells)):
         return [_date(cell, bool(dayfirst)) for cell in cells]
     first, second = ([_date(cell, order) for cell in cells] for order in (True, False))

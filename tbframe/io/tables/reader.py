@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
-from datetime import date
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tbframe.errors import InputError, listing, suggest, warn
+from tbframe.errors import InputError, listing, warn
 from tbframe.io.tables import cells, sheets
 from tbframe.io.tables.cells import folded, tidy
+from tbframe.io.tables.selection import select
+from tbframe.io.tables.times import are_dates
 from tbframe.typing import PathLike
 
 _CODES = re.compile(r"iso|code|country|kode", re.I)
@@ -130,7 +131,10 @@ class _Column:
         found: list[Any] = [cells.number(cell, self.decimal or ".") for cell in self.cells]
         kind: Any = float
         if 2 * (len(found) - found.count(None)) < present:
-            found, kind = cells.dates(list(map(str, self.cells)), dayfirst, self.place), "M8[s]"
+            texts = [str(cell) * (not gone) for cell, gone in zip(self.cells, absent, strict=True)]
+            found, kind = [None] * len(texts), "M8[s]"
+            if are_dates(texts, self.name):
+                found = cells.dates(texts, dayfirst, self.place)
         read = len(found) - found.count(None)
         if 2 * read < present or (not present and "NA" in self.cells and _CODES.search(self.name)):
             found = [f"{c:.15g}" if isinstance(c, float) else str(c) or None for c in self.cells]
@@ -194,47 +198,3 @@ def _columns(file: Path, rows: sheets.Rows, top: int) -> dict[str, _Column]:
 def _is_note(row: list[Any]) -> bool:
     words = isinstance(row[0], str) and re.search(r"[^\W\d]{3}.*[ :]|^#|^```", row[0])
     return bool(words) and not any(str(cell).strip() for cell in row[1:])
-
-
-def matching(name: str, names: Collection[Any]) -> list[Any]:
-    """The name itself, or else those that differ from it only in case and spacing."""
-    return [name] if name in names else [each for each in names if folded(each) == folded(name)]
-
-
-def column(frame: pd.DataFrame, name: str, source: str) -> Any:
-    found = matching(name, frame.columns)
-    if not found:
-        raise InputError(f"{source} has no column {name!r}. {suggest(name, frame.columns, 60)}")
-    values = frame[found[0]]
-    if found[1:] or f"{found[0]} (again)" in frame.columns or values.ndim > 1:
-        raise InputError(f"{source} has more than one column called {name!r}; rename one")
-    return values
-
-
-def select(frame: pd.DataFrame, where: Mapping[str, Any], source: str) -> pd.DataFrame:
-    for name, wanted in where.items():
-        values = column(frame, name, source)
-        codes, distinct = pd.factorize(values)
-        keys, keep = [comparable(value) for value in distinct], np.zeros(len(frame), bool)
-        several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-        for item in wanted if several else [wanted]:
-            key = comparable(item)
-            hit = np.isin(codes, [code for code, each in enumerate(keys) if each == key])
-            if not hit.any() and not isinstance(wanted, range):
-                known = [f"{v:.15g}" if isinstance(v, float) else v for v in distinct]
-                raise InputError(
-                    f"{source} has no row with {name} = {item!r}. {suggest(item, known)}"
-                )
-            keep |= hit
-        if not keep.any():
-            raise InputError(f"{source} has no row with {name} in {wanted!r}")
-        frame = frame[keep]
-    return frame
-
-
-def comparable(value: Any) -> Any:
-    """What is the same for one date, number or word, however it is written."""
-    if isinstance(value, date | np.datetime64):
-        return pd.Timestamp(value).date().isoformat()
-    number = cells.number(tidy(str(value)), ".")
-    return folded(value) if number is None else number

@@ -1,127 +1,317 @@
-"""How the times in a table map on to a model's time."""
+"""The time of each row of a table, from one column or from several, and the period it covers."""
 
 from __future__ import annotations
 
-import numbers
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tbframe.errors import InputError
-from tbframe.io.tables.cells import dates, folded, number
-from tbframe.model.model import Model
+from tbframe.errors import InputError, listing, warn
+from tbframe.io.tables import cells, selection
+from tbframe.io.tables.periods import (
+    WEEKS,
+    Fields,
+    Span,
+    fields_of,
+    first_week,
+    heading_marks,
+    heading_unit,
+    heading_words,
+    span_of,
+)
+from tbframe.model.calendar import (
+    MONTHS,
+    days_in,
+    holds_years,
+    unit_named,
+    year_of_origin,
+    years_of,
+)
+from tbframe.model.entries import Time
 from tbframe.typing import Array
 
-_YEAR_WORDS = ("year", "years", "yr", "tahun", "année", "annee", "año", "ano", "jahr")
-_IN_A_YEAR = {**dict.fromkeys(("", *_YEAR_WORDS), 1), "quarter": 4, "month": 12}
-_DAYS = {"day": 1, "week": 7}
-MONTHS = {"year": 12, "quarter": 3, "month": 1}
+USUAL_HEADINGS = ("time", "year", "date", "t")
+NUMBERED = re.compile(r"((?:19|2[01])\d\d)([-/._ ]?)(\d\d?)")
+"""A year and a number, which may count months, weeks, quarters or half-years."""
+_MOST: dict[Any, int] = {"week": 53, "month": 12, "quarter": 4, "half-year": 2}
 
 
-def years_of(days: Any) -> Array:
-    """Dates as decimal years, in which every month is a twelfth."""
-    days = np.asarray(days, "M8[s]")
-    month = days.astype("M8[M]")
-    share = (days - month) / ((month + 1).astype("M8[s]") - month)
-    return 1970 + (month.astype(int) + share) / 12
+@dataclass(frozen=True)
+class Conventions:
+    """What a caller declares, where a table cannot show it."""
+
+    period: Any = None
+    weeks: str | None = None
+    fiscal_start: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.weeks not in (None, *WEEKS):
+            raise InputError(f"weeks is one of {listing(WEEKS)}, not {self.weeks!r:.60}")
+        if self.fiscal_start not in (None, *range(1, 13)):
+            raise InputError(f"fiscal_start is a month from 1 to 12, not {self.fiscal_start!r:.60}")
 
 
-def dates_of(years: Any) -> Any:
-    months = np.round((np.asarray(years) - 1970) * 12, 9)
-    month = np.floor(months).astype(int).astype("M8[M]")
-    length = ((month + 1).astype("M8[s]") - month).astype(float)
-    return month + np.round(months % 1 * length).astype("m8[s]")
+@dataclass(frozen=True)
+class Times:
+    """`at` is in decimal years for a `calendar`, and else in model time. NaN is a missing time."""
+
+    at: Array
+    calendar: bool = False
+    dated: bool = False
+    until: Array | None = None
+    """Where each period ends, if the cells name periods."""
+    unit: str = ""
+    length: float = 0.0
+    """In place of `until`: how long each period is, in model time."""
+    ending: bool = False
+    """The heading says that each date ends its period."""
 
 
-def is_calendar(model: Model, name: str, values: Array) -> bool:
-    """Whether a column of numbers holds years, rather than the model's own time."""
-    if not (values.min() >= 1000 and values.max() <= 2500):
+def time_columns(frame: pd.DataFrame, names: str | Sequence[str], source: str) -> list[Any]:
+    """The first of these columns that a table has, with any others that hold parts of its year."""
+    names = [names] if isinstance(names, str) else list(names)
+    present = [name for name in names if selection.matching(name, frame.columns)] or names[:1]
+    if not present[1:]:
+        return [selection.column(frame, present[0], source)]
+    columns = [selection.column(frame, name, source) for name in present]
+    parts = [each for each in columns if is_part(each)]
+    wholes = [each for each in columns if not any(each is part for part in parts)]
+    texts = set(_texts(wholes[0])) - {""} if wholes else set()
+    fields = [fields_of(text) or {"day": 0} for text in texts]
+    if parts and fields and not any("day" in each or "week" in each for each in fields):
+        return [wholes[0], *parts]
+    return columns[:1]
+
+
+def is_part(column: pd.Series[Any]) -> bool:
+    """Whether it holds parts of a year with no year, as a column of months does."""
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return False
-    start, end = model.time.start, model.time.end
-    return folded(name) in _YEAR_WORDS or not (start <= values.min() <= (end or start))
+    found = [fields_of(text, heading_unit(column.name)) for text in set(_texts(column)) if text]
+    parts = sum(bool(fields) and "year" not in (fields or ()) for fields in found)
+    return 2 * parts > len(found)
 
 
-class Calendar:
-    """Maps decimal years on to model time or, without a calendar, leaves times as they are."""
+def _texts(column: pd.Series[Any]) -> list[str]:
+    def text(cell: Any) -> str:
+        if isinstance(cell, datetime):
+            return str(cell.replace(tzinfo=None))[:19].replace("NaT", "")
+        found = "" if pd.isna(cell) else f"{cell:.12g}" if isinstance(cell, float) else str(cell)
+        return "" if cells.folded(found) in cells.MISSING else cells.tidy(found)
 
-    def __init__(self, model: Model, first: float | None, origin: Any) -> None:
-        self.model, self.unit = model, folded(model.time.unit).removesuffix("s")
-        self.calendar = first is not None or origin is not None
-        self.aligned = False
-        """Whether the data were moved to begin at the model's start."""
-        self.origin = start = model.time.start
-        if not self.calendar:
-            return
-        if self.unit not in (*_IN_A_YEAR, *_DAYS):
-            raise InputError(
-                f"the data have calendar times, but the unit of {model.name} is "
-                f"{model.time.unit!r}. Make it year, quarter, month, week or day."
+    return list(map(text, column.tolist()))
+
+
+def read_times(
+    columns: Sequence[pd.Series[Any]], time: Time, said: Conventions, source: str
+) -> Times:
+    """Several columns are the year and its parts."""
+    column, place = columns[0], f"{source}, column {columns[0].name!r}"
+    unit = heading_unit(column.name)
+    ending = not {"ending", "ended", "end"}.isdisjoint(heading_words(column.name))
+    if columns[1:]:
+        return _from_fields(columns, list(map(_texts, columns)), None, said, source)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        edges = years_of(column.dt.start_time), years_of((column + 1).dt.start_time)
+        return Times(edges[0], True, True, edges[1], "period")
+    if column.dtype.kind == "M":
+        return Times(years_of(column.dt.tz_localize(None)), True, True, ending=ending)
+    if column.dtype.kind in "iuf":
+        values = np.asarray(column.array, float)
+        if np.isinf(values).any():
+            raise InputError(f"{place}, row {np.isinf(values).argmax() + 1}: the time is infinite")
+        if not _packs_a_year(values[~np.isnan(values)], unit, time):
+            return _from_numbers(values, column.name, time, place)
+    texts = _texts(column)
+    texts = [re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text) for text in texts]
+    if numbered := _numbered(texts, unit, said.period, place):
+        parts, rival = numbered
+        if rival:
+            warn(
+                f"{place}: {next(filter(None, texts))!r} is read as a month, and could be a "
+                f"{rival}. Say which in the column's heading, or with period."
             )
-        if origin is not None:
-            self.origin = _year(origin)
-        elif not (_IN_A_YEAR.get(self.unit) == 1 and start >= 1000):
-            assert first is not None
-            self.origin, self.aligned = first, True
-
-    def __call__(self, times: Array) -> Array:
-        if not self.calendar:
-            return times
-        if self.unit in _DAYS:
-            days = (dates_of(times) - dates_of(self.origin)) / np.timedelta64(1, "D")
-            return self.model.time.start + days / _DAYS[self.unit]
-        return self.model.time.start + np.round((times - self.origin) * _IN_A_YEAR[self.unit], 10)
-
-    def ends(self, times: Array, period: Any) -> tuple[Array, str]:
-        """Where the period that begins at each time ends, in model time, and its name."""
-        if isinstance(period, np.timedelta64):
-            return self(years_of(dates_of(times) + period)), str(period)
-        if isinstance(period, numbers.Real) and 0 < period < np.inf:  # type: ignore[operator]
-            return self(times) + float(period), f"{period:g} {self.model.time.unit}".strip()
-        if self.calendar and period in MONTHS:
-            return self(times + MONTHS[period] / 12), f"one {period}"
-        if self.calendar and period in _DAYS:
-            later = dates_of(times) + np.timedelta64(_DAYS[period], "D")
-            return self(years_of(later)), f"one {period}"
-        raise InputError(
-            "period is a positive length of model time or, for calendar times, one of year, "
-            f"quarter, month, week and day; not {period!r}"
+        texts = [f"{m[1]} {m[3]}" if (m := NUMBERED.fullmatch(text)) else text for text in texts]
+        found = _from_fields(columns, [texts], parts, said, source)
+        return _as_dates(found) if parts == "month" != unit else found
+    if all(cells.number(text, ".") is not None for text in texts if text):
+        values = np.array([cells.number(text, ".") if text else np.nan for text in texts])
+        return _from_numbers(values, column.name, time, place)
+    days = [None] if _are_fiscal(texts, unit) else cells.dates(texts, None, place)
+    if any(days) and all(day or not text for day, text in zip(days, texts, strict=True)):
+        return Times(years_of(days), True, True, ending=ending)
+    if sum(map(bool, days)) > sum(bool(fields_of(text, unit)) for text in texts):
+        row = next(
+            i for i, (day, text) in enumerate(zip(days, texts, strict=True)) if text and not day
         )
-
-    def usual(self, times: Array, dated: bool) -> Any:
-        """The period that the times of all rows imply, those with no value included."""
-        distinct = np.unique(times)
-        if self.calendar and not dated and (distinct % 1 == 0).all():
-            return "year"
-        if self.calendar and distinct[1:].size:
-            months, days = np.diff(distinct) * 12, np.diff(dates_of(distinct)).astype(float) / 86400
-            fourweekly = (
-                days.min() == 28 and not (days % 28).any() and (distinct * 12 % 1 > 1e-6).any()
-            )
-            for gaps, lengths in ((days, _DAYS), (months, {} if fourweekly else MONTHS)):
-                for name, length in lengths.items():
-                    if abs(gaps.min() - length) < 0.1:
-                        return name
-            if days.min() >= 1 and days.min() % 1 == 0 and not (days % days.min()).any():
-                return np.timedelta64(int(days.min()), "D")
-        gaps = np.diff(self(distinct))
-        if not gaps.size or abs(gaps / gaps.min() - np.round(gaps / gaps.min())).max() > 1e-3:
-            raise InputError("the times are not evenly spaced, so give the period of each count")
-        return float(gaps.min())
-
-    def __str__(self) -> str:
-        time = self.model.time
-        if not self.calendar or (self.origin == time.start and _IN_A_YEAR.get(self.unit) == 1):
-            return "Times in the data are the model's own."
-        begins = f"{self.origin:g}" if self.origin % 1 == 0 else str(dates_of(self.origin))[:10]
-        why = ", the first in the data" * self.aligned
-        return f"Model time {time.start:g} is {begins}{why}; one unit is a {self.unit or 'year'}."
+        raise InputError(f"{place}, row {row + 1}: {texts[row]!r} is not a date")
+    return _from_fields(columns, [texts], None, said, source)
 
 
-def _year(origin: Any) -> float:
-    text = str(origin).strip()
-    if (year := number(text, ".")) is not None:
-        return year
-    if (day := dates([text], None, "origin")[0]) is None:
-        raise InputError(f"origin is a year or a date such as 2020-03-01, not {origin!r}")
-    return float(years_of(pd.Timestamp(day).to_datetime64()))
+def _as_dates(months: Times) -> Times:
+    """2021-01, 2021-04 and 2021-07 may stand for the quarters that begin then."""
+    return replace(months, until=None) if len(np.unique(months.at)) > 1 else months
+
+
+def _packs_a_year(values: Array, unit: str | None, time: Time) -> bool:
+    """Whether numbers such as 202101, 20210131, or 2021.1 for a quarter, are no plain times."""
+    if not values.size:
+        return False
+    low, high, whole = values.min(), values.max(), (values % 1 == 0).all()
+    if unit in _MOST and low >= 1900 and high < 2200 and not whole:
+        return unit_named(time.unit) != unit or not time.start <= low <= (time.end or low)
+    digits = [1e2, 1e4] + [1e1] * (unit in _MOST)
+    own = unit is None and time.start <= low <= (time.end or time.start)
+    return bool(whole and not own and any(1900 * d <= low and high < 2200 * d for d in digits))
+
+
+def _are_fiscal(texts: Sequence[str], unit: str | None) -> bool:
+    found = [fields_of(text, unit) or {} for text in set(texts) if text]
+    if not all("fiscal" in fields for fields in found):
+        return False
+    return len(found) > 1 or not any(cells.dates(list(texts), True, ""))
+
+
+def are_dates(texts: Sequence[str], heading: object) -> bool:
+    """False where cells that look like months, such as 2021-1, may be other periods."""
+    unit = heading_unit(heading)
+    try:
+        found = _numbered(texts, unit, None, "")
+    except InputError:
+        return False
+    return found in (None, ("month", None)) and not _are_fiscal(texts, unit)
+
+
+def _numbered(
+    texts: Sequence[str], heading: str | None, period: Any, place: str
+) -> tuple[str, str | None] | None:
+    """If each cell is a year and a number, as 202101 is: what that counts, and what else it may."""
+    found = [NUMBERED.fullmatch(text) for text in dict.fromkeys(texts) if text]
+    matches = [match for match in found if match]
+    if 2 * len(matches) <= len(found) or _are_fiscal(texts, heading):
+        return None
+    pairs, sample = sorted((int(m[1]), int(m[3])) for m in matches), matches[0][0]
+    most, padded = max(n for _, n in pairs), any(m[3][0] == "0" for m in matches)
+    if "." in sample and heading not in _MOST:
+        return None  # A decimal year.
+    if "." in sample and heading in ("week", "month") and not padded:
+        raise InputError(f"{place}: in {sample!r}, .1 could be 1 or 10. Write it as 2021-01.")
+    if heading in _MOST and most <= _MOST[heading]:
+        return str(heading), None
+    if period in ("week", "month") or (period in _MOST and most <= _MOST[period] and not padded):
+        return str(period), None
+    if most > 12:
+        if heading in _MOST:
+            raise InputError(f"{place}: there is no {heading} {most}")
+        return "week", None
+    turns = {(a[1], b[1]) for a, b in itertools.pairwise(pairs) if b[0] == a[0] + 1}
+    if most <= 4 and (any(after == 1 < last for last, after in turns) or not padded):
+        return "month", "half-year" if most <= 2 else "quarter"
+    weekly = not matches[0][2] and (12, 1) not in turns and period not in MONTHS
+    return "month", heading if heading in _MOST else "week" if weekly else None
+
+
+def _from_numbers(values: Array, heading: object, time: Time, place: str) -> Times:
+    """Years, the model's own time, or periods numbered from its start."""
+    known, unit, own = values[~np.isnan(values)], heading_unit(heading), unit_named(time.unit)
+    if holds_years(time, known, unit == "year"):
+        if "fiscal" in heading_marks(heading):
+            warn(f"{place}: these are read as calendar years. Write fiscal ones as 2020/21.")
+        return Times(values, calendar=True)
+    if unit is None or unit == own or not known.size or (unit == "year" and not time.unit):
+        return Times(values)
+    if own is None:
+        warn(f"{place}: the model's unit of time is taken to be a {unit}. State it under [time].")
+        return Times(values)
+    first, length = min(known.min(), 1), days_in(unit) / days_in(own)
+    warn(
+        f"{place}: the model's time is in {own}s, so each {unit} is taken as {length:.6g} of them, "
+        f"and {unit} {first:g} as beginning at its start. Give dates, a column of years too, or "
+        "the model's own time."
+    )
+    return Times(time.start + (values - first) * length)
+
+
+def _from_fields(
+    columns: Sequence[pd.Series[Any]],
+    texts: Sequence[Sequence[str]],
+    parts: str | None,
+    said: Conventions,
+    source: str,
+) -> Times:
+    names = listing(repr(column.name) for column in columns)
+    units = [parts or heading_unit(column.name) for column in columns]
+    units = [unit or (said.period if said.period in _MOST else None) for unit in units]
+    marks = {key: 1 for column in columns for key in heading_marks(column.name)}
+    rows, distinct = list(zip(*texts, strict=True)), dict[tuple[str, ...], Fields]()
+
+    def refuse(row: tuple[str, ...], why: object) -> InputError:
+        shown = " ".join(row).strip()
+        return InputError(f"{source}, row {rows.index(row) + 1}: {shown!r} in {names} {why}")
+
+    for row in (row for row in dict.fromkeys(rows) if any(row)):
+        fields = distinct[row] = dict(marks)
+        for text, unit in zip(row, units, strict=True):
+            if text and (found := fields_of(text, unit)) is None:
+                raise refuse(row, "is not a time, such as 2021-03-01, 2021 Q1 or 2021-W09")
+            fields |= found or {} if text else {}
+    weeks = _weeks(list(distinct.values()), said.weeks, f"{source}, column {names}")
+    if said.fiscal_start is None and any("fiscal" in fields for fields in distinct.values()):
+        warn(
+            f"{source}, column {names}: fiscal years are taken to begin in July. Give "
+            "fiscal_start, the month in which they begin, such as 4 for April."
+        )
+    spans: dict[tuple[str, ...], Span] = {}
+    for row, fields in distinct.items():
+        try:
+            spans[row] = span_of(fields, weeks, said.fiscal_start or 7)
+        except ValueError as why:
+            hint = ". List the column of years under time too" * ("year" not in fields)
+            raise refuse(row, f"is not a time, as {why}{hint}") from None
+    none: Any = (None, None)
+    at, until = (years_of([spans.get(row, none)[end] for row in rows]) for end in (0, 1))
+    kinds = {span.unit or "period" for span in spans.values()}
+    if kinds == {"day"}:
+        return Times(at, True, True)
+    unit = (
+        f"{weeks.replace('iso', 'ISO')} week" if kinds == {"week"} else " or ".join(sorted(kinds))
+    )
+    return Times(at, True, kinds != {"year"} or bool(np.nansum(at % 1)), until, unit)
+
+
+def _weeks(rows: list[Fields], declared: str | None, place: str) -> str:
+    """As declared or marked, or else the numbering in which every week exists."""
+    rows = [fields for fields in rows if "week" in fields and "year" in fields]
+    marked = [each for each in WEEKS if any(each in fields for fields in rows)]
+    if declared or marked:
+        return declared or marked[0]
+    long = {fields["year"] for fields in rows if fields["week"] == 53}
+    fitting = [
+        each
+        for each in WEEKS
+        if all((first_week(y + 1, each) - first_week(y, each)).days > 364 for y in long)
+    ]
+    years = sorted({fields["year"] for fields in rows})
+    apart = [y for y in years if abs((first_week(y, WEEKS[0]) - first_week(y, WEEKS[1])).days) > 1]
+    if len(fitting) == 2 and apart:
+        warn(
+            f"{place}: weeks are read as ISO weeks. In {apart[0]}, epidemiological weeks begin six "
+            "days later. Say which with weeks='iso' or weeks='epidemiological'."
+        )
+    return (fitting or WEEKS)[0]
+
+
+def year_of(origin: object) -> float | None:
+    """A year, a date or the start of a period, as a decimal year."""
+    if origin is None:
+        return None
+    if isinstance(origin, str) and cells.number(origin.strip(), ".") is None:
+        times = read_times([pd.Series([origin], name="origin")], Time(), Conventions(), "the call")
+        return float(times.at[0])
+    return year_of_origin(origin)

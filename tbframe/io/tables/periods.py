@@ -1,0 +1,186 @@
+"""One period as people write it: 2021 Q1, Triwulan I 2021, 2020-W01, Jan-21, FY 2020/21."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from datetime import date, timedelta
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+from tbframe.model.calendar import MONTHS, UNIT_WORDS
+
+LANGUAGES = ("en", "id", "fr", "es", "pt")
+WEEKS = ("iso", "epidemiological")
+Fields = dict[str, int]
+"""What a cell says: its year, half-year, quarter, month, week or day, and marks such as fiscal."""
+
+_LETTERS = {"w": "week", "m": "month", "q": "quarter", "t": "quarter", "h": "half-year"}
+_EPIDEMIOLOGICAL = re.compile(r"ew|se|me|mmwr\w*|epi\w*")
+_FILLERS = frozenset(["ke", "de", "del", "du", "of", "st", "nd", "rd", "th", "er", "e", "o", "eme"])
+_ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
+_FISCAL = re.compile(r"(?<!\d)(\d{4}) ?[/–-] ?(\d{4}|\d\d)(?![\d/-])")
+_OTHER_SPELLINGS = {"agt": 8, "ags": 8, "agus": 8, "agust": 8, "pebruari": 2, "peb": 2}
+_OTHER_SPELLINGS |= {"nopember": 11, "nop": 11, "setiembre": 9}
+PROVISIONAL = re.compile(
+    r"(?<=\d) ?(?:[*†‡¹²³]+\)?|[per]\)?|\((?:[per]|prov\w*\.?|prelim\w*\.?|sementara)\))$", re.I
+)
+"""A mark after a figure that is not final."""
+
+
+class Span(NamedTuple):
+    """From the start of one day to the start of another."""
+
+    first: date
+    after: date
+    unit: str
+
+
+def plain(text: str) -> str:
+    """In lower case, with no accents."""
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+_WORDS = {plain(word): unit for unit, words in UNIT_WORDS.items() for word in words}
+
+
+@cache
+def _months() -> dict[str, int]:
+    from babel.dates import get_month_names
+
+    found = dict(_OTHER_SPELLINGS)
+    for language in LANGUAGES:
+        for width in ("wide", "abbreviated"):
+            names = get_month_names(width, locale=language)
+            found |= {plain(name).rstrip("."): number for number, name in names.items()}
+    return found
+
+
+def heading_words(heading: object) -> list[str]:
+    return re.findall(r"[a-z]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(heading))))
+
+
+def heading_unit(heading: object) -> str | None:
+    """The shortest unit that a heading names, as year_week and epiweek name weeks."""
+    words = heading_words(heading)
+    for word, unit in _WORDS.items():
+        joined = rf"(year|epi|iso|mmwr|tahun)?{word}(s|ly|an|no|num|number|year)?"
+        if any(re.fullmatch(joined, each) for each in words):
+            return unit
+    return None
+
+
+def heading_marks(heading: object) -> Fields:
+    """What a heading says of the numbering of its weeks or years."""
+    words = heading_words(heading)
+    marks = {
+        "epidemiological": any(map(_EPIDEMIOLOGICAL.fullmatch, words)),
+        "iso": any(word.startswith("iso") for word in words),
+        "fiscal": not {"fy", "fiscal", "financial"}.isdisjoint(words),
+    }
+    return {mark: 1 for mark, said in marks.items() if said}
+
+
+def _full_year(digits: int) -> int:
+    return digits + (1900 if digits > 68 else 2000)
+
+
+@lru_cache(maxsize=4096)
+def fields_of(cell: str, unit: str | None = None) -> Fields | None:
+    """None if it is no period. `unit` is what a number stands for where the cell does not say."""
+    text, found = plain(PROVISIONAL.sub("", cell)), Fields()
+    pair = _FISCAL.search(text) if unit in (None, "year") or re.search("[a-z]", text) else None
+    if pair and (int(pair[1]) + 1 - int(pair[2])) % 100 == 0:
+        text, found = text.replace(pair[0], " "), {"year": int(pair[1]), "fiscal": 2}
+    if len(text) > 60 or re.search(r"[^a-z\d\s/.,_–'’°-]", text):
+        return None
+    numbers, months, named = list[str](), list[int](), None
+    for token in re.findall(r"[a-z]+|\d+", text):
+        if token.isdigit() or token in _ROMAN:
+            numbers.append(token if token.isdigit() else str(_ROMAN.index(token) + 1))
+        elif token in ("fy", "iso"):
+            found.setdefault("fiscal" if token == "fy" else token, 1)
+        elif _EPIDEMIOLOGICAL.fullmatch(token):
+            found["epidemiological"], named = 1, "week"
+        elif token == "s":  # A semaine or a semestre.
+            padded = re.search(r"s ?(\d\d|[3-9])(?!\d)", text)
+            named = "week" if padded or unit == "week" else "half-year"
+        elif token in _WORDS or token in _LETTERS:
+            word = _WORDS.get(token) or _LETTERS[token]
+            named = named if word == "year" else word
+        elif token in _FILLERS:
+            continue
+        elif token in _months():
+            months.append(_months()[token])
+            found["day first"] = found.get("day first", len(numbers))
+        else:
+            return None
+    return _placed(found, numbers, months, named or (None if months else unit), bool(named))
+
+
+def _placed(
+    found: Fields, numbers: list[str], months: list[int], unit: str | None, named: bool
+) -> Fields | None:
+    """With each number as the year, or as the part of it."""
+    before = found.pop("day first", 0)
+    years = [number for number in numbers if len(number) == 4]
+    if not years and "year" not in found and numbers and len(numbers[-1]) == 2:
+        after_month = months and before < len(numbers)
+        if after_month or (named and numbers[1:] and len(numbers[0]) == 1) or "fiscal" in found:
+            years = numbers[-1:]
+    if years:
+        numbers.remove(years[-1])
+        year = int(years[-1]) if len(years[-1]) == 4 else _full_year(int(years[-1]))
+        if found.setdefault("year", year) != year or not 1000 <= year <= 2500:
+            return None
+    if months[2:] or numbers[1:] or (numbers and (months[1:] or len(numbers[0]) > 2)):
+        return None
+    if months:
+        found |= {"month": months[0], "last month": months[-1]}
+        unit = "day"
+    if numbers and unit in (None, "year"):
+        return None
+    found |= {str(unit): int(numbers[0])} if numbers else {}
+    return found if found.keys() & UNIT_WORDS else None
+
+
+def _month(year: int, months: int) -> date:
+    return date(year + months // 12, months % 12 + 1, 1)
+
+
+def first_week(year: int, weeks: str) -> date:
+    """Week 1 holds 4 January. An ISO week begins on Monday, and an epidemiological on Sunday."""
+    fourth = date(year, 1, 4)
+    return fourth - timedelta((fourth.weekday() + (weeks != "iso")) % 7)
+
+
+def span_of(fields: Fields, weeks: str = "iso", fiscal_start: int = 1) -> Span:
+    """Raises a ValueError that says why, if there is no such period."""
+    if "year" not in fields:
+        raise ValueError("it has no year")
+    year, start = fields["year"], fiscal_start - 1 if "fiscal" in fields else 0
+    year -= fields.get("fiscal") == 1 and start > 0  # FY2021 is the one that ends in 2021.
+    spans = [Span(_month(year, start), _month(year, start + 12), "year")]
+    for unit, length in MONTHS.items():
+        if unit != "year" and (number := fields.get(unit)) is not None:
+            if not 1 <= number <= 12 // length:
+                raise ValueError(f"there is no {unit} {number}")
+            first = (number - 1 - start) % 12 if unit == "month" else (number - 1) * length
+            if unit == "month":
+                length += (fields.get("last month", number) - number) % 12
+            edges = _month(year, start + first), _month(year, start + first + length)
+            spans.append(Span(*edges, next((u for u, n in MONTHS.items() if n == length), "")))
+    if "week" in fields:
+        day = first_week(year, weeks) + timedelta(7 * (fields["week"] - 1))
+        if start or not first_week(year, weeks) <= day < first_week(year + 1, weeks):
+            raise ValueError(f"that year has no {weeks} week {fields['week']}")
+        spans.append(Span(day, day + timedelta(7), "week"))
+    if "day" in fields:
+        if "month" not in fields:
+            raise ValueError("it has a day but no month")
+        day = next(span.first for span in spans if span.unit == "month").replace(day=fields["day"])
+        spans.append(Span(day, day + timedelta(1), "day"))
+    if any(spans[-1].after <= each.first or each.after <= spans[-1].first for each in spans):
+        raise ValueError(f"that {spans[-1].unit} is not within the rest of it")
+    return spans[-1]

@@ -1,0 +1,86 @@
+"""The period that each count covers: as its cell names it, as declared, or from the spacing."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tbframe.errors import InputError, listing
+from tbframe.io.tables.times import Times
+from tbframe.model.calendar import DAYS, MONTHS, dates_of, months_later, years_of
+
+
+def _usual_period(times: Times) -> Any:
+    """What the gaps between all the rows imply: a name, a number of days or months, or a length."""
+    distinct = np.unique(times.at[~np.isnan(times.at)])
+    if times.calendar and not times.dated and (distinct % 1 == 0).all():
+        return "year"
+    if times.dated and distinct[1:].size:
+        days = dates_of(distinct)
+        gaps, months = np.diff(days) / np.timedelta64(1, "D"), days.astype("M8[M]")
+        within, steps = days - months, np.diff(months).astype(int)
+        four_weekly = gaps.min() == 28 and not (gaps % 28).any() and within.astype(bool).any()
+        four_weekly &= not (len(days) == 2 and _end_months(days))
+        monthly = (within == within[0]).all() or _end_months(days)
+        if monthly and not four_weekly and not (steps % steps.min()).any():
+            named = (name for name, length in MONTHS.items() if length == steps.min())
+            return next(named, np.timedelta64(steps.min(), "M"))
+        for name, length in DAYS.items():
+            if gaps.min() == length:
+                return name
+        if gaps.min() % 1 == 0 and not (gaps % gaps.min()).any():
+            return np.timedelta64(int(gaps.min()), "D")
+    gaps = np.diff(distinct)
+    slack = 1e-3 if not times.calendar else 0.02
+    if (
+        times.dated
+        or not gaps.size
+        or abs(gaps / gaps.min() - np.round(gaps / gaps.min())).max() > slack
+    ):
+        raise InputError("the times are not evenly spaced, so give the period of each count")
+    return float(gaps.min())
+
+
+def _end_months(days: Any) -> bool:
+    return bool((days - days.astype("M8[M]") >= np.timedelta64(27, "D")).all())
+
+
+def with_periods(times: Times, period: Any) -> Times:
+    """With the `until` and `unit` of each count's period, or else its `length` in model time.
+
+    A count that is dated at the end of a month belongs to the period that ends then.
+    """
+    if period is None and times.until is not None:
+        return times
+    implied, period = period is None, period or _usual_period(times)
+    if isinstance(period, numbers.Real) and not isinstance(period, np.timedelta64):
+        if not 0 < float(period) < np.inf:
+            raise InputError(f"period must be a positive length of model time, not {period!r}")
+        if implied and times.calendar:
+            return replace(times, until=times.at + float(period), unit=f"{period:g} year")
+        return replace(times, until=None, length=float(period))
+    if not times.calendar or (isinstance(period, str) and period not in MONTHS | DAYS):
+        raise InputError(
+            "period is a positive length of model time or, for calendar times, one of "
+            f"{listing(MONTHS | DAYS)}; not {period!r}"
+        )
+    name, known = str(period), ~np.isnan(times.at)
+    if isinstance(period, str):
+        period = np.timedelta64(*((MONTHS[name], "M") if name in MONTHS else (DAYS[name], "D")))
+    days, monthly = dates_of(times.at[known]), period.dtype == "m8[M]"
+    at, until = times.at.copy(), times.at.copy()
+    if not times.dated and monthly:  # Decimal years, such as 2020.25, are shares of a year.
+        until += period.astype(int) / 12
+    elif monthly and _end_months(days):
+        after = days.astype("M8[M]") + 1
+        at[known], until[known] = years_of(after - period), years_of(after)
+    else:
+        if times.ending:
+            days = days + np.timedelta64(1, "D")
+            days = months_later(days, -period) if monthly else days - period
+        at[known] = years_of(days)
+        until[known] = years_of(months_later(days, period) if monthly else days + period)
+    return replace(times, at=at, until=until, unit=name)

@@ -18,6 +18,7 @@ from tbframe.errors import InputError
 from tbframe.files import check_writable
 from tbframe.model.model import Model
 from tbframe.results.storage import open_result
+from tbframe.solve.dated import dated_times
 from tbframe.solve.diagnostics import Diagnostics, merge, warn_of_batch
 from tbframe.solve.inputs import Inputs
 from tbframe.solve.limits import check_memory, thread_count, whole_number
@@ -111,6 +112,7 @@ def sweep(
     for given in inputs.given.values():
         check_memory(16 * given.data.size, "the design")
         given.data = np.asarray(given.data)
+    times = (dated_times(model, times, inputs.origin) or [times])[0]
     grid, names = output_times(model, times, settings), chosen_variables(model, variables)
     spec = SimulationSpec(model, settings, grid, names, chosen_summaries(summaries))
     size = spec.part_size() if chunk is None else whole_number(chunk, "chunk")

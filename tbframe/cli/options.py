@@ -65,7 +65,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for 
 results = together(output, plot, as_json)
 threads = click.option("--threads", type=int, help="By default, one for each core.")
 solver = together(
-    click.option("--times", metavar="LIST", help="Such as 0,1,5 or FIRST:LAST:STEP."),
+    click.option("--times", metavar="LIST", help="Such as 0,1,5, FIRST:LAST:STEP, or dates."),
     click.option("--variables", metavar="LIST", help="Compartments and outputs to keep."),
     click.option("--method", help="auto (the default), rk4 or implicit."),
     click.option("--dt", type=float, help="The step of rk4, and the longest of other methods."),
@@ -199,7 +199,8 @@ def solver_arguments(options: dict[str, Any]) -> dict[str, Any]:
     """The `solver` options that were given, as keywords of `simulate`."""
     found = {key: value for key, value in options.items() if value is not None}
     if "times" in found:
-        found["times"] = numbers(found["times"], "--times")
+        dated = re.search(r"\d{4}-\d\d|\d{4}.?[QW]\d", found["times"])
+        found["times"] = words(found["times"]) if dated else numbers(found["times"], "--times")
     if "variables" in found:
         found["variables"] = words(found["variables"])
     return found

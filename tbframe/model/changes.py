@@ -14,6 +14,7 @@ from tbframe.model import checks, schema
 from tbframe.model.elements import known_key, position, suggest_key, whole_name
 from tbframe.model.entries import Compartment, Parameter, Source
 from tbframe.model.expressions import names_in, parse
+from tbframe.model.series import as_series
 from tbframe.model.tables import ModelTables
 
 
@@ -29,6 +30,9 @@ def changed_tables(
                 raise ModelError(f"{key}: unknown name {given!r}. {hint}")
             name, kind = whole_name(label), Parameter if key == "parameters" else Compartment
             keys = dataclasses.asdict(table[name])
+            if kind is Parameter:
+                with schema.at(f"{key}.{label}"):
+                    value = as_series(value, model.time, bool(model.dims(label)))
             if label != name:
                 value = _with_element(model, keys, label, value, tables["parameters"])
             for stale in ("value", "times", "values", "source", "assumed"):

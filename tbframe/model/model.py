@@ -23,6 +23,7 @@ from tbframe.model.entries import (
     Source,
     Time,
 )
+from tbframe.model.series import as_series
 from tbframe.model.tables import ModelTables
 
 FORMAT = 1
@@ -59,7 +60,7 @@ class Model(ModelTables):
     infected : list of str, optional
         The compartments that hold infected people. R0 needs them.
     time : mapping, optional
-        ``start``, ``end`` and ``unit``.
+        ``start``, ``end``, ``unit`` and ``origin``, which is the year or date at the start.
     dimensions : mapping, optional
         The labels of each dimension, such as age groups.
     compartments : mapping
@@ -67,7 +68,7 @@ class Model(ModelTables):
         ``min`` and ``role``.
     parameters : mapping, optional
         A number or an expression for each, or a mapping with ``value``, ``min``, ``max`` and
-        ``dims``, or a time series with ``times`` and ``values``.
+        ``dims``, or a time series: ``times`` and ``values``, or a pandas `Series`.
     controls : mapping, optional
         The interventions, each a mapping with ``default``, ``min`` and ``max``, which are 0, 0 and
         1 unless given.
@@ -151,7 +152,11 @@ class Model(ModelTables):
             fields["infected"] = schema.names(infected)
         with schema.at("time"):
             fields["time"] = schema.record(Time, {} if time is None else time)
-        for key, read in _TABLES.items():
+
+        def parameter(raw: object) -> Parameter:
+            return schema.record(Parameter, as_series(raw, fields["time"]))
+
+        for key, read in (_TABLES | {"parameters": parameter}).items():
             raw = {} if given[key] is None else given[key]
             fields[key] = MappingProxyType(schema.table(raw, read, key))
         fields["flows"] = schema.listed(flows, Flow, "flows")

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tbframe.errors import InputError, suggest
-from tbframe.plot.style import COLOURS, label, panels, shared_legend, styled
+from tbframe.plot.style import COLOURS, label, panels, shared_legend, styled, time_axis
 from tbframe.results.provenance import recorded
 
 
@@ -71,7 +71,7 @@ def _histograms(result: xr.Dataset, variables: Sequence[str] | None) -> Figure:
 
 def draw(axes: Axes, variable: xr.DataArray, suffix: str = "", **style: Any) -> None:
     others = [dim for dim in variable.dims if dim != "time"]
-    time = variable["time"].values
+    time = time_axis(axes, variable)
     rows = variable.transpose(*others, "time").values.reshape(-1, len(time))
     if len(rows) > len(COLOURS):
         return bands(

@@ -9,7 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from tbframe.model.calendar import Calendar
 from tbframe.model.model import Model
+from tbframe.solve.dated import dated_times
 from tbframe.solve.diagnostics import Diagnostics, merge, warn_of_batch
 from tbframe.solve.inputs import Inputs
 from tbframe.solve.limits import check_memory
@@ -43,13 +45,13 @@ def simulate(
     model : Model
         The model, from `load_model` or `Model`.
     times : array_like, optional
-        When to report, in rising order. By default, about a hundred times from the model's start to
-        its end.
+        When to report, in rising order, as model times or dates. By default, about a hundred times
+        from the model's start to its end. With dates, the result has a ``date`` for each time.
     parameters : mapping or Dataset, optional
         Parameter values by name, in place of the model's own. A `DataArray` makes a batch. A fit, a
         posterior or a design may be given whole, and brings its initial values and controls too.
-        A parameter or control may also be a time series: a `DataArray` over ``time``, or a mapping
-        with the keys ``times`` and ``values``.
+        A parameter or control may also be a time series: a `DataArray` over ``time``, a pandas
+        `Series`, or a mapping with ``times`` and ``values`` or with ``table`` and ``column``.
     initial : mapping or Dataset, optional
         Initial values of compartments by name, in place of the model's own.
     controls : mapping or Dataset, optional
@@ -111,7 +113,8 @@ def simulate(
     """
     problem = Problem(model, parameters, initial, controls)
     inputs, settings = problem.inputs, Settings.read(method, dt, rtol, atol, max_steps)
-    grid = output_times(model, times, settings)
+    dated = dated_times(model, times, inputs.origin)
+    grid = output_times(model, dated[0] if dated else times, settings)
     spec = SimulationSpec(
         model, settings, grid, chosen_variables(model, variables), chosen_summaries(summaries)
     )
@@ -133,6 +136,9 @@ def simulate(
         result.add(
             variable.name, variable.dims, data.reshape(shape + variable.shape), variable.attrs
         )
+    calendar = dated[1] if dated else model.time.origin and Calendar(model.time, 0, inputs.origin)
+    if calendar and not spec.summaries and "date" not in result.variables:
+        result.coords.setdefault("date", xr.Variable("time", calendar.dates(grid)))
     return result.build()
 
 

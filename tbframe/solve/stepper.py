@@ -20,6 +20,7 @@ from tbframe.errors import InputError
 from tbframe.model.elements import known_key, overlaid, position, suggest_key, whole_name
 from tbframe.model.model import Model
 from tbframe.model.tables import state_labels
+from tbframe.solve.dated import is_series
 from tbframe.solve.inputs import labelled, out_of_range
 from tbframe.solve.limits import check_memory
 from tbframe.solve.problem import Problem
@@ -397,7 +398,7 @@ class Stepper:
         self._x[:, rows.start : rows.stop] = values.reshape(len(self._x), -1)
 
     def _set_value(self, name: str, value: Any) -> None:
-        if not isinstance(value, Mapping) and "time" not in getattr(value, "dims", ()):
+        if not is_series(value, self.model.dims(name)):
             value = self._spread(name, value)
             value = (
                 xr.DataArray(value, dims=("_run", *self.model.dims(name)))

@@ -1,0 +1,234 @@
+"""Times as health offices write them. Ten cases come each day, so a count shows its period."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.dates import date2num
+
+import tbframe as tb
+from common import counting, daily_rate, scalar, written
+from tbframe.model.calendar import dates_of, years_of
+
+QUARTERS, MONTHS, WEEKS = (900, 910, 920), (310, 280, 310), (70, 70, 70)
+
+
+def first_day(fit):
+    return str(dates_of(fit["data_time"].values[0]))[:10]
+
+
+def table(tmp_path, heading, cells, counts):
+    rows = (f"{cell};{count}" for cell, count in zip(cells.split("|"), counts, strict=True))
+    return written(tmp_path, f"{heading};cases", *rows)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "counts", "first"),
+    [
+        ("period", "2020-W52|2020-W53|2021-W01", WEEKS, "2020-12-21"),
+        ("period", "2021W1|2021W2|2021W9", WEEKS, "2021-01-04"),
+        ("period", "Minggu ke-1 2021|Minggu ke-2 2021|Minggu ke-3 2021", WEEKS, "2021-01-04"),
+        ("period", "SE 53/2014|SE 01/2015|SE 02/2015", WEEKS, "2014-12-28"),
+        ("period", "2021-S01|2021-S02|2021-S03", WEEKS, "2021-01-04"),
+        ("period", "202111|202112|202113", WEEKS, "2021-03-15"),
+        ("epiweek", "202101|202102|202103", WEEKS, "2021-01-03"),
+        ("iso_week", "2020-01|2020-02|2020-03", WEEKS, "2019-12-30"),
+        ("week ending", "2021-01-09|2021-01-16|2021-01-23", WEEKS, "2021-01-03"),
+        ("period", "2021 Q1|2021 Q2|2021 Q3", QUARTERS, "2021-01-01"),
+        ("period", "Q1-21|Q2-21|Q4-21", QUARTERS, "2021-01-01"),
+        ("period", "TW I 2021|TW II 2021|Triwulan III Tahun 2021", QUARTERS, "2021-01-01"),
+        ("period", "1er trimestre 2021|2e trimestre 2021|T3 2021", QUARTERS, "2021-01-01"),
+        ("period", "Jan-Mar 2021|Apr-Jun 2021|Okt-Des 2021", QUARTERS, "2021-01-01"),
+        ("period", "2021-01|2021-04|2021-07", QUARTERS, "2021-01-01"),
+        ("triwulan", "2021-1|2021-2|2021-3", QUARTERS, "2021-01-01"),
+        ("quarter", "2021.1|2021.2|2021.3", QUARTERS, "2021-01-01"),
+        ("quarter", "20211|20212|20213", QUARTERS, "2021-01-01"),
+        ("period", "2021 H1|2021-S2|Semester I 2024", (1810, 1840, 1820), "2021-01-01"),
+        ("period", "2021-01-01|2021-07-01|2022-01-01", (1810, 1840, 1810), "2021-01-01"),
+        ("period", "202012|202101|202102", (310, 310, 280), "2020-12-01"),
+        ("bulan", "202101|202102|202103", MONTHS, "2021-01-01"),
+        ("period", "Jan-21|Feb-21|Mar-21", MONTHS, "2021-01-01"),
+        ("period", "Januari 2021|Pebruari 2021|Agustus 2021", MONTHS, "2021-01-01"),
+        ("period", "janv. 2021|février 2021|août 2021", MONTHS, "2021-01-01"),
+        ("period", "enero de 2021|feb 2021|diciembre de 2021", MONTHS, "2021-01-01"),
+        ("period", "janeiro/2021|fev/21|março de 2021", MONTHS, "2021-01-01"),
+        ("period", "20210104|20210111|20210118", WEEKS, "2021-01-04"),
+        ("period", "3 Mei 2021|10 Mei 2021|17 Mei 2021", WEEKS, "2021-05-03"),
+        ("period", "2019|2020*|2021 (provisional)", (3650, 3660, 3650), "2019-01-01"),
+    ],
+)
+def test_periods(tmp_path, heading, cells, counts, first):
+    path = table(tmp_path, heading, cells, counts)
+    for source in (path, pd.read_csv(path, sep=";", dtype={heading: str})):
+        found = daily_rate(source, heading)
+        np.testing.assert_allclose(found["fitted"], counts, rtol=1e-6)
+        assert found["estimate"].item() == pytest.approx(10) and first_day(found) == first
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "counts", "doubt", "settled", "first"),
+    [
+        ("when", "202101|202102|202103", MONTHS, "could be a week", {"period": "month"}, "01-01"),
+        ("when", "202101|202102|202103", WEEKS, "could be a week", {"period": "week"}, "01-04"),
+        ("when", "2021-1|2021-2|2021-3", QUARTERS, "a quarter", {"period": "quarter"}, "01-01"),
+        ("week", "2026-01|2026-02|2026-03", WEEKS, "ISO", {"weeks": "epidemiological"}, "01-04"),
+        (
+            "year",
+            "2019/20|2020-21|FY2022",
+            (3660, 3650, 3650),
+            "July",
+            {"fiscal_start": 4},
+            "04-01",
+        ),
+        (
+            "when",
+            "2010-11|2011-12|2012-13",
+            (3650, 3660, 3650),
+            "July",
+            {"fiscal_start": 7},
+            "07-01",
+        ),
+        (
+            "when",
+            "Q1 FY22|Q2 2021/22|Q4 FY2022",
+            (910, 920, 900),
+            "July",
+            {"fiscal_start": 4},
+            "04-01",
+        ),
+    ],
+)
+def test_what_could_be_misread_is_asked(tmp_path, heading, cells, counts, doubt, settled, first):
+    path = table(tmp_path, heading, cells, counts)
+    with pytest.warns(tb.TbframeWarning, match=doubt):
+        daily_rate(path, heading)
+    found = daily_rate(path, heading, **settled)
+    assert found["estimate"].item() == pytest.approx(10) and first_day(found)[5:] == first
+
+
+def test_numbered_weeks_are_not_days(tmp_path):
+    with pytest.warns(tb.TbframeWarning, match="each week is taken as 7 of them"):
+        found = daily_rate(table(tmp_path, "week", "1|2|3", WEEKS), "week")
+    assert found["estimate"].item() == pytest.approx(10) and found["begin"][0] == 0
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "counts"),
+    [
+        ("tahun;bulan", "2021;1|2021;2|2021;3", MONTHS),
+        ("mois;année", "janvier;2021|février;2021|mai;2021", MONTHS),
+        ("year;quarter", "2021;I|2021;Q2|2021;4", QUARTERS),
+        ("tahun;triwulan;bulan", "2021;1;1|2021;1;2|2021;3;7", MONTHS),
+        ("year;week", "2021;51|2021;52|2022;1", WEEKS),
+        ("year;month;day", "2021;2;21|2021;2;28|2021;3;7", WEEKS),
+        ("year;part", "2020;|2021;Semester I|2021;Semester II", (3660, 1810, 1840)),
+    ],
+)
+def test_a_time_over_several_columns(tmp_path, headings, cells, counts):
+    found = daily_rate(table(tmp_path, headings, cells, counts), headings.split(";"))
+    assert found["estimate"].item() == pytest.approx(10) and found["sum_of_squares"] < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("headings", "time", "cells", "message"),
+    [
+        ("when", "when", "2021 Q1|2021 Q5", "row 2.*no quarter 5"),
+        ("when", "when", "2021-W52|2021-W53", "row 2.*no iso week 53"),
+        ("when", "when", "2021 Q1|soon", "row 2: 'soon'"),
+        ("when", "when", "2021-01-01|2021-02-30", "row 2.*not a"),
+        ("month", "month", "January|February", "no year"),
+        ("year;month", "year", "2021;1|2021;2", "list both columns"),
+        ("year;month;week", ["year", "month", "week"], "2021;1;1|2021;2;1", "row 2.*not within"),
+    ],
+)
+def test_what_is_no_time_is_refused(tmp_path, headings, time, cells, message):
+    with pytest.raises(tb.InputError, match=message):
+        daily_rate(table(tmp_path, headings, cells, (1, 1)), time)
+
+
+@pytest.mark.parametrize("frequency", ["D", "W", "W-SAT", "M", "Q", "Q-MAR", "Y"])
+@pytest.mark.parametrize("unit", ["day", "month", "year"])
+def test_equal_spans_of_days_are_equal_spans_of_time(frequency, unit):
+    periods = pd.period_range("2021-01-20", periods=3 if frequency == "Y" else 7, freq=frequency)
+    days = ((periods + 1).start_time - periods.start_time).days
+    found = daily_rate(pd.DataFrame({"when": periods, "cases": 10 * days}), "when", unit)
+    np.testing.assert_allclose(found["fitted"], 10 * days, rtol=1e-6)
+
+
+def test_every_day_comes_back_from_its_decimal_year():
+    days = np.arange("1899-12-01", "2101-02-01", dtype="M8[D]")
+    assert (dates_of(years_of(days)) == days).all()
+    assert years_of(np.datetime64("2020-07-02")) == 2020.5
+
+
+def test_dates_on_a_model_with_no_unit():
+    dated = pd.DataFrame({"date": pd.date_range("2021", periods=3, freq="MS"), "cases": MONTHS})
+    model = counting("year").replace(time={"end": 5})
+    with pytest.warns(tb.TbframeWarning, match="taken to be a year"):
+        tb.fit(model, dated, observe={"n": "cases"}, estimate={"r": (0, 99)})
+
+
+DAYS = pd.to_datetime(["2021-03-01", "2021-03-11"])
+RAMP = scalar("k", parameters={"k": 0}).replace(
+    time={"end": 30, "unit": "day", "origin": datetime.date(2021, 2, 27)}
+)
+
+
+@pytest.mark.parametrize(
+    "series",
+    [
+        pd.Series([1, 3], [2, 12]),
+        pd.Series([3, 1], DAYS[::-1]),
+        pd.Series([1, 3], DAYS.to_period("D")),
+        {"times": [day.date() for day in DAYS], "values": [1, 3]},
+        {"values": pd.Series([1, 3], DAYS), "interpolation": "linear"},
+    ],
+)
+def test_a_series_from_pandas(series, tmp_path):
+    exact = 2 * 1 + 10 * 2 + 3 * 3
+    stepper = tb.Stepper(RAMP)
+    stepper.parameters["k"] = series
+    stepper.advance(15)
+    assert stepper.state["x"] == pytest.approx(exact)
+    for model in (
+        RAMP.with_values(parameters={"k": series}),
+        RAMP.replace(parameters={"k": series}),
+    ):
+        assert tb.simulate(model, times=[15])["x"].item() == pytest.approx(exact)
+    run = tb.simulate(RAMP, parameters={"k": series}, times=["2021-03-01", "2021-03-14"])
+    tb.save(run, tmp_path / "run.nc")
+    again = tb.open_result(tmp_path / "run.nc")
+    np.testing.assert_allclose(again["x"], [2, exact])
+    assert again["time"].values.tolist() == [2, 15] and again["date"][0] == DAYS[0]
+    (line,) = tb.plot.trajectories(again).axes[0].lines
+    assert line.get_xydata()[0, 0] == date2num(DAYS[0])
+
+
+def test_a_column_of_a_table_as_a_series(tmp_path, cli):
+    path = written(tmp_path, "land;year;k", "A;2001;1", "A;2003;3", "B;2001;9")
+    model = RAMP.replace(time={"start": 2000, "end": 2005, "unit": "year"})
+    keys = {"column": "K", "where": {"land": "A"}}
+    frame = tb.read_table(path, where={"land": "A"})
+    for series in ({"table": path} | keys, {"table": frame} | keys, frame.set_index("year")["k"]):
+        assert tb.simulate(model, parameters={"k": series})["x"][-1] == pytest.approx(1 + 4 + 6)
+    with pytest.raises(tb.InputError, match="set_index"):
+        tb.simulate(model, parameters={"k": frame["k"]})
+    with pytest.raises(tb.InputError, match="2001 follows 2001"):
+        tb.simulate(model, parameters={"k": {"table": path, "column": "k"}})
+
+
+def test_a_fit_its_series_and_later_runs_share_one_origin():
+    model = counting("day").replace(
+        parameters={"r": 1, "k": 1}, outputs={"n": {"cumulative": "r*k"}}
+    )
+    doubling = {"times": ["2020-06-01", "2021-02-01"], "values": [1, 2], "interpolation": "step"}
+    data = pd.DataFrame({"date": ["2021-01", "2021-02"], "cases": [310, 560]})
+    options = {"observe": {"n": "cases"}, "estimate": {"r": (0, 99)}, "likelihood": "poisson"}
+    fit = tb.fit(model, data, parameters={"k": doubling}, **options)
+    run = tb.simulate(model, parameters=fit, times=pd.to_datetime(["2021-03-01"]))
+    assert run["n"].item() == pytest.approx(870)
+    with pytest.warns(tb.TbframeWarning, match="time 0 is 2020-06-01"):
+        tb.simulate(model, parameters={"k": doubling})
+    with pytest.raises(tb.ModelError, match="origin"):
+        model.with_values(parameters={"k": pd.Series([1, 2], DAYS)})

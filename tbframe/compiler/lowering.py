@@ -169,7 +169,7 @@ class _Lowering:
 
     def _table(self, name: str, index: int, bounds: tuple[float, float]) -> int:
         table = Table(name, index, bounds=bounds)
-        return self.system.add_table(table, self._scheduled[name] == "step")
+        return self.system.add_table(table, self._scheduled[name])
 
     def _element(self, name: str, key: str, index: int) -> int:
         """One that a caller gives, while the rest of its value stays as the model computes it."""
@@ -187,7 +187,7 @@ class _Lowering:
             if any(g.levels[knot] > RUN for knot in knots):
                 raise ModelError(f"parameters.{name}: its values may not depend on another series")
             table = Table(name, element, entry.times, knots, (entry.min, entry.max))
-            nodes.append(system.add_table(table, entry.interpolation == "step"))
+            nodes.append(system.add_table(table, entry.interpolation))
         return nodes
 
     def _field(self, name: str, nodes: Sequence[int]) -> Field:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tbframe.compiler import smoothing
 from tbframe.compiler.fields import Field, Scope
 from tbframe.compiler.graph import Graph
 from tbframe.model.entries import Flow, Source
@@ -144,12 +145,20 @@ class System:
         first = 1 + SLOTS_PER_TABLE * table
         return [self.graph.load("s", first + row) for row in range(SLOTS_PER_TABLE)]
 
-    def add_table(self, table: Table, step: bool) -> int:
+    def add_table(self, table: Table, interpolation: str) -> int:
         """The node that holds the table's value at time t."""
         g = self.graph
         self.tables.append(table)
         left, right, begin, end = self.slots(len(self.tables) - 1)
-        if step:
+        if interpolation == "step":
             return left
-        slope = g("div", g("sub", right, left), g("sub", end, begin))
-        return g("add", left, g("mul", slope, g("sub", g.load("t", 0), begin)))
+        gap, since = g("sub", end, begin), g("sub", g.load("t", 0), begin)
+        chord = g("div", g("sub", right, left), gap)
+        line = g("add", left, g("mul", chord, since))
+        if interpolation == "linear":
+            return line
+        knots = smoothing.slopes(g, table.times, table.knots) if table.knots else ()
+        self.tables.append(Table(table.name + smoothing.SLOPES, table.element, table.times, knots))
+        between = g("lt", end, g.const(math.inf))  # Beyond its ends a series is flat.
+        first, second = (g("mul", between, x) for x in self.slots(len(self.tables) - 1)[:2])
+        return g("add", line, smoothing.bend(g, since, gap, chord, first, second))

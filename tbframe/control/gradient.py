@@ -125,7 +125,7 @@ def gradient(
         else:
             dims = ("time" if name in model.controls else f"{name}_knot",)
             knots = times if name in model.controls else adjoint.knot_times(name)
-            values = adjoint.series_gradient(name).reshape(len(knots), -1)
+            values = adjoint.knot_gradient(name)
             if name in model.parameters:
                 result.coords[f"{name}_knot"] = xr.Variable(dims, knots)
             if problem.moves_a_switch(name):

@@ -13,6 +13,7 @@ Source: TypeAlias = float | str
 Value: TypeAlias = "Source | tuple[Value, ...]"
 """One source, or nested tuples of them with a level for each dimension."""
 
+INTERPOLATIONS = ("linear", "step", "smooth")
 ROLES = ("people", "susceptible", "recovered", "vector", "reservoir", "counter")
 
 

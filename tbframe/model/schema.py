@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from tbframe.errors import InputError, ModelError, suggest
 from tbframe.model.calendar import year_of_origin
 from tbframe.model.entries import (
+    INTERPOLATIONS,
     ROLES,
     Compartment,
     Constraint,
@@ -252,10 +253,10 @@ def _check(entry: object) -> None:
 def _check_series(entry: Parameter) -> None:
     if (entry.value is None) != bool(entry.times or entry.values):
         raise ModelError("give either 'value', or 'times' and 'values'")
-    if entry.interpolation not in ("linear", "step"):
+    if entry.interpolation not in INTERPOLATIONS:
         raise ModelError(
             f"unknown interpolation {entry.interpolation!r}. "
-            + suggest(entry.interpolation, ("linear", "step"))
+            + suggest(entry.interpolation, INTERPOLATIONS)
         )
     if len(entry.times) != len(entry.values):
         raise ModelError(f"there are {len(entry.times)} times but {len(entry.values)} values")

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from tbframe import _core
 from tbframe.compiler.derivatives import reverse
 from tbframe.compiler.program import Function
+from tbframe.compiler.smoothing import SLOPES, slope_graph
 from tbframe.errors import InputError
 from tbframe.solve.arrays import JobArrays
 from tbframe.solve.limits import check_memory
@@ -91,6 +92,23 @@ class Adjoint:
     def series_gradient(self, *names: str) -> Array:
         """After `backward`: for each of these series in turn, flat over (knots, elements)."""
         return self._knot_gradient[self._knots_of(names)]
+
+    def knot_gradient(self, name: str) -> Array:
+        """Over (knots, elements), for one series. If it is smooth, a knot moves the slopes too."""
+        times, knots = self.knot_times(name), self._arrays.knots
+        direct = self.series_gradient(name).reshape(len(times), -1)
+        if knots is None or all(table.name != name + SLOPES for table in self.system.tables):
+            return direct
+        own = [table for table in self.system.tables if table.name == name]
+        values = self._arrays.constants[knots.rows[self._knots_of((name,))]].reshape(direct.shape)
+        if own[0].knots:
+            leaves = {"p": self._arrays.constants}
+            values = np.transpose([self.system.graph.evaluate(t.knots, leaves) for t in own])
+        g, nodes, slopes = slope_graph.__wrapped__(tuple(times.tolist()))
+        pulled = reverse(g, slopes, [g.load("v", row) for row in range(len(times))], nodes)
+        weights = self.series_gradient(name + SLOPES).reshape(direct.shape)
+        parts = g.evaluate(pulled, {"x": values, "v": weights})
+        return direct + [part + 0 * direct[0] for part in parts]
 
     def input_gradients(self) -> dict[str, Array]:
         """After `backward`: for the elements of each name that is no series, by every path."""

@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tbframe import _core
+from tbframe.compiler.smoothing import SLOPES, slopes_of
 from tbframe.model.elements import whole_name
 from tbframe.model.tables import state_labels
+from tbframe.results.provenance import GivenValue
 from tbframe.solve.inputs import Inputs, out_of_range
 from tbframe.solve.kernel import CompiledSystem, Kernel
 from tbframe.solve.limits import check_memory
@@ -46,20 +48,21 @@ class JobArrays:
 
     @classmethod
     def pack(cls, inputs: Inputs, compiled: CompiledSystem) -> JobArrays:
+        values = _with_slopes(inputs.given)
         constants, first, series_rows = [compiled.template], compiled.program.rows, {}
-        for name, given in inputs.given.items():
+        for name, given in values.items():
             if given.times is not None:
-                size = len(given.times) * math.prod(inputs.model.shape(name))
+                size = math.prod(given.data.shape[len(given.dims) :])
                 series_rows[name] = range(first, first + size)
                 constants.append(np.zeros(size))
                 first += size
         arrays = cls(compiled, inputs.runs, np.concatenate(constants), series_rows)
-        for name, given in inputs.given.items():
+        for name, given in values.items():
             if not given.dims:
                 arrays.constants_named(name)[:] = given.data.ravel()
         # An element comes after its whole value, and overrides it in every run.
-        wholes = {name for name, given in inputs.given.items() if given.dims}
-        if varied := [g for n, g in inputs.given.items() if g.dims or whole_name(n) in wholes]:
+        wholes = {name for name, given in values.items() if given.dims}
+        if varied := [g for n, g in values.items() if g.dims or whole_name(n) in wholes]:
             rows = [row for given in varied for row in arrays.rows_named(given.name)]
             check_memory(8 * len(rows) * inputs.runs, "the batch's input")
             columns = np.concatenate([inputs.columns(given) for given in varied])
@@ -68,14 +71,14 @@ class JobArrays:
                 rows, columns = list(last), columns[list(last.values())]
             arrays.vary(rows, columns)
         if compiled.system.tables:
-            arrays.knots = arrays._knots(inputs)
+            arrays.knots = arrays._knots(values)
         return arrays
 
-    def _knots(self, inputs: Inputs) -> Knots:
+    def _knots(self, values: dict[str, GivenValue]) -> Knots:
         knots, tables = list(self.compiled.knots), self.compiled.system.tables
         for index, table in enumerate(tables):
             if not table.knots:
-                times, rows = inputs.given[table.name].times, self.series_rows[table.name]
+                times, rows = values[table.name].times, self.series_rows[table.name]
                 assert times is not None
                 stride = len(rows) // len(times)
                 knots[index] = (
@@ -144,3 +147,12 @@ class JobArrays:
         failed = system.checks[check]
         (value,) = system.graph.evaluate([failed.node], {"p": self.constants_of(run)})
         return out_of_range(failed.label, value, failed.low, failed.high)
+
+
+def _with_slopes(values: dict[str, GivenValue]) -> dict[str, GivenValue]:
+    """A smooth series has a second table, of its slopes."""
+    return values | {
+        name + SLOPES: replace(g, name=name + SLOPES, data=slopes_of(g.times, g.data, len(g.dims)))
+        for name, g in values.items()
+        if g.interpolation == "smooth" and g.times is not None
+    }

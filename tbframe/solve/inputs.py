@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from tbframe.errors import InputError, listing, suggest
 from tbframe.model.elements import position, whole_name
+from tbframe.model.entries import INTERPOLATIONS
 from tbframe.model.model import Model
 from tbframe.results.provenance import TABLES, GivenValue
 from tbframe.solve.arguments import values_and_origin
@@ -120,8 +121,8 @@ class Inputs:
             given.data = data
         if given.times is not None and argument == "initial":
             raise InputError(f"{place} cannot vary in time; select one, as in .sel(time=0)")
-        if given.interpolation not in ("linear", "step"):
-            raise InputError(f"{place}: interpolation is 'linear' or 'step'")
+        if given.interpolation not in INTERPOLATIONS:
+            raise InputError(f"{place}: interpolation is one of {listing(INTERPOLATIONS)}")
         if not given.dims:
             given.data = np.asarray(given.data)
             if not self.in_range(given).all():

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree as ET
 
+from tbframe.compiler import smoothing
 from tbframe.compiler.lowering import lower_model
 from tbframe.files import write_text
 from tbframe.io.names import Identifiers, element, identifier, xml_text
@@ -194,15 +195,19 @@ class _Writer:
         g, time = self.g, self.g.load("t", 0)
         table = next(t for t in self.system.tables if (t.name, t.element) == (name, index))
         pieces = element(self._math(parent, None), "piecewise")
+        interpolation = self.model.parameters[name].interpolation
+        slopes = smoothing.slopes(g, table.times, table.knots) if interpolation == "smooth" else ()
         for at, (moment, knot) in enumerate(zip(table.times, table.knots, strict=True)):
             value = table.knots[max(at - 1, 0)]
-            if at and self.model.parameters[name].interpolation == "linear":
-                share = g(
-                    "div",
-                    g("sub", time, g.const(table.times[at - 1])),
-                    g.const(moment - table.times[at - 1]),
-                )
-                value = g("add", value, g("mul", g("sub", knot, value), share))
+            if at and interpolation != "step":
+                since = g("sub", time, g.const(table.times[at - 1]))
+                gap, rise = g.const(moment - table.times[at - 1]), g("sub", knot, value)
+                value = g("add", value, g("mul", rise, g("div", since, gap)))
+                if slopes:
+                    chord = g("div", rise, gap)
+                    value = g(
+                        "add", value, smoothing.bend(g, since, gap, chord, *slopes[at - 1 : at + 1])
+                    )
             self._value(piece := element(pieces, "piece"), value)
             self._truth(piece, g("lt", time, g.const(moment)))
         self._value(element(pieces, "otherwise"), table.knots[-1])

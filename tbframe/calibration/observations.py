@@ -17,7 +17,7 @@ from tbframe.compiler.graph import RUN
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.io.tables import cells
 from tbframe.io.tables import selection as tables
-from tbframe.io.tables.reader import read_table
+from tbframe.io.tables.reader import Options, read
 from tbframe.io.tables.spacing import with_periods
 from tbframe.io.tables.times import Conventions, is_part, read_times, time_columns, year_of
 from tbframe.model.calendar import Calendar
@@ -64,7 +64,10 @@ def read_series(
 ) -> tuple[list[Series], Calendar]:
     """`common` has the keys that hold for each series that does not give its own."""
     many = table if isinstance(table, list | tuple) else [table]
-    frames = [read_table(t) if isinstance(t, str | os.PathLike) else t for t in many]
+    frames = [
+        read(t, None, Options(labels=True))[0] if isinstance(t, str | os.PathLike) else t
+        for t in many
+    ]
     if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames):
         raise InputError("the table is a DataFrame from read_table, a path, or a list of them")
     if not isinstance(observe, Mapping) or not observe:
@@ -181,7 +184,7 @@ class _Reader:
 
     def _elements(self) -> Any:
         """The stratum of each row, from a column named after each dimension."""
-        element = np.zeros(len(self.frame), int)
+        element, totals = np.zeros(len(self.frame), int), 0
         for dim in self.dims:
             labels = self.model.dimensions[dim.rstrip("'")]
             if not tables.matching(dim, self.frame.columns):
@@ -193,10 +196,14 @@ class _Reader:
             for index, label in enumerate(self._column(dim)):
                 if (key := tables.comparable(label)) in keys:
                     element[index] += labels.index(label) if label in labels else keys.index(key)
+                elif cells.is_total(label):
+                    totals, self.used[index] = totals + self.used[index], False
                 elif self.used[index]:
                     raise InputError(
                         f"{self._row(index)}: no {dim} {label!r}. {suggest(label, labels)}"
                     )
+        if totals:
+            warn(f"{self.source}: {totals} rows are totals over the strata, and are left out")
         return element
 
     def _refuse_repeats(self, times: Array) -> None:

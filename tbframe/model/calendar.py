@@ -75,11 +75,21 @@ def year_of_origin(origin: object) -> float:
     raise InputError(f"origin is a year or a date such as 2020-03-01, not {origin!r:.60}")
 
 
-def holds_years(time: Time, numbers: Array, heading_says_so: bool) -> bool:
-    """Whether numbers are calendar years, rather than the model's own time."""
+def holds_years(time: Time, numbers: Array, heading: object, unit: str | None) -> bool:
+    """Whether numbers are calendar years, and not model times. `unit` is that of their heading."""
     if not (numbers.size and numbers.min() >= 1000 and numbers.max() <= 2500):
         return False
-    return heading_says_so or not time.start <= numbers.min() <= (time.end or time.start)
+    if unit == "year" or not time.start <= numbers.min() <= (time.end or time.start):
+        return True
+    recent = numbers.min() >= 1950 and numbers.max() <= 2100 and not (numbers % 1).any()
+    if unit or time.start >= 1000 or not recent:
+        return False
+    own = str(heading).casefold() in ("time", "t")
+    warn(
+        f"{numbers.min():g} in {heading!r} could be a year or the model's own time, and is read as "
+        f"{'the latter' if own else 'a year'}. To say which, name the column after its unit."
+    )
+    return not own
 
 
 def own_origin(time: Time) -> float | None:

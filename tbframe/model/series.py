@@ -31,8 +31,8 @@ def as_series(raw: Any, time: Time, has_dims: bool = False) -> Any:
             raise ModelError("index the series by times or dates, as in table.set_index('year')")
         else:
             times = np.asarray(index, float)
-            calendar = holds_years(time, times, unit_named(str(index.name)) == "year")
             unit = unit_named(str(index.name))
+            calendar = holds_years(time, times, index.name or "time", unit)
             if not calendar and unit not in (None, unit_named(time.unit) or unit):
                 raise ModelError(f"the series is by {unit}, but the model's unit is {time.unit}")
         order = np.argsort(times)

@@ -55,7 +55,7 @@ def table(tmp_path, heading, cells, counts):
         ("period", "janeiro/2021|fev/21|março de 2021", MONTHS, "2021-01-01"),
         ("period", "20210104|20210111|20210118", WEEKS, "2021-01-04"),
         ("period", "3 Mei 2021|10 Mei 2021|17 Mei 2021", WEEKS, "2021-05-03"),
-        ("period", "2019|2020*|2021 (provisional)", (3650, 3660, 3650), "2019-01-01"),
+        ("tahun", "2019|2020*|2021 (provisional)", (3650, 3660, 3650), "2019-01-01"),
     ],
 )
 def test_periods(tmp_path, heading, cells, counts, first):
@@ -72,6 +72,7 @@ def test_periods(tmp_path, heading, cells, counts, first):
         ("when", "202101|202102|202103", MONTHS, "could be a week", {"period": "month"}, "01-01"),
         ("when", "202101|202102|202103", WEEKS, "could be a week", {"period": "week"}, "01-04"),
         ("when", "2021-1|2021-2|2021-3", QUARTERS, "a quarter", {"period": "quarter"}, "01-01"),
+        ("when", "2019|2020|2021", (3650, 3660, 3650), "as a year", {"period": "year"}, "01-01"),
         ("week", "2026-01|2026-02|2026-03", WEEKS, "ISO", {"weeks": "epidemiological"}, "01-04"),
         (
             "year",

@@ -11,20 +11,28 @@ from datetime import datetime
 from typing import Any
 
 from tbframe.errors import InputError, warn
-from tbframe.io.tables.periods import fields_of, span_of
+from tbframe.io.tables.periods import PROVISIONAL, fields_of, span_of
 
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", ".", "..", "...", "…", "-", "–", "—")
 )
 _ASCII = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
+_LAKHS = r"[1-9]\d?(?:,\d\d)+,\d{3}|"
 _NUMBERS = {
     mark: re.compile(
-        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|{_LAKHS * (mark == '.')}\d+)"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)"
         r"(?:[eE][+-]?\d+)?",
         re.ASCII,
     )
     for mark, group in (".,", ",.")
 }
+_TOTAL = re.compile(
+    r"(?:grand |sub[ -]?)?(?:totale?s?|totaux|jumlah|jml|sum|ensemble)\b"
+    r"(?:[ /]+(?:total|g[eé]n[eé]ral|geral|keseluruhan|semua))?[ .:*]*(.*)",
+    re.I,
+)
+_LIMITS = re.compile(r"([<>]=?|[≤≥])? ?(\d[\d., ]*?)(?: ?(?:[-–—]|to) ?(\d[\d., ]*)| ?\+)?")
 _CLOCK = r"(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)?Z?)?"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)(?:[-/.](\d\d?))?" + _CLOCK)
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)" + _CLOCK)
@@ -51,8 +59,40 @@ def number(cell: Any, decimal: str) -> float | None:
     return value if math.isfinite(value := float(cell)) else None
 
 
+def final(text: str) -> str:
+    """Without a mark that a figure is provisional. A letter is such a mark only after a year."""
+    bare = PROVISIONAL.sub("", text)
+    return bare if not text[-1:].isalpha() or re.fullmatch(r"(19|20)\d\d", bare) else text
+
+
+def is_total(cell: Any, exactly: bool = True) -> bool:
+    """Whether it is a word for a total or, if not `exactly`, begins with one."""
+    found = isinstance(cell, str) and _TOTAL.match(cell.strip())
+    return bool(found and not (exactly and found[1]))
+
+
 def is_number(cell: Any) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def limits(text: str, whole: bool) -> tuple[float, float] | None:
+    """The least and the most that <5, 1-4 or 65+ allows. A `whole` number under 5 is at most 4."""
+    if not (found := _LIMITS.fullmatch(text)):
+        return None
+    parts = [part for part in found.groups()[1:] if part]
+    ends = [[number(part, mark) for mark in ".,"] for part in parts]
+    values = [x for both in ends for x in set(both) - {None} if x is not None]
+    if len(values) != len(parts):  # It is no number, or could be either 1.234 or 1234.
+        return None
+    sign, value = (
+        (found[1] or "+" * text.endswith("+")).replace("≤", "<=").replace("≥", ">="),
+        values[0],
+    )
+    if values[1:] or not sign:
+        return (value, values[1]) if values[1:] and not sign and value <= values[1] else None
+    if sign[0] == "<":
+        return -math.inf, math.ceil(value) - 1 if whole and sign == "<" else value
+    return math.floor(value) + 1 if whole and sign == ">" else value, math.inf
 
 
 def decimal_marks(cells: Iterable[Any]) -> list[str]:

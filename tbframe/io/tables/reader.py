@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import re
-from collections import Counter
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tbframe.errors import InputError, listing, warn
-from tbframe.io.tables import cells, sheets
-from tbframe.io.tables.cells import folded, tidy
-from tbframe.io.tables.selection import select
-from tbframe.io.tables.times import are_dates
+from tbframe.errors import InputError, listing, suggest
+from tbframe.io.tables import wide
+from tbframe.io.tables.body import body_of, fill_merged
+from tbframe.io.tables.cells import folded, is_total, tidy
+from tbframe.io.tables.columns import Column, decide_marks
+from tbframe.io.tables.header import Heading, header_rows, headings
+from tbframe.io.tables.reading import Reading
+from tbframe.io.tables.selection import matching, select
+from tbframe.io.tables.sheets import Sheet, read_sheet
+from tbframe.io.tables.totals import without_totals
 from tbframe.typing import PathLike
-
-_CODES = re.compile(r"iso|code|country|kode", re.I)
 
 
 def read_table(
@@ -27,16 +28,20 @@ def read_table(
     *,
     where: Mapping[str, object] | None = None,
     sheet: str | None = None,
-    decimal: str | None = None,
+    decimal: str | Mapping[str, str] | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
     separator: str | None = None,
-    header: int | None = None,
+    header: int | tuple[int, int] | None = None,
+    totals: bool | None = None,
+    fill: Sequence[str] = (),
+    periods: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV or Excel table as people save it.
+    """Read a CSV, TSV, xlsx, xls or ods table as people save it.
 
     The encoding, the separator, the decimal mark and the header are found from the file. Where the
-    file allows two readings, an error or a warning names the argument that settles it.
+    file allows two readings, an error or a warning names the argument that settles it. The command
+    ``tbframe table FILE`` shows how a file is read, and each row that is dropped.
 
     Parameters
     ----------
@@ -47,22 +52,30 @@ def read_table(
         Case does not matter.
     sheet : str, optional
         The sheet of a workbook. By default the first, with a warning if there are others.
-    decimal : {".", ","}, optional
-        The decimal mark, where the file does not show which it uses.
+    decimal : {".", ","} or mapping, optional
+        The decimal mark of all columns, or of some by name, where their numbers do not show it.
     dayfirst : bool, optional
         Whether 01/02/2024 is in February, where the file does not show.
     encoding : str, optional
         Such as ``"cp1251"``, for text that is not Unicode.
     separator : str, optional
         The character between cells.
-    header : int, optional
-        The line that holds the column names, counted from 1.
+    header : int or (int, int), optional
+        The line that holds the column names, counted from 1, or the first and last of several.
+    totals : bool, optional
+        Whether to keep the rows and columns that are labelled as totals. By default a lone one is
+        dropped, and any draws a warning, unless `where` asks for it.
+    fill : list of str, optional
+        The columns in which an empty cell means the same as the cell above.
+    periods : bool, default False
+        Whether columns that are headed by months, quarters or dates become rows, as years do.
 
     Returns
     -------
     pandas.DataFrame
         Numbers, dates and text. A table with a column for each year comes back with the columns
-        ``year`` and ``value``.
+        ``year`` and ``value``, and ``period`` or ``group`` for the rest of a two-row header. A cell
+        such as ``354 [311-399]`` gives two more columns, whose names end in ``_lo`` and ``_hi``.
 
     Examples
     --------
@@ -72,129 +85,139 @@ def read_table(
     >>> tb.read_table("cases.csv")["rate"].tolist()
     [12.5, 13.25]
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal is '.' or ',', not {decimal!r}")
+    options = Options(sheet, decimal, dayfirst, encoding, separator, header, totals, fill, periods)
+    return read(path, where, options)[0]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read_table`. With `labels`, totals stay unless they stand among times."""
+
+    sheet: str | None = None
+    decimal: str | Mapping[str, str] | None = None
+    dayfirst: bool | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    header: int | tuple[int, int] | None = None
+    totals: bool | None = None
+    fill: Sequence[str] = ()
+    periods: bool = False
+    labels: bool = False
+
+
+def read(
+    path: PathLike, where: Mapping[str, object] | None, options: Options
+) -> tuple[pd.DataFrame, Reading]:
     file = Path(path).expanduser()
-    rows, separator = sheets.read_rows(file, sheet, encoding, separator)
-    first = next((i for i, row in enumerate(rows) if any(tidy(str(c)) for c in row)), None)
-    if first is None:
-        raise InputError(f"{file} is empty")
-    if header is not None and not (isinstance(header, int) and 1 <= header <= len(rows)):
-        raise InputError(f"header is a line of the file, from 1 to {len(rows)}, not {header!r}")
-    top = first + sheets.header_row(rows[first:]) if header is None else header - 1
-    columns = _columns(file, rows, top)
-    marks = {mark for column in columns.values() for mark in column.marks}
-    shared = marks.pop() if len(marks) == 1 else None
-    for column in columns.values():
-        own = Counter(column.marks).most_common(1)
-        column.decimal = decimal or (own[0][0] if own else shared)
-    frame = pd.DataFrame({n: c.values(dayfirst) for n, c in columns.items()})
-    years = {name: int(found[1]) for name in frame if (found := sheets.YEAR.fullmatch(name))}
-    wide = len(years) > 1 and "year" not in map(folded, frame)
-    where = dict(where or {})
-    later = {key: where.pop(key) for key in list(where) if wide and folded(key) == "year"}
+    sheet = read_sheet(file, options.sheet, options.encoding, options.separator)
+    reading = Reading(file, sheet.name, sheet.separator, _header(file, sheet, options.header))
+    fill_merged(sheet.rows, sheet.merges, reading)
+    columns, names = _columns(sheet, options, reading)
+    spread = wide.spread_columns(names, options.periods)
+    families = [[c, *c.bounds] for name, c in columns.items() if name not in spread]
+    families += [[part for name in spread for part in (columns[name], *columns[name].bounds)]]
+    every = [part for column in columns.values() for part in (column, *column.bounds)]
+    decide_marks(families, _marks(options.decimal, [column.name for column in every]), reading)
+    frame = pd.DataFrame({column.name: column.values(options.dayfirst) for column in every})
+
+    where, keys = dict(where or {}), wide.keys_of(spread) if spread else []
+    asked = {folded(key) for key in where}
+    later = {k: where.pop(k) for k in list(where) if folded(k) in keys and not matching(k, names)}
     frame = select(frame, where, str(file))
-    for column in columns.values():
-        column.check_ambiguity(frame.index, separator)
-    if wide:
-        frame = frame.rename(columns=years)
-        value = "value" if "value" not in frame else "yearly value"
-        kept = [name for name in frame if isinstance(name, str)]
-        frame = frame.melt(kept, var_name="year", value_name=value, ignore_index=False)
-        frame = select(frame.sort_index(kind="stable").infer_objects(), later, str(file))
+    keep_totals = options.totals or options.labels
+    if not keep_totals:
+        frame = without_totals(frame, every[0].lines, asked, options.totals is False, reading)
+    for column in every:
+        column.check_ambiguity(frame.index)
+    if spread:
+        sums = [name for name, said in spread.items() if is_total(said.group) and "group" in keys]
+        if (
+            sums
+            and not options.totals
+            and "group" not in asked
+            and not (options.labels and "period" not in keys)
+        ):
+            frame = frame.drop(
+                columns=[c.name for n in sums for c in (columns[n], *columns[n].bounds)]
+            )
+            spread = {name: said for name, said in spread.items() if name not in sums}
+            reading.notes.append(f"The columns {listing(sums)} are totals, and are left out.")
+            if options.totals is None:
+                reading.warn(
+                    f"the totals {listing(sums, 5)} are left out. Keep them with totals=True."
+                )
+        reading.notes.append(f"The columns {listing(spread, 4)} become rows, by {listing(keys)}.")
+        frame = wide.lengthened(frame, spread, {name for name, c in columns.items() if c.bounds})
+        frame = select(frame, later, str(file))
     frame = frame.reset_index(drop=True).infer_objects()
     for name in frame.select_dtypes("float"):
         values = frame[name].to_numpy()
         if (values == np.round(values)).all() and (abs(values) < 2**53).all():
             frame[name] = values.astype(np.int64)
     frame.attrs["source"] = file.name
-    return frame
+    return frame, reading
 
 
-class _Column:
-    """Each distinct cell is read once."""
-
-    def __init__(self, place: str, name: str, raw: Any, lines: Any) -> None:
-        self.place, self.name, self.lines = f"{place}, column {name!r}", name, lines
-        self.codes, distinct = pd.factorize(raw)
-        self.cells = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
-        self.decimal: str | None = None
-
-    @cached_property
-    def marks(self) -> list[str]:
-        return cells.decimal_marks(self.cells)
-
-    def values(self, dayfirst: bool | None) -> Any:
-        """Text among numbers or dates stays as it is, for whoever uses the column to refuse."""
-        absent = [isinstance(c, str) and c.casefold() in cells.MISSING for c in self.cells]
-        present = len(absent) - sum(absent)
-        found: list[Any] = [cells.number(cell, self.decimal or ".") for cell in self.cells]
-        kind: Any = float
-        if 2 * (len(found) - found.count(None)) < present:
-            texts = [str(cell) * (not gone) for cell, gone in zip(self.cells, absent, strict=True)]
-            found, kind = [None] * len(texts), "M8[s]"
-            if are_dates(texts, self.name):
-                found = cells.dates(texts, dayfirst, self.place)
-        read = len(found) - found.count(None)
-        if 2 * read < present or (not present and "NA" in self.cells and _CODES.search(self.name)):
-            found = [f"{c:.15g}" if isinstance(c, float) else str(c) or None for c in self.cells]
-            kind = object
-        elif read < present:
-            parts = zip(found, self.cells, absent, strict=True)
-            found, kind = (
-                [np.nan if gone else c if x is None else x for x, c, gone in parts],
-                object,
-            )
-        return np.array(found, kind)[self.codes]
-
-    def check_ambiguity(self, rows: Any, separator: str) -> None:
-        for code in np.unique(self.codes[rows]) if self.decimal is None else ():
-            point, comma = (cells.number(self.cells[code], mark) for mark in ".,")
-            if None not in (point, comma) and point != comma:
-                line = self.lines[np.argmax(self.codes == code)]
-                problem = (
-                    f"{self.place}, line {line}: {self.cells[code]!r} could be {point:g} or "
-                    f"{comma:g}. Settle it with decimal='.' or decimal=',' (--decimal)."
-                )
-                if separator != ",":
-                    raise InputError(problem)
-                return warn(f"{problem} As commas part the cells, it is read as {point:g}.")
-        return None
+def _header(file: Path, sheet: Sheet, given: Any) -> range:
+    """Its lines, counted from 1."""
+    rows = sheet.rows
+    first = next((i for i, row in enumerate(rows) if any(tidy(str(c)) for c in row)), None)
+    if first is None:
+        raise InputError(f"{file} is empty")
+    if given is None:
+        found = header_rows(rows[first : first + 60])
+        return range(first + found.start + 1, first + found.stop + 1)
+    ends = tuple(given) if isinstance(given, tuple | list) else (given, given)
+    whole = len(ends) == 2 and all(isinstance(end, int) for end in ends)
+    if not (whole and 1 <= ends[0] <= ends[1] <= len(rows)):
+        raise InputError(f"header is a line of the file, from 1 to {len(rows)}, not {given!r}")
+    return range(ends[0], ends[1] + 1)
 
 
-def _columns(file: Path, rows: sheets.Rows, top: int) -> dict[str, _Column]:
-    names = [tidy(str(cell)) for cell in rows[top]]
-    given = [name for name in names if name]
-    if all(map(cells.is_number, given)) and not (
-        given[1:] and all(map(sheets.YEAR.fullmatch, given))
-    ):
-        raise InputError(f"{file} has no header; put the column names above line {top + 1}")
-    width, body, lines = len(names), [], []
-    if width * len(rows) > sheets.MAX_CELLS:
-        raise InputError(f"{file} is past the limit of {sheets.MAX_CELLS:,} cells")
-    for line, row in enumerate(rows[top + 1 :], top + 2):
-        if any(str(cell).strip() for cell in row[width:]):
-            raise InputError(
-                f"{file}: line {line} has {len(row)} cells, and the header on line {top + 1} has "
-                f"{width}. Quote any cell that holds the separator, or give header or separator."
-            )
-        if row != rows[top] and any(str(cell).strip() for cell in row):
-            body.append(row if len(row) == width else (row + [""] * width)[:width])
-            lines.append(line)
-    while body and width > 1 and _is_note(body[-1]):
-        body.pop()
-    if not body:
-        raise InputError(f"{file} has the columns {listing(filter(None, names))}, but no rows")
-    grid, columns = np.array(body, object), {}
-    for index, name in enumerate(names):
-        if name or any(str(cell).strip() for cell in grid[:, index]):
-            name = name or f"column {index + 1}"
-            while name in columns:
+def _columns(
+    sheet: Sheet, options: Options, reading: Reading
+) -> tuple[dict[str, Column], dict[str, Heading]]:
+    header = range(reading.header.start - 1, reading.header.stop - 1)
+    found = headings(reading.file, sheet.rows, header)
+    if sheet.name:  # A workbook's rows end at their last cell.
+        found += [()] * (max(map(len, sheet.rows[header.start :])) - len(found))
+    body = body_of(sheet.rows, [" ".join(each) for each in found], reading, bool(options.totals))
+    grid, lines = np.array(list(body.values()), object), list(body)
+    places: dict[str, int] = {}
+    for index, heading in enumerate(found):
+        if heading or any(str(cell).strip() for cell in grid[:, index]):
+            name = " ".join(heading) or f"column {index + 1}"
+            while name in places:
                 name += " (again)"
-            columns[name] = _Column(str(file), name, grid[:, index], lines)
-    return columns
+            places[name] = index
+    for name in [options.fill] if isinstance(options.fill, str) else options.fill:
+        if not matching(name, places):
+            raise InputError(
+                f"fill: {reading.file} has no column {name!r}. {suggest(name, places)}"
+            )
+        raw = grid[:, places[matching(name, places)[0]]]
+        filled = [index * bool(str(cell).strip()) for index, cell in enumerate(raw)]
+        raw[:] = raw[np.maximum.accumulate(filled)]
+    columns = {name: Column(reading, name, grid[:, at], lines) for name, at in places.items()}
+    for part in (part for column in columns.values() for part in column.bounds):
+        if part.name in columns:
+            raise InputError(
+                f"{reading.file}: the intervals need the name {part.name!r}; rename it"
+            )
+    return columns, {name: found[at] for name, at in places.items()}
 
 
-def _is_note(row: list[Any]) -> bool:
-    words = isinstance(row[0], str) and re.search(r"[^\W\d]{3}.*[ :]|^#|^```", row[0])
-    return bool(words) and not any(str(cell).strip() for cell in row[1:])
+def _marks(given: Any, names: list[str]) -> dict[str, str]:
+    by_name = (
+        given
+        if isinstance(given, Mapping)
+        else dict.fromkeys(names if given is not None else (), given)
+    )
+    found = {}
+    for name, mark in by_name.items():
+        if mark not in (".", ","):
+            raise InputError(f"decimal is '.' or ',', not {mark!r}")
+        if not matching(name, names):
+            raise InputError(f"decimal: there is no column {name!r}. {suggest(name, names)}")
+        found[matching(name, names)[0]] = mark
+    return found

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tbframe.errors import InputError, suggest
+from tbframe.errors import InputError, suggest, warn
 from tbframe.io.tables import cells
 from tbframe.io.tables.cells import folded, tidy
 
@@ -46,8 +46,24 @@ def select(frame: pd.DataFrame, where: Mapping[str, Any], source: str) -> pd.Dat
             keep |= hit
         if not keep.any():
             raise InputError(f"{source} has no row with {name} in {wanted!r}")
+        _warn_of_gaps(frame, values, keep, source)
         frame = frame[keep]
     return frame
+
+
+def _warn_of_gaps(frame: pd.DataFrame, values: Any, keep: Any, source: str) -> None:
+    """Of a label that is written once above its rows, as a merged cell is when saved as CSV."""
+    empty = values.isna().to_numpy()
+    following = np.flatnonzero(keep[:-1] & empty[1:]) + 1
+    if following.size and not empty[0] and frame.iloc[following].notna().any(axis=None):
+        # In a table that was wide, each label has a row for every year.
+        lengths = values[~empty].value_counts().to_numpy()
+        if (lengths == lengths[0]).all() and empty.sum() % lengths[0] == 0 and empty.mean() > 0.2:
+            warn(
+                f"{source}: the rows under {values.iloc[following[0] - 1]!r} have no "
+                f"{values.name}, so are not chosen. If they belong to it, read the table with "
+                f"fill=[{values.name!r}]."
+            )
 
 
 def comparable(value: Any) -> Any:

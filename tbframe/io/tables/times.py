@@ -127,7 +127,7 @@ def read_times(
         if np.isinf(values).any():
             raise InputError(f"{place}, row {np.isinf(values).argmax() + 1}: the time is infinite")
         if not _packs_a_year(values[~np.isnan(values)], unit, time):
-            return _from_numbers(values, column.name, time, place)
+            return _from_numbers(values, column.name, time, said.period, place)
     texts = _texts(column)
     texts = [re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text) for text in texts]
     if numbered := _numbered(texts, unit, said.period, place):
@@ -142,7 +142,7 @@ def read_times(
         return _as_dates(found) if parts == "month" != unit else found
     if all(cells.number(text, ".") is not None for text in texts if text):
         values = np.array([cells.number(text, ".") if text else np.nan for text in texts])
-        return _from_numbers(values, column.name, time, place)
+        return _from_numbers(values, column.name, time, said.period, place)
     days = [None] if _are_fiscal(texts, unit) else cells.dates(texts, None, place)
     if any(days) and all(day or not text for day, text in zip(days, texts, strict=True)):
         return Times(years_of(days), True, True, ending=ending)
@@ -217,10 +217,10 @@ def _numbered(
     return "month", heading if heading in _MOST else "week" if weekly else None
 
 
-def _from_numbers(values: Array, heading: object, time: Time, place: str) -> Times:
+def _from_numbers(values: Array, heading: object, time: Time, period: Any, place: str) -> Times:
     """Years, the model's own time, or periods numbered from its start."""
     known, unit, own = values[~np.isnan(values)], heading_unit(heading), unit_named(time.unit)
-    if holds_years(time, known, unit == "year"):
+    if holds_years(time, known, heading, unit or "year" * (period == "year") or None):
         if "fiscal" in heading_marks(heading):
             warn(f"{place}: these are read as calendar years. Write fiscal ones as 2020/21.")
         return Times(values, calendar=True)

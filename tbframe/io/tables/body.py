@@ -1,0 +1,146 @@
+"""The rows under a header that hold data, with merged cells filled in."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from tbframe.errors import InputError, listing
+from tbframe.io.tables.cells import MISSING, final, is_number, is_total, tidy
+from tbframe.io.tables.header import year_in
+from tbframe.io.tables.periods import fields_of, heading_unit
+from tbframe.io.tables.reading import Reading
+from tbframe.io.tables.workbooks import Merge, Rows, check_size
+
+
+def body_of(
+    rows: Rows, names: Sequence[str], reading: Reading, keep_totals: bool
+) -> dict[int, list[Any]]:
+    """By line, each as wide as the header."""
+    width, header, body = len(names), reading.header, {}
+    check_size(reading.file, width * len(rows))
+    heads = rows[header.start - 1 : header.stop - 1]
+    for line, row in enumerate(rows, 1):
+        if line in header:
+            continue
+        if not any(str(cell).strip() for cell in row):
+            reading.drop(line, "empty", [])
+        elif line < header.start:
+            reading.drop(line, "above the header", row)
+        elif any(str(cell).strip() for cell in row[width:]):
+            raise InputError(
+                f"{reading.file}: line {line} has {len(row)} cells, and the header on line "
+                f"{header.start} has {width}. Quote any cell that holds the separator, or give "
+                "header or separator."
+            )
+        elif row in heads:
+            reading.drop(line, "the header again", row)
+        else:
+            body[line] = row if len(row) == width else (row + [""] * width)[:width]
+    _drop_notes(body, reading)
+    _drop_legends(body, reading)
+    if not keep_totals:
+        _drop_totals_among_times(body, names, reading)
+    if not body:
+        raise InputError(
+            f"{reading.file} has the columns {listing(filter(None, names))}, but no rows"
+        )
+    return body
+
+
+def _drop_notes(body: dict[int, list[Any]], reading: Reading) -> None:
+    for line, row in reversed(list(body.items())):
+        words = isinstance(row[0], str) and re.search(r"[^\W\d]{3}.*[ :]|^[#*]|^```", row[0])
+        labelled = re.match(r"(sources?|sumber|notes?|catatan|fuente|fonte)\W*$", str(row[0]), re.I)
+        others = [cell for cell in row[1:] if str(cell).strip()]
+        if not row[1:] or not (
+            (words and not others) or (labelled and not any(map(is_number, others)))
+        ):
+            return
+        reading.drop(line, "a note", body.pop(line))
+
+
+def _drop_legends(body: dict[int, list[Any]], reading: Reading) -> None:
+    """Rows of units or of column numbers, directly under the header."""
+    for line in list(body)[:2]:
+        row, below = body[line], [body[each] for each in list(body)[1:20]]
+        cells = {at: text for at, cell in enumerate(row) if (text := tidy(str(cell)))}
+        columns = [
+            [x for other in below if (x := tidy(str(other[at]))) not in MISSING] for at in cells
+        ]
+        numbered = len(cells) > 1 and all(
+            re.fullmatch(rf"[(\[-]?{count}[)\]]?( ?=.*)?", text)
+            for count, text in enumerate(cells.values(), 1)
+        )
+        # 1, 2, 3 may be data, unless it stands over words or years.
+        unlike = any(each and all(year_in(x) or not is_number(x) for x in each) for each in columns)
+        if numbered and (
+            next(iter(cells.values()))[0] in "(["
+            or (unlike and len(cells) > 2)
+            or (unlike and "-" in str(row[0]))
+        ):
+            reason = "column numbers"
+        elif all(
+            re.fullmatch(r"[(\[].*[^\W\d].*[)\]]|\(?%\)?", text)
+            and any(is_number(final(x)) for x in each)
+            for text, each in zip(cells.values(), columns, strict=True)
+        ):
+            reason = "units"
+        else:
+            return
+        for again in [each for each in body if body[each] == row]:
+            reading.drop(again, reason, body.pop(again))
+
+
+def _drop_totals_among_times(
+    body: dict[int, list[Any]], names: Sequence[str], reading: Reading
+) -> None:
+    """A row with a word such as Total where the other rows have a time or a number."""
+    lines = set[int]()
+    for at, name in enumerate(names[:8]):
+        distinct = {row[at] for row in body.values()}
+        if words := {cell for cell in distinct if is_total(cell, exactly=False)}:
+            others = [text for cell in distinct - words if (text := tidy(str(cell)))][:200]
+            timed = (
+                is_number(x)
+                or (x[0].isdigit() and x[:4].isdigit())
+                or fields_of(x, heading_unit(name))
+                or re.match(r"\d\d?/\d", x)
+                for x in others
+            )
+            if others and all(timed):
+                lines |= {line for line, row in body.items() if row[at] in words}
+    for line in sorted(lines):
+        reading.drop(line, "a total", body.pop(line))
+    if lines:
+        reading.warn(f"the total on line {listing(sorted(lines), 5)} is left out.")
+
+
+def fill_merged(rows: Rows, merges: Sequence[Merge], reading: Reading) -> None:
+    """A label that is merged over rows belongs to each. A count would count several times."""
+    tall = [
+        merge
+        for merge in merges
+        if len(merge.rows) > 1 and reading.header.stop - 1 <= merge.rows[0] < len(rows)
+        if merge.column < len(rows[merge.rows[0]])
+    ]
+    words = {m.rows: m.column for m in sorted(tall, key=lambda m: m.column) if _is_label(rows, m)}
+    for merge in tall:
+        first = merge.rows[0]
+        if not (_is_label(rows, merge) or merge.column < words.get(merge.rows, 0)):
+            reading.warn(
+                f"the number {rows[first][merge.column]} on line {first + 1} is merged over "
+                f"{len(merge.rows)} rows, and is given to the first alone."
+            )
+            continue
+        for row in rows[first + 1 : merge.rows.stop]:
+            row += [""] * (merge.column + 1 - len(row))
+            row[merge.column] = rows[first][merge.column]
+    if tall:
+        reading.notes.append(f"{len(tall)} cells are merged over rows. A label fills each of them.")
+
+
+def _is_label(rows: Rows, merge: Merge) -> bool:
+    cell = rows[merge.rows[0]][merge.column]
+    return not is_number(cell) or year_in(str(cell)) is not None

@@ -1,0 +1,164 @@
+"""A column's cells as numbers, dates or text, with a decimal mark of its own."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tbframe.errors import InputError
+from tbframe.io.tables import cells
+from tbframe.io.tables.cells import tidy
+from tbframe.io.tables.reading import Reading
+from tbframe.io.tables.times import are_dates
+
+_CODES = re.compile(r"iso|code|country|kode", re.I)
+_FIGURE = r"[<>]? ?-?\d[\d.,' ’]*?"
+_INTERVAL = re.compile(rf"({_FIGURE}) ?[\[(] ?({_FIGURE}) ?(?:[-–—;]|, | to ) ?({_FIGURE}) ?[\])]")
+_BOUND = re.compile(r"([<>≤≥]=?) ?(.+)")
+
+
+class Column:
+    """Each distinct cell is read once. `bounds` has the two ends of cells such as 354 [311-399]."""
+
+    def __init__(self, reading: Reading, name: str, raw: Any, lines: Sequence[int]) -> None:
+        self.reading, self.name, self.lines = reading, name, lines
+        self.codes, distinct = pd.factorize(raw)
+        self.cells = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
+        self.decimal: str | None = None
+        self.doubt = ""
+        """Why its decimal mark is not sure."""
+        self.bounds: list[Column] = []
+        if any(isinstance(cell, str) and not cell[-1:].isdigit() for cell in self.cells):
+            self._split_intervals()
+            self._unmark()
+
+    def _split_intervals(self) -> None:
+        found = [isinstance(cell, str) and _INTERVAL.fullmatch(cell) for cell in self.cells]
+        if any(found):
+            for group, suffix in ((2, "_lo"), (3, "_hi")):
+                ends = np.array([match[group] if match else "" for match in found], object)
+                self.bounds.append(
+                    Column(self.reading, self.name + suffix, ends[self.codes], self.lines)
+                )
+            self.cells = [m[1] if m else cell for m, cell in zip(found, self.cells, strict=True)]
+
+    def _unmark(self) -> None:
+        for index, cell in enumerate(self.cells):
+            if (
+                isinstance(cell, str)
+                and (bare := cells.final(cell)) != cell
+                and cells.is_number(bare)
+            ):
+                self.cells[index] = bare
+                self.reading.notes.append(f"{cell!r} in {self.name!r} is read as {bare}.")
+
+    @cached_property
+    def marks(self) -> list[str]:
+        return cells.decimal_marks(self.cells)
+
+    @cached_property
+    def _unclear(self) -> dict[int, tuple[float, float]]:
+        """The cells such as 1.234, with their values for a decimal point and for a comma."""
+        marked = (
+            (i, c)
+            for i, c in enumerate(self.cells)
+            if isinstance(c, str) and c[-4:-3] in (".", ",")
+        )
+        both: Any = {i: (cells.number(cell, "."), cells.number(cell, ",")) for i, cell in marked}
+        return {i: pair for i, pair in both.items() if None not in pair and pair[0] != pair[1]}
+
+    def may_be_codes(self) -> bool:
+        """Whether its points may only part the digits of codes, such as 32.01."""
+        dotted = [cell for cell in self.cells if isinstance(cell, str) and "." in cell]
+        plain = not any("," in cell or cell.startswith(("0.", "-")) for cell in dotted)
+        return set(self.marks) == {"."} and plain and len(set(map(len, dotted))) == 1
+
+    def looks_grouped(self, mark: str) -> bool:
+        """Whether it has whole numbers beside those with three digits after this mark."""
+        whole = any(re.fullmatch(r"[1-9]\d\d?\d?", str(cell)) for cell in self.cells)
+        return whole and any(mark in self.cells[index] for index in self._unclear)
+
+    def values(self, dayfirst: bool | None) -> Any:
+        """Text among numbers or dates stays as it is, for whoever uses the column to refuse."""
+        absent = [isinstance(c, str) and c.casefold() in cells.MISSING for c in self.cells]
+        present, decimal = len(absent) - sum(absent), self.decimal or "."
+        found: list[Any] = [cells.number(cell, decimal) for cell in self.cells]
+        if any(x is not None for x in found) and found.count(None) > sum(absent):
+            found = [
+                _bound(c, decimal) if x is None else x
+                for x, c in zip(found, self.cells, strict=True)
+            ]
+        kind: Any = object if any(isinstance(x, str) for x in found) else float
+        if 2 * (len(found) - found.count(None)) < present:
+            texts = [str(cell) * (not gone) for cell, gone in zip(self.cells, absent, strict=True)]
+            found, kind = [None] * len(texts), "M8[s]"
+            if are_dates(texts, self.name):
+                found = cells.dates(texts, dayfirst, f"{self.reading.file}, column {self.name!r}")
+        read = len(found) - found.count(None)
+        if 2 * read < present or (not present and "NA" in self.cells and _CODES.search(self.name)):
+            found = [f"{c:.15g}" if isinstance(c, float) else str(c) or None for c in self.cells]
+            kind = object
+        elif read < present or kind is object:
+            parts = zip(found, self.cells, absent, strict=True)
+            found, kind = (
+                [np.nan if gone else c if x is None else x for x, c, gone in parts],
+                object,
+            )
+        return np.array(found, kind)[self.codes]
+
+    def check_ambiguity(self, rows: Any) -> None:
+        """In the rows that are kept."""
+        if not (self.doubt and self._unclear):
+            return
+        for code in (code for code in np.unique(self.codes[rows]) if code in self._unclear):
+            point, comma = self._unclear[code]
+            problem = (
+                f"column {self.name!r}, line {self.lines[int(np.argmax(self.codes == code))]}: "
+                f"{self.cells[code]!r} could be {point:g} or {comma:g}. Settle it with "
+                "decimal='.' or decimal=',' (--decimal)."
+            )
+            if self.decimal is None:
+                raise InputError(f"{self.reading.file}, {problem}")
+            taken = point if self.decimal == "." else comma
+            return self.reading.warn(f"{problem} It is read as {taken:g}, {self.doubt}.")
+
+
+def _bound(cell: str, decimal: str) -> str | None:
+    """A censored figure such as <1.000, with no separator of thousands and a decimal point."""
+    if (found := _BOUND.fullmatch(cell)) and (value := cells.number(found[2], decimal)) is not None:
+        return found[1] + re.sub(r"(\.\d{3})$", r"\g<1>0", f"{value:.15g}")
+    return None
+
+
+def decide_marks(families: list[list[Column]], given: dict[str, str], reading: Reading) -> None:
+    """A family holds one quantity, and so has one mark. If it shows none, the others are asked."""
+    columns = [column for family in families for column in family]
+    shown = {mark for column in columns for mark in column.marks}
+    sure = any(column.marks and not column.may_be_codes() for column in columns)
+    for family in families:
+        own = Counter(mark for column in family for mark in column.marks)
+        declared = next((given[column.name] for column in family if column.name in given), None)
+        mark, why, doubt = declared, "as given", False
+        if not declared and own:
+            mark, why, doubt = own.most_common(1)[0][0], "as most of its numbers show", len(own) > 1
+        elif not declared and len(shown) == 1:
+            (mark,), why = shown, "as other columns show"
+            doubt = not sure or (mark, reading.separator) == (".", ";")
+            if any(column.looks_grouped(str(mark)) for column in family):
+                mark = None
+        if mark is None:
+            mark, why, doubt = (
+                "." if reading.separator == "," else None,
+                "as commas part the cells",
+                True,
+            )
+        for column in family:
+            column.decimal, column.doubt = mark, why * doubt
+            if mark and (column.marks or column._unclear):
+                reading.marks[column.name] = f"{mark!r}, {why}"

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from tbframe.control.pontryagin import optimality_system
     from tbframe.control.strategies import compare_strategies
     from tbframe.io.formats import export
+    from tbframe.io.tables.line_lists import count_cases
     from tbframe.io.tables.reader import read_table
     from tbframe.model.model import Model
     from tbframe.model.strata import stratify
@@ -53,6 +54,7 @@ _HOMES = {
     "check_conformance": "plugin.conformance",
     "compare_fits": "calibration.fitting",
     "compare_strategies": "control.strategies",
+    "count_cases": "io.tables.line_lists",
     "disease_free_state": "analysis.reproduction",
     "effective_r": "analysis.effective",
     "equilibria": "analysis.stability",
@@ -100,6 +102,7 @@ __all__ = [
     "check_conformance",
     "compare_fits",
     "compare_strategies",
+    "count_cases",
     "disease_free_state",
     "effective_r",
     "equilibria",

@@ -18,6 +18,7 @@ COMMANDS = {
     "analyze": "analyze",
     "verify": "analyze",
     "control": "control",
+    "table": "table",
     "fit": "fit",
     "sweep": "sweep",
     "report": "report",

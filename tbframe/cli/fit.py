@@ -11,6 +11,7 @@ import tbframe as tb
 from tbframe.cli import display, options
 from tbframe.errors import InputError
 from tbframe.io.tables import selection as tables
+from tbframe.io.tables.reader import Options, read
 from tbframe.reporting.presentations import summary_of
 
 
@@ -21,7 +22,7 @@ from tbframe.reporting.presentations import summary_of
 @click.option("--observe", multiple=True, required=True, metavar="EXPRESSION=COLUMN")
 @click.option("--estimate", multiple=True, required=True, metavar="NAME=LOW:HIGH")
 @click.option("--time", metavar="LIST", help="The column of times, years or dates in each table.")
-@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Or a range: year=2008:2017.")
+@options.where
 @click.option("--likelihood", help="least-squares, gaussian, poisson or negative-binomial.")
 @click.option("--sd", multiple=True, metavar="COLUMN=SD", help="A number, or another column.")
 @click.option("--period", multiple=True, metavar="COLUMN=PERIOD", help="What each count covers.")
@@ -35,6 +36,7 @@ from tbframe.reporting.presentations import summary_of
 @click.option("--prior", multiple=True, metavar="NAME=PRIOR", help="Such as beta=normal(0.5,0.1).")
 @click.option("--draws", type=int, default=200, help="Kept from each chain [200].")
 @click.option("--max-steps", type=int, default=20_000, help="Of the sampler [20000].")
+@options.calendar
 @options.reading
 @options.results
 def fit(
@@ -51,7 +53,7 @@ def fit(
     as_json: bool,
     **given: Any,
 ) -> None:
-    """Fit a model to CSV, TSV or xlsx tables. Exits with 1 if it does not converge."""
+    """Fit a model to CSV files or workbooks. Exits with 1 if it does not converge."""
     model, values = options.load(source, assignments)
     frames = _tables(paths, where, {key: given.pop(key) for key in options.READING})
     given["observe"] = _observed(given["observe"], given.pop("sd"), given.pop("period"))
@@ -84,16 +86,12 @@ def fit(
 
 def _tables(paths: Sequence[str], where: Sequence[str], reading: dict[str, Any]) -> list[Any]:
     """Each condition applies to the tables that have its column."""
-    wanted: dict[str, Any] = options.pairs(where, "--where")
-    for name, text in wanted.items():
-        if all(part.strip().isdecimal() for part in text.split(":")) and text.count(":") == 1:
-            first, last = map(int, text.split(":"))
-            wanted[name] = range(first, last + 1)
+    wanted = options.conditions(where)
     if len(paths) == 1:
         return [tb.read_table(paths[0], where=wanted, **reading)]
     frames, unused = [], set(wanted)
     for path in paths:
-        frame = tb.read_table(path, **reading)
+        frame = read(path, None, Options(**reading, labels=True))[0]
         own = {name: v for name, v in wanted.items() if tables.matching(name, frame.columns)}
         frames.append(tables.select(frame, own, path))
         unused -= own.keys()

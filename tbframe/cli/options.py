@@ -74,7 +74,17 @@ solver = together(
     click.option("--max-steps", type=int, help="A run that needs more fails."),
     threads,
 )
-READING = ("sheet", "decimal", "dayfirst", "encoding", "separator", "header")
+READING = (
+    "sheet",
+    "decimal",
+    "dayfirst",
+    "encoding",
+    "separator",
+    "header",
+    "totals",
+    "fill",
+    "periods",
+)
 reading = together(
     click.option("--sheet", help="Of a workbook [the first]."),
     click.option(
@@ -84,6 +94,18 @@ reading = together(
     click.option("--encoding", help="Such as cp1251."),
     click.option("--separator", help="Between cells, if it is not found."),
     click.option("--header", type=int, metavar="LINE", help="Of the column names, if not found."),
+    click.option("--totals/--no-totals", default=None, help="Keep or drop rows that are totals."),
+    click.option(
+        "--fill", multiple=True, metavar="COLUMN", help="Its empty cells repeat the last."
+    ),
+    click.option("--periods", is_flag=True, help="Columns headed by months or dates become rows."),
+)
+where = click.option(
+    "--where", multiple=True, metavar="COLUMN=VALUE", help="Or a range: year=2008:2017."
+)
+calendar = together(
+    click.option("--weeks", help="iso or epidemiological, if the table does not say."),
+    click.option("--fiscal-start", type=int, metavar="MONTH", help="Of years such as 2020/21."),
 )
 
 
@@ -119,6 +141,15 @@ def pairs(assignments: Iterable[str], option: str) -> dict[str, str]:
             raise InputError(f"{option}: {name} is given twice")
         found[normal(name)] = value
     return found
+
+
+def conditions(where: Sequence[str]) -> dict[str, Any]:
+    wanted: dict[str, Any] = pairs(where, "--where")
+    for name, text in wanted.items():
+        if all(part.strip().isdecimal() for part in text.split(":")) and text.count(":") == 1:
+            first, last = map(int, text.split(":"))
+            wanted[name] = range(first, last + 1)
+    return wanted
 
 
 def words(text: str) -> list[str]:

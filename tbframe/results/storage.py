@@ -43,10 +43,9 @@ def save(result: xr.Dataset | xr.DataArray, path: PathLike) -> None:
         result = as_dataset(result)
     if not isinstance(result, xr.Dataset):
         raise InputError(f"save takes a result and then a path, not a {type(result).__name__}")
+    if Path(path).suffix.lower() == ".csv":
+        return write_csv(as_table(result), path)
     with replacing(path) as draft:
-        if Path(path).suffix.lower() == ".csv":
-            as_table(result).to_csv(draft, index=False, lineterminator="\n")
-            return
         try:
             netcdf.write(result, draft)
         except (AttributeError, RuntimeError, TypeError, ValueError) as error:
@@ -82,7 +81,15 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
         else:
             frame = pd.DataFrame({n: [v.values.item()] for n, v in result[names].variables.items()})
         frames.append(frame.astype(object) if len(blocks) > 1 else frame)
-    frame = pd.concat(frames or [pd.DataFrame()])
+    return _inert(pd.concat(frames or [pd.DataFrame()]))
+
+
+def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
+    with replacing(path) as draft:
+        _inert(frame.copy(deep=False)).to_csv(draft, index=False, lineterminator="\n")
+
+
+def _inert(frame: pd.DataFrame) -> pd.DataFrame:
     for column in frame.select_dtypes(exclude=["number", "bool", "datetime"]):
         frame[column] = frame[column].map(_as_text)
     return frame.rename(columns=_as_text)

@@ -1,0 +1,233 @@
+"""Tables as health offices lay them out: headers, totals, marks, workbooks and line lists."""
+
+import json
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xlwt
+from odf import opendocument, table, text
+
+import tbframe as tb
+from common import written
+
+
+@pytest.fixture
+def read(tmp_path):
+    return lambda lines, **options: tb.read_table(written(tmp_path, *lines.split("|")), **options)
+
+
+def rows(frame):
+    return frame.astype(object).where(frame.notna(), None).values.tolist()
+
+
+@pytest.mark.parametrize(
+    ("lines", "columns", "expected"),
+    [
+        (
+            "Kab,L,,P,|,2019,2020,2019,2020|Bogor,1,2,3,4",
+            "Kab year group value",
+            [[2019, "L", 1], [2020, "L", 2], [2019, "P", 3], [2020, "P", 4]],
+        ),
+        (
+            "Title|,2019,,2020,|Kab,L,P,L,P|(1),(2),(3),(4),(5)|Bogor,1,2,3,4|Sumber: Dinkes",
+            "Kab year group value",
+            [[2019, "L", 1], [2019, "P", 2], [2020, "L", 3], [2020, "P", 4]],
+        ),
+        (
+            "Kab,2019,2020,|,,Semester I,Semester II|Bogor,7,3,4",
+            "Kab year period value",
+            [[2019, None, 7], [2020, "Semester I", 3], [2020, "Semester II", 4]],
+        ),
+        ("Kab,Tahun,|,2019,2020*|1,2,3|Bogor,5,6", "Kab year value", [[2019, 5], [2020, 6]]),
+        (
+            "Kab,2020,,,|,S1,,S2,|,L,P,L,P|Bogor,1,2,3,4",
+            "Kab year period group value",
+            [
+                [2020, "S1", "L", 1],
+                [2020, "S1", "P", 2],
+                [2020, "S2", "L", 3],
+                [2020, "S2", "P", 4],
+            ],
+        ),
+        (
+            "Kab,2019,2020|Bogor,354 [311-399],1 200 (990–1 400)",
+            "Kab year value value_lo value_hi",
+            [[2019, 354, 311, 399], [2020, 1200, 990, 1400]],
+        ),
+        ("Kab,year,n|,,(per 1000)|Bogor,2021*,5*", "Kab year n", [[2021, 5]]),
+    ],
+)
+def test_headers(read, lines, columns, expected):
+    found = read(lines)
+    assert list(found) == columns.split() and rows(found) == [["Bogor", *row] for row in expected]
+
+
+def test_a_header_of_two_rows_with_no_years(read):
+    found = read("year,Cases,,Deaths,|,Male,Female,Male,Female|2020,1,2,3,4")
+    assert found.loc[0, ["Cases Female", "Deaths Male"]].tolist() == [2, 3]
+    with pytest.raises(tb.InputError, match="which heading is over the first 'a'"):
+        read("year,,Cases,,,Deaths,|,a,b,c,a,b,c|2020,1,2,3,4,5,6")
+    assert rows(read("t,x,y|1,2,3|2,4,6")) == [[1, 2, 3], [2, 4, 6]]
+
+
+def test_months_as_columns_on_request(read):
+    lines = "year,Jan,Feb|2021,5,6"
+    assert list(read(lines)) == ["year", "Jan", "Feb"]
+    assert rows(read(lines, periods=True)) == [[2021, "Jan", 5], [2021, "Feb", 6]]
+
+
+def test_totals(read):
+    districts = "Kab,n|Bogor,10|Depok,20|JUMLAH,30"
+    for lines in (districts, "year,n|2019,10|2020,20|Total 2019-2020,30"):
+        with pytest.warns(tb.TbframeWarning, match="total on line 4 is left out"):
+            assert read(lines)["n"].sum() == 30
+    assert read(districts, where={"kab": "jumlah"})["n"].item() == 30
+    assert [len(read(districts, totals=keep)) for keep in (True, False)] == [3, 2]
+    assert len(read("what,n|Jumlah kasus,50|Jumlah kematian,3|Kontak,9")) == 3
+    for lines, doubt in (
+        ("Kab,n|Bogor,10|Depok,20|Garut,5|Jawa Barat,35", "line 5 is the sum"),
+        ("year,sex,n|2019,F,1|2019,Total,2|2020,F,3|2020,Total,5", "totals among its rows"),
+    ):
+        with pytest.warns(tb.TbframeWarning, match=doubt):
+            assert len(read(lines)) == 4
+    sexes = "Kab,2019,,,2020,,|,L,P,Jumlah,L,P,Jumlah|Bogor,1,2,3,4,5,9"
+    with pytest.warns(tb.TbframeWarning, match="totals 2019 Jumlah, 2020 Jumlah are left out"):
+        assert read(sexes)["value"].sum() == 12
+    assert read(sexes, where={"group": "Jumlah"})["value"].tolist() == [3, 9]
+
+
+def test_each_column_has_its_own_decimal_mark(read):
+    coded = "kode;cases|32.01;10.412|32.01;987"
+    with pytest.raises(tb.InputError, match=r"'10\.412' could be"):
+        read(coded)
+    assert rows(read(coded, decimal={"Cases": ","})) == [[32.01, 10412], [32.01, 987]]
+    assert rows(read("a;b|0.5;1.000.000|1.250;10.412")) == [[0.5, 1e6], [1.25, 10412]]
+    assert rows(read("rate;n|12,5;10.412|3;<1.000")) == [[12.5, 10412], [3, "<1000"]]
+    assert read("Kab;2019;2020|Bogor;10.412;1.200.300")["value"].tolist() == [10412, 1200300]
+    assert read('a,n|x,"1,23,456"')["n"].item() == 123456
+    for lines in ("kode,n|32.01,10.412", "no;n|0.5;10.412", "a;n|x;1,5|y;2.5|z;10.412"):
+        with pytest.warns(tb.TbframeWarning, match="'10.412' could be"):
+            read(lines)
+
+
+MERGED = [["No", "Kab", "tahun", "n"], [1, "Bogor", 2019, 155.5], [None, None, 2020, 102]]
+MERGED += [[2, "Depok", 2019, 40]]
+
+
+def as_xlsx(path, merged):
+    book = openpyxl.Workbook()
+    for row in MERGED:
+        book.active.append(row)
+    for column in merged:
+        book.active.merge_cells(None, 2, column + 1, 3, column + 1)
+    book.save(path)
+
+
+def as_xls(path, merged):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for (row, column), cell in np.ndenumerate(np.array(MERGED, object)):
+        if cell is not None and not (row == 2 and column in merged):
+            sheet.write_merge(row, row + (row == 1 and column in merged), column, column, cell)
+    book.save(path)
+
+
+def as_ods(path, merged):
+    book, sheet = opendocument.OpenDocumentSpreadsheet(), table.Table(name="data")
+    for row, cells in enumerate(MERGED):
+        sheet.addElement(line := table.TableRow())
+        for column, cell in enumerate(cells):
+            if row == 2 and column in merged:
+                line.addElement(table.CoveredTableCell())
+                continue
+            keys = (
+                {"valuetype": "string"}
+                if isinstance(cell, str)
+                else {"valuetype": "float", "value": cell}
+            )
+            keys["numberrowsspanned"] = 1 + (row == 1 and column in merged)
+            line.addElement(made := table.TableCell(**keys))
+            made.addElement(text.P(text=str(cell)))
+    book.spreadsheet.addElement(sheet)
+    book.save(str(path))
+
+
+@pytest.mark.parametrize("write", [as_xlsx, as_xls, as_ods])
+def test_merged_cells_in_each_kind_of_workbook(tmp_path, write):
+    write(path := tmp_path / f"book.{write.__name__[3:]}", [0, 1])
+    found = tb.read_table(path, where={"kab": "bogor"})
+    assert rows(found) == [[1, "Bogor", 2019, 155.5], [1, "Bogor", 2020, 102]]
+    write(path, [0, 1, 3])
+    with pytest.warns(tb.TbframeWarning, match="155.5 on line 2 is merged"):
+        assert tb.read_table(path)["n"].sum() == 195.5
+
+
+def test_a_label_written_once_above_its_rows(read):
+    lines = "Kab,year,n|Bogor,2019,1|,2020,2|Depok,2019,3|,2020,4"
+    with pytest.warns(tb.TbframeWarning, match=r"fill=\['Kab'\]"):
+        read(lines, where={"Kab": "Bogor"})
+    assert read(lines, where={"Kab": "Bogor"}, fill=["kab"])["n"].tolist() == [1, 2]
+
+
+def test_a_vast_sheet_is_refused_before_it_is_loaded(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1048576"] = "year", 1
+    book.save(tmp_path / "far.xlsx")
+    as_ods(tmp_path / "small.ods", [0, 1])
+    with (
+        zipfile.ZipFile(tmp_path / "small.ods") as old,
+        zipfile.ZipFile(tmp_path / "far.ods", "w") as new,
+    ):
+        for name in old.namelist():
+            repeated = b'<table:table-row table:number-rows-repeated="900000000">'
+            new.writestr(name, old.read(name).replace(b"<table:table-row>", repeated))
+    for name in ("far.xlsx", "far.ods"):
+        with pytest.raises(tb.InputError, match="limit of 50,000,000 cells"):
+            tb.read_table(tmp_path / name)
+
+
+def test_the_command_accounts_for_every_line(cli, tmp_path):
+    lines = ["Kasus TB", "", "tahun;bulan;n", "(1);(2);(3)", "2021;Januari;1.200,5", "2021;Maret;7"]
+    path = written(tmp_path, *lines, "Jumlah;;1.207,5", "Sumber: Dinkes")
+    found = json.loads(cli("table", path, "--json").stdout)
+    reasons = ["above the header", "empty", "column numbers", "a total", "a note"]
+    assert [each["reason"] for each in found["dropped"]] == reasons
+    assert [each["line"] for each in found["dropped"]] == [1, 2, 4, 7, 8] and found["rows"] == 2
+    shown = cli("table", path, "-o", "clean.csv").stdout
+    assert "header on line 3" in shown and "','" in shown and "2021-01-01 to 2021-03-01" in shown
+    assert pd.read_csv("clean.csv")["n"].tolist() == [1200.5, 7]
+
+
+@pytest.mark.parametrize(
+    ("period", "weeks", "frequency"),
+    [("week", "iso", "W-SUN"), ("week", "epidemiological", "W-SAT")]
+    + [(name, "iso", name[0].upper()) for name in ("day", "month", "quarter", "year")],
+)
+def test_a_line_list_against_pandas(period, weeks, frequency):
+    random = np.random.default_rng(0)
+    onset = pd.Timestamp("2019-11-20") + pd.to_timedelta(random.integers(0, 600, 150), "D")
+    cases = pd.DataFrame({"onset": onset, "Age": random.uniform(0, 60, 150)})
+    bands = {"age": ["0-4", "5-14", "15+"]}
+    found = tb.count_cases(cases, time="onset", period=period, by=bands, weeks=weeks)
+    periods = onset.to_period(frequency)
+    expected = pd.crosstab(periods, np.digitize(cases["Age"], [5, 15]))
+    expected = expected.reindex(pd.period_range(periods.min(), periods.max()), fill_value=0)
+    assert found["cases"].tolist() == expected.values.ravel().tolist()
+    assert found["date"][::3].tolist() == expected.index.start_time.tolist()
+
+
+def test_no_case_of_a_line_list_is_lost_without_a_word(cli, tmp_path):
+    path = written(
+        tmp_path, "day,sex", "2021-02-03,f", "2021-02-04,F", "2021-02-05,", ",m", "2020-01-01,m"
+    )
+    with pytest.warns(tb.TbframeWarning) as told:
+        found = tb.count_cases(path, time="day", period="half-year", by="sex", start=2021, end=2021)
+    assert found["cases"].tolist() == [2, 1, 0, 0] and found["sex"][:2].tolist() == ["f", "unknown"]
+    assert len(told) == 3
+    with pytest.raises(tb.InputError, match="too long for one month"):
+        tb.count_cases(pd.DataFrame({"year": [2020]}), time="year", period="month")
+    cli("table", path, "--time", "day", "--count", "year", "-o", "counts.csv")
+    assert pd.read_csv("counts.csv")["cases"].tolist() == [1, 3]

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from tbframe.analysis.sensitivity import r0_sensitivity
     from tbframe.analysis.stability import equilibria
     from tbframe.analysis.threshold import threshold
-    from tbframe.batch.designs import grid, latin_hypercube, scenarios, sobol
+    from tbframe.batch.designs import grid, latin_hypercube, sobol
+    from tbframe.batch.scenarios import scenarios
     from tbframe.batch.sensitivity import global_sensitivity
     from tbframe.batch.sweep import sweep
     from tbframe.calibration.fitting import compare_fits, fit
@@ -79,7 +80,7 @@ _HOMES = {
     "report": "reporting.report",
     "sample": "calibration.posterior",
     "save": "results.storage",
-    "scenarios": "batch.designs",
+    "scenarios": "batch.scenarios",
     "simulate": "solve.simulation",
     "sobol": "batch.designs",
     "stratify": "model.strata",

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -17,9 +16,9 @@ from tbframe._version import RESULT_FORMAT
 from tbframe.errors import InputError
 from tbframe.results.kinds import Kind
 from tbframe.solve.limits import MAX_RUNS, check_memory, whole_number
-from tbframe.typing import Array, Range, TableSource
+from tbframe.typing import Array, Range
 
-_ATTRS = {"tbframe_format": RESULT_FORMAT, "kind": Kind.DESIGN.value}
+ATTRS = {"tbframe_format": RESULT_FORMAT, "kind": Kind.DESIGN.value}
 
 
 def _mapping(values: Any, example: str) -> Mapping[str, Any]:
@@ -57,7 +56,7 @@ def grid(values: Mapping[str, ArrayLike]) -> xr.Dataset:
             raise InputError(f"the grid's {name} must be a list of numbers, not {levels!r:.60}")
     if (runs := math.prod(map(len, axes.values()))) > MAX_RUNS:
         raise InputError(f"the grid has {runs:,} runs, too many for any memory or disk")
-    return xr.Dataset(coords={n: axis.astype(float) for n, axis in axes.items()}, attrs=_ATTRS)
+    return xr.Dataset(coords={n: axis.astype(float) for n, axis in axes.items()}, attrs=ATTRS)
 
 
 def latin_hypercube(ranges: Mapping[str, Range], *, runs: int, seed: int = 0) -> xr.Dataset:
@@ -169,64 +168,4 @@ def spread(ranges: Mapping[str, Any], shares: Array) -> xr.Dataset:
             raise InputError(f"the range of {name} is ({low:g}, {high:g}), and must rise{above}")
         values = low * (high / low) ** share if logarithmic else low + (high - low) * share
         columns[name] = "run", np.minimum(values, high, out=values)
-    return xr.Dataset(columns, attrs=_ATTRS)
-
-
-def scenarios(table: TableSource, *, label: str | None = None) -> xr.Dataset:
-    """A design from a table with a row for each scenario.
-
-    Parameters
-    ----------
-    table : pandas.DataFrame, str or path
-        A column for each parameter, compartment or control that the scenarios set.
-    label : str, optional
-        The column that names the scenarios. By default, one called scenario, name or label, if
-        there is one.
-
-    Returns
-    -------
-    xarray.Dataset
-        A design, to pass as ``parameters`` to `simulate`, `sweep`, `r0` or `optimize_control`. Its
-        dimension is ``scenario``.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> import tbframe as tb
-    >>> model = tb.load_model("fatmawati2020")
-    >>> table = pd.DataFrame({"scenario": ["now", "better"], "gamma": [0.06, 0.6]})
-    >>> tb.r0(model, parameters=tb.scenarios(table)).values.round(2)
-    array([7.14, 1.03])
-    """
-    import pandas as pd
-
-    from tbframe.io.tables import selection as tables
-    from tbframe.io.tables.reader import read_table
-
-    frame = read_table(table) if isinstance(table, str | os.PathLike) else table
-    if not isinstance(frame, pd.DataFrame) or frame.empty:
-        raise InputError("scenarios takes a path, or a DataFrame with at least one row")
-    source, coords = frame.attrs.get("source", "the table"), {}
-    usual = (n for n in ("scenario", "name", "label") if tables.matching(n, frame.columns))
-    if label := label or next(usual, None):
-        names = tables.column(frame, label, source)
-        if names.isna().any() or names.duplicated().any():
-            row = int(np.argmax(names.isna() | names.duplicated())) + 1
-            raise InputError(f"{source}, row {row}: each scenario needs a name of its own")
-        coords["scenario"], frame = (
-            np.array(names.astype(str), object),
-            frame.drop(columns=names.name),
-        )
-    columns = {}
-    for name in frame:
-        values = tables.column(frame, name, source)
-        for row, cell in enumerate(values if values.dtype.kind not in "iuf" else (), 1):
-            if not pd.isna(cell) and not isinstance(cell, int | float):
-                raise InputError(
-                    f"{source}, row {row}: {cell!r} in {name!r} is not a number. If that column "
-                    "names the scenarios, give it as label."
-                )
-        columns[name] = "scenario", values.to_numpy(float, na_value=np.nan)
-    if not columns:
-        raise InputError(f"{source} has names for its scenarios, but no values")
-    return xr.Dataset(columns, coords, _ATTRS)
+    return xr.Dataset(columns, attrs=ATTRS)

@@ -20,6 +20,7 @@ from tbframe.model.tables import element_labels
 from tbframe.results.kinds import AT_REST, ESTIMATES, Kind, kind_of
 from tbframe.results.provenance import TABLES, added_names, given_values, recorded, stated_model
 from tbframe.solve.dated import in_model_time
+from tbframe.solve.scenario_names import as_in_the_model
 from tbframe.typing import Values
 
 
@@ -98,6 +99,8 @@ def _from_design(model: Model, design: xr.Dataset) -> dict[str, dict[str, Any]]:
     """Coordinates are values too. An axis that would clash with a result's variable is renamed."""
     known = [name for table in TABLES.values() for name in getattr(model, table)]
     gridded = kind_of(design) is Kind.DESIGN
+    if gridded and "names" in design.attrs:
+        design = as_in_the_model(model, design, known)
     coords = [
         str(name)
         for name, coord in design.coords.items()

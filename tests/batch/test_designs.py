@@ -42,6 +42,29 @@ def test_scenarios(tmp_path):
     assert pd.read_csv(tmp_path / "out.csv")["scenario"][0] == "'=low"
 
 
+def test_scenarios_with_remarks_and_capitals_or_from_a_mapping():
+    table = {"Scenario": ["now", "less"], "BETA": [0.5, 0.1], "Status": ["ok", None], "Notes": None}
+    for given in (pd.DataFrame(table), table, {"now": {}, "less": {"beta": 0.1, "I": 1}}):
+        found = tb.r0(sir(), parameters=tb.scenarios(given))
+        assert found.sel(scenario=["now", "less"]).values == pytest.approx([2, 0.4])
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"beta": [1], "Gama": [1]}, "Did you mean 'gamma'"),
+        ({"beta": [1], "Gama": ["50%"]}, "named like 'gamma'"),
+        ({"beta": [1], "Beta": [2]}, "two columns for beta"),
+        ({"BETA": [1], "R": [2]}, "could be r, R"),
+        ({"a": {}, "b": {"r": 1}}, "give r in every scenario"),
+    ],
+)
+def test_a_column_that_is_not_quite_a_name(table, message):
+    model = sir(parameters={"beta": 0.5, "gamma": 0.25, "r": "2*beta"})
+    with pytest.raises(tb.InputError, match=message):
+        tb.simulate(model, parameters=tb.scenarios(table))
+
+
 def test_bad_designs():
     for call, message in [
         (lambda: tb.simulate(sir(), parameters=tb.scenarios(pd.DataFrame({"bta": [1]}))), "'beta'"),

@@ -1,0 +1,62 @@
+"""The columns of a table of scenarios, matched with a model's names."""
+
+from __future__ import annotations
+
+import difflib
+
+import xarray as xr
+
+from tbframe.errors import InputError, listing
+from tbframe.model.elements import known_key, position, whole_name
+from tbframe.model.entries import sources
+from tbframe.model.model import Model
+from tbframe.model.tables import element_labels
+
+
+def as_in_the_model(model: Model, design: xr.Dataset, known: list[str]) -> xr.Dataset:
+    """Spelt as the model spells them, without remarks, and with the values that are left unset."""
+    spellings: dict[str, list[str]] = {}
+    for name in known:
+        for key in (name, *(element_labels(model, name) if model.dims(name) else ())):
+            spellings.setdefault(_plain(key), []).append(key)
+    remarks = [str(name) for name, coord in design.coords.items() if "remark" in coord.attrs]
+    for name in remarks:
+        if near := difflib.get_close_matches(_plain(name), spellings, 1, 0.85):
+            raise InputError(
+                f"the scenarios' column {name!r} does not hold numbers, but is named like "
+                f"{spellings[near[0]][0]!r}. Give it numbers, or rename it if it is a remark."
+            )
+    exact = {str(name): known_key(model, name, known) for name in design.data_vars}
+    capitals = any(not key and _plain(name) in spellings for name, key in exact.items())
+    found = {}
+    for name, key in exact.items():
+        fitting = spellings.get(_plain(name), [])
+        if fitting[1:] and (capitals or not key):
+            raise InputError(
+                f"the scenarios' column {name!r} could be {listing(fitting)}. Write every heading "
+                "in the model's own case."
+            )
+        if (key := key or next(iter(fitting), name)) in found:
+            raise InputError(f"the scenarios have two columns for {key}")
+        values = found[key] = design[name].drop_vars(remarks)
+        if "unset" in design.attrs and fitting and values.isnull().any():
+            found[key] = values.fillna(_own_value(model, key))
+    return xr.Dataset(found, design.drop_vars(remarks).coords, design.attrs)
+
+
+def _plain(name: str) -> str:
+    return "".join(name.split()).casefold()
+
+
+def _own_value(model: Model, key: str) -> float:
+    name = whole_name(key)
+    if name in model.controls:
+        return model.controls[name].default
+    values = list(sources((model.parameters.get(name) or model.compartments[name]).value))
+    if "[" in key and values[1:]:
+        values = [values[position(model, key)]]
+    if len(set(values)) != 1 or isinstance(values[0], str):
+        raise InputError(
+            f"give {key} in every scenario, as the model's own is not one plain number"
+        )
+    return values[0]

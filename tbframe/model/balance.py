@@ -190,7 +190,18 @@ class Balance:
                 born.append(replace(some[0], shape=Term(1.0, (total,))))
                 taken.update(some)
                 self._birth_rates |= self._names(group[0])
-        return born, [piece for piece in pieces if piece not in taken]
+        others = [piece for piece in pieces if piece not in taken]
+        fewer = [piece for piece in others if any(self._lessens(piece, each) for each in born)]
+        return born + fewer, [piece for piece in others if piece not in fewer]
+
+    def _lessens(self, piece: Piece, births: Piece) -> bool:
+        """Whether it is taken off births for some other parents, as q*nu*I is in nu*(N - q*I)."""
+        (rate,), (own,) = births.coefficients, piece.coefficients
+        same_rate = own.has(rate.factors) and (rate.factors or own.number == rate.number)
+        others = self._owner(piece) not in (None, piece.compartment)
+        return bool(
+            births.gained and not (piece.gained or piece.infection) and others and same_rate
+        )
 
     def _owner(self, piece: Piece) -> str | None:
         """The compartment to which a piece is simply proportional."""

@@ -104,8 +104,7 @@ def stratify(
         groups = _groups(contacts)
         if isolated := ageing is None and not groups.all():
             groups[groups @ shares == 0] = True  # Nobody is there to be scaled up.
-            strata.declare("group", 1.0 * groups, "1 where contacts join two strata", 2)
-            strata.rates.inherits = births is None
+            strata.isolate(groups, inherits=births is None)
         made = strata.build()
         made = made.with_values(parameters=elements) if elements else made
     alike = (
@@ -192,6 +191,17 @@ class _Strata:
     def declare(self, role: str, values: Any, words: str, axes: int = 1) -> None:
         entry = {"value": values, "dims": [self.dim] * axes, "min": 0, "description": words}
         self.parameters[self.rates.declare(role)] = entry
+
+    def isolate(self, groups: Any, inherits: bool) -> None:
+        """A caller who joins the strata later, or sets their births, gets what that would give."""
+        self.declare("joined", 1.0 * groups, "1 where contacts join two strata", 2)
+        names = {role: name.name for role, name in self.rates.own.items()}
+        group = "where(sum({mixing}*(1 - {joined})) > 0, 1, {joined})".format(**names)
+        self.declare("group", group, "1 where two strata are one population", 2)
+        if inherits:
+            kin = "where(sum(abs({births} - {share})) > 1e-12, 1, {0})"
+            kin = kin.format(self.rates.own["group"].name, **names)
+            self.declare("kin", kin, "1 where two strata share their births", 2)
 
     def vary(
         self, parameters: Mapping[str, Any], in_part: set[str], controls: Sequence[str]

@@ -130,7 +130,7 @@ class Flows:
             self.rates.unstated.append(tree)
             return False
         inherited = flow.to in derived.infected and algebra.vanishes(tree, derived.infected)
-        return not (inherited and self.rates.inherits)
+        return not (inherited and "kin" in self.rates.own)
 
     def _is_from_the_unstated(self, term: Term) -> bool:
         """Whether it is a rate times those in no compartment, as waning is in w*(N - S - I)."""
@@ -164,7 +164,7 @@ class Flows:
                         "newborn's, state where the rest of them go, with a flow of its own."
                     )
         for own, some in groups.items():
-            with rates.apart(rates.inherits):
+            with rates.apart("kin"):
                 total = totals.total(tree_of(some), means=True)
             yield product(1.0, [*rates.factors(own), (total, 1), (rates.own[by], 1)])
 

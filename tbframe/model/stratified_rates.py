@@ -25,16 +25,14 @@ class Rates:
         self.model, self.dim, self.derived = model, dim, structure(model)
         self.algebra = self.derived.algebra
         self.own: dict[str, Name] = {}
-        """The parameters that are added: share, births, and perhaps mixing, group and ageing."""
+        """The added parameters: share, births, and perhaps mixing, ageing, group and kin."""
         self.definitions: dict[str, Source] = {}
         self.given: set[str] = set()
         self.varied: set[str] = set()
         """The values given for each stratum; and those, with all that are computed from them."""
         self.uneven: set[str] = set()
         """Of the values that each stratum has for itself, those that are not all equal."""
-        self.inherits = False
-        """Whether mixing keeps some strata apart, and the newborn stay with their parents."""
-        self._apart = False
+        self._apart: Name | None = None
         self.doubts: set[str] = set()
         self.unstated: list[Expr] = list(self.derived.implicit.values())
         """Expressions for people who are in no compartment."""
@@ -73,9 +71,9 @@ class Rates:
         return parse(template.format(dim=self.dim, **texts))
 
     @contextmanager
-    def apart(self, wanted: bool = True) -> Iterator[None]:
+    def apart(self, by: str = "group") -> Iterator[None]:
         """While rates are written, the whole population is each isolated group, scaled up."""
-        before, self._apart = self._apart, wanted and "group" in self.own
+        before, self._apart = self._apart, self.own.get(by)
         try:
             yield
         finally:
@@ -83,7 +81,7 @@ class Rates:
 
     def over_strata(self, tree: Expr) -> Expr:
         if self._apart:
-            return self._with("mix({group}, {x})/mix({group}, {share})", x=tree)
+            return self._with("mix({by}, {x})/mix({by}, {share})", x=tree, by=self._apart)
         return summed(tree, [self.dim])
 
     # The same expression, read in different ways.
@@ -128,7 +126,7 @@ class Rates:
         """With each compartment summed over the strata."""
         return self._wholes(tree, self._apart)
 
-    def _whole(self, tree: Expr, apart: bool) -> Expr:
+    def _whole(self, tree: Expr, apart: Name | None) -> Expr:
         reads = self.algebra.reads(tree)
         defined = isinstance(tree, Name) and tree.name in self.model.definitions and not apart
         if defined and self.algebra.linear(tree) and not reads & (self.varied | self.flow_names):
@@ -178,8 +176,15 @@ class Rates:
             # K + N still counts people. With a weight for each, 1 + a*S + b*I only saturates.
             weights = self.weights(total)
             if len(weights) == 1 or Term(1.0) not in weights:
+                self.unsized |= names if len(weights) > 1 else set()
                 return self._count(algebra.state(total) if len(weights) == 1 else names)
             total = tree_of(t for t in self._summands(total) if algebra.split(t)[1].factors)
+        if len(self.weights(total)) > 1 and (left_out := names - algebra.state(total)):
+            self.doubts.add(
+                f"{text(total)} is taken as those who mix, which leaves out "
+                f"{listing(sorted(left_out))}. If it only saturates the rate, multiply it out "
+                "beside its constant, as in 1 + a*S + b*I."
+            )
         lacking = [dim for dim in algebra.dims(total) if dim not in self.model.dims(name)]
         return self.define(f"people_by_{self.dim}", summed(self.local(total), lacking))
 

@@ -488,6 +488,14 @@ def test_a_rate_taken_off_a_loss_is_no_birth(lost, gained):
     ("equations", "flows"),
     [
         (
+            {
+                "S": "r*(S + I + R - 0.4*I) - new - mu*S",
+                "I": "new + 0.4*r*I - (g + mu)*I",
+                "R": "g*I - mu*R",
+            },
+            ["S -> I ! new", "-> S : r*(S + 0.6*I + R)", "-> I : 0.4*r*I"],
+        ),
+        (
             {"S": "(r - mu)*S - new", "I": "new + (r - mu - g)*I", "R": "g*I + (r - mu)*R"},
             ["S -> I ! new", *(f"-> {name} : r*{name}" for name in "SIR")],
         ),

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from tbframe.batch.scenarios import scenarios
     from tbframe.batch.sensitivity import global_sensitivity
     from tbframe.batch.sweep import sweep
-    from tbframe.calibration.fitting import compare_fits, fit
+    from tbframe.calibration.comparison import compare_fits
+    from tbframe.calibration.fitting import fit
     from tbframe.calibration.posterior import sample
     from tbframe.control.gradient import gradient
     from tbframe.control.optimum import optimize_control
@@ -53,7 +54,7 @@ _HOMES = {
     "Stepper": "solve.stepper",
     "bifurcation": "analysis.continuation",
     "check_conformance": "plugin.conformance",
-    "compare_fits": "calibration.fitting",
+    "compare_fits": "calibration.comparison",
     "compare_strategies": "control.strategies",
     "count_cases": "io.tables.line_lists",
     "disease_free_state": "analysis.reproduction",

@@ -55,10 +55,14 @@ class Balance:
         self.born_or_spared: set[str] = set()
         self._birth_rates: set[str] = set()
         self._shapes: dict[tuple[Key, frozenset[str]], list[Piece]] = defaultdict(list)
-        births = []
-        for name in self.model.equations:
-            born, others = self._births(name, self._pieces(name))
-            births += born
+        parts = {name: self._births(name, self._pieces(name)) for name in self.model.equations}
+        births = [piece for born, _ in parts.values() for piece in born]
+        fewer = [piece for piece in births if not piece.gained and self._owner(piece)]
+        for name, (born, others) in parts.items():
+            # Those who are taken off the births of one compartment are born into another.
+            moved = [p for p in others if any(self._is_twin(p, lost) for lost in fewer)]
+            births += moved
+            others = [piece for piece in others if piece not in moved]
             for piece in self._folded(self._rejoined(name, others, bool(born))):
                 self._shapes[piece.shape.key, piece.index].append(piece)
         self._turn_corrections()
@@ -181,9 +185,11 @@ class Balance:
                     piece
                 )
         born, taken = list[Piece](), set[Piece]()
+        parents = [set(map(self._owner, group)) for group in groups.values() if group[0].gained]
+        parents = [owners for owners in parents if name in owners and len(owners) > 1]
         for group in groups.values():
             owners = set(map(self._owner, group))
-            if name in owners and len(owners) > 1:
+            if owners in parents or (name in owners and len(owners) > 1 and not parents):
                 # A term with the same rate again, such as a death or a cure, is not part of N.
                 some = list({self._owner(piece): piece for piece in group}.values())
                 total = self.algebra.factor(tree_of(piece.shape for piece in some))
@@ -193,6 +199,10 @@ class Balance:
         others = [piece for piece in pieces if piece not in taken]
         fewer = [piece for piece in others if any(self._lessens(piece, each) for each in born)]
         return born + fewer, [piece for piece in others if piece not in fewer]
+
+    def _is_twin(self, gain: Piece, loss: Piece) -> bool:
+        alike = (gain.shape.key, gain.index) == (loss.shape.key, loss.index)
+        return alike and gain.compartment != loss.compartment and not self._net([gain, loss])
 
     def _lessens(self, piece: Piece, births: Piece) -> bool:
         """Whether it is taken off births for some other parents, as q*nu*I is in nu*(N - q*I)."""
@@ -504,7 +514,7 @@ class Balance:
         self._settle_own_gains(births)
         ends: dict[tuple[str | None, str | None, bool], list[Piece]] = defaultdict(list)
         for piece in births:
-            ends[None, piece.compartment, False].append(piece)
+            ends[None, piece.compartment, piece.infection].append(piece)
         for piece in itertools.chain(*self._shapes.values()):
             arrives = piece.gained or piece.infection
             source, target = (None, piece.compartment) if arrives else (piece.compartment, None)

@@ -103,7 +103,6 @@ def stratify(
         contacts = _numbers(mixing, count)
         groups = _groups(contacts)
         if isolated := ageing is None and not groups.all():
-            groups[groups @ shares == 0] = True  # Nobody is there to be scaled up.
             strata.isolate(groups, inherits=births is None)
         made = strata.build()
         made = made.with_values(parameters=elements) if elements else made
@@ -193,12 +192,14 @@ class _Strata:
         self.parameters[self.rates.declare(role)] = entry
 
     def isolate(self, groups: Any, inherits: bool) -> None:
-        """A caller who joins the strata later, or sets their births, gets what that would give."""
+        """A caller who joins the strata later, or sets their births, makes them one population."""
         self.declare("joined", 1.0 * groups, "1 where contacts join two strata", 2)
         names = {role: name.name for role, name in self.rates.own.items()}
-        group = "where(sum({mixing}*(1 - {joined})) > 0, 1, {joined})".format(**names)
+        group = "where((sum({mixing}*(1 - {joined})) == 0)*mix({joined}, {share}), {joined}, 1)"
+        group = group.format(**names)
         self.declare("group", group, "1 where two strata are one population", 2)
         if inherits:
+            self.parameters[names["births"]]["value"] = names["share"]
             kin = "where(sum(abs({births} - {share})) > 1e-12, 1, {0})"
             kin = kin.format(self.rates.own["group"].name, **names)
             self.declare("kin", kin, "1 where two strata share their births", 2)
@@ -313,6 +314,8 @@ class _Strata:
 
     def doubt_own_gains(self) -> None:
         derived = self.rates.derived
+        self.rates.doubts |= self.flows.doubts
+        self.flows.doubt_moves_at_the_birth_rate()
         for name in (name for name in derived.born_or_spared if derived.kinds[name] == PEOPLE):
             taken = "births" if name in derived.breeding else "a smaller loss"
             self.rates.doubts.add(

@@ -21,6 +21,8 @@ class Flows:
         self.totals, self.rates = totals, totals.rates
         self.derived, self.algebra = totals.derived, totals.algebra
         totals.as_births = self.as_births
+        self.doubts: set[str] = set()
+        """Those that matter only if the strata differ."""
 
     def rate(self, flow: Flow) -> Expr:
         if flow.to and not flow.from_:
@@ -244,15 +246,24 @@ class Flows:
         return product(term.number, [*self.rates.factors(term), (self.rates.own["share"], 1)])
 
     def _doubt_births(self, flow: Flow) -> None:
-        if (
-            self.rates.model.equations
-            and "ageing" in self.rates.own
-            and flow.from_ in dict(self._born)
-        ):
-            self.rates.doubts.add(
-                f"what {flow.from_} loses is taken as people of any age who move. If "
+        if self.rates.model.equations and flow.from_ in dict(self._born):
+            self.doubts.add(
+                f"what {flow.from_} loses is taken as people who move within their stratum. If "
                 "they are some of the newborn, state the model as flows."
             )
+
+    def doubt_moves_at_the_birth_rate(self) -> None:
+        """Equations make a death and an equal birth look like a move."""
+        algebra = self.algebra
+        for flow in self.derived.flows if self.rates.model.equations else ():
+            births = (algebra.split(term) for target, term in self._born if target == flow.to)
+            rates = [rate.factors for rate, shape in births if rate.factors and shape.factors]
+            parts = self.derived.parts(flow) if flow.from_ else []
+            if any(part.movers and part.term.has(rate) for part in parts for rate in rates):
+                self.rates.doubts.add(
+                    f"{flow.rate} is taken as people who move from {flow.from_} to {flow.to}. If "
+                    "those are deaths and births, state the model as flows."
+                )
 
     def _doubt_weights(self, flow: Flow, part: Part) -> None:
         """In (I + q*T) or min(g*I, cap), q and g look like weights on others, and are not so."""

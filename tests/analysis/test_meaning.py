@@ -496,6 +496,18 @@ def test_a_rate_taken_off_a_loss_is_no_birth(lost, gained):
             ["S -> I ! new", "-> S : r*(S + 0.6*I + R)", "-> I : 0.4*r*I"],
         ),
         (
+            {
+                "S": "mu*(S + I + R - r*I) - new - mu*S",
+                "I": "new + r*mu*I - (g + mu)*I",
+                "R": "g*I - mu*R",
+            },
+            ["S -> I ! new", "-> S : mu*(S + (1 - r)*I + R)", "-> I : r*mu*I"],
+        ),
+        (
+            {"S": "mu*(S + I + R - I) - new - mu*S", "I": "new - (g + mu)*I", "R": "g*I - mu*R"},
+            ["S -> I ! new", "-> S : mu*(S + R)"],
+        ),
+        (
             {"S": "(r - mu)*S - new", "I": "new + (r - mu - g)*I", "R": "g*I + (r - mu)*R"},
             ["S -> I ! new", *(f"-> {name} : r*{name}" for name in "SIR")],
         ),
@@ -533,5 +545,7 @@ def test_births_inside_a_loss_draw_a_warning():
         new_infections={"I": new},
         equations={"S": f"r*(S + R) + (1 - q)*r*I - {new}", "I": f"{new} - (1 - q*r)*I", "R": "I"},
     )
-    with pytest.warns(tb.TbframeWarning, match="I gains in proportion to itself"):
+    with pytest.warns(tb.TbframeWarning) as told:
         tb.stratify(model, dimension="age", labels=["young", "old"], ageing=[0.1, 0])
+    said = " ".join(str(each.message) for each in told)
+    assert "I gains in proportion to itself" in said and "who move from I to S" in said

@@ -579,12 +579,15 @@ def test_a_guard_on_a_weighted_sum_changes_nothing():
     np.testing.assert_allclose(run(" + 1e-9"), run(""), rtol=1e-6)
 
 
-@pytest.mark.parametrize("change", [{"births": [0.5, 0.5]}, {"mixing": CONTACTS}])
+@pytest.mark.parametrize(
+    "change",
+    [{"births": [0.5, 0.5]}, {"mixing": CONTACTS}, {"shares": [0.5, 0.5]}, {"shares": [1, 0]}],
+)
 def test_isolated_strata_can_be_joined_afterwards(change):
     flows = ["-> S : 0.03*(S + I)", "S -> I ! 0.004*S*I", "I -> S : g*I", *deaths("S I", 0.02)]
     model = epidemic(flows, {"S": 990, "I": 10}, "I", {"g": 1})
     how = TWO | {"mixing": np.eye(2), "parameters": {"g": G}}
-    later = {f"place_{name}": value for name, value in change.items()}
+    later = {f"place_{name.replace('shares', 'share')}": value for name, value in change.items()}
     start = {"initial": {"S": [500, 400]}}
     found = tb.simulate(tb.stratify(model, **how), parameters=later, **start)
     expected = tb.simulate(tb.stratify(model, **how | change), **start)

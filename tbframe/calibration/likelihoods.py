@@ -1,15 +1,16 @@
 """The likelihoods: a class for each, which holds all that differs between them.
 
 In each method `predicted` is over (..., observations). `spread` is each observation's standard
-deviation or dispersion: the one given with the data, or else the noise that the fit estimates.
+deviation, dispersion or number tested: as given with the data, or else the noise that is estimated.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
-from scipy.special import gammaln, xlog1py, xlogy
+from scipy.special import bdtr, bdtrc, betainc, gammaln, log_ndtr, pdtr, pdtrc, xlog1py, xlogy
 
 from tbframe.errors import InputError, listing
 from tbframe.typing import Array
@@ -35,13 +36,20 @@ class Noise(ABC):
 
     def best(self, likelihood: Likelihood, predicted: Array, observed: Array, size: float) -> float:
         """Its maximum-likelihood value for these predictions."""
-        from scipy.optimize import minimize_scalar
 
-        def misfit(log: float) -> float:
-            spread = np.full(len(observed), np.exp(log))
+        def misfit(value: float) -> float:
+            spread = np.full(len(observed), value)
             return -float(likelihood.log_density(predicted, observed, spread).sum())
 
-        return np.exp(minimize_scalar(misfit, bounds=np.log(self.bounds(size)), method="bounded").x)
+        return self.search(misfit, size)
+
+    def search(self, misfit: Callable[[float], float], size: float) -> float:
+        """The value within its bounds that has the least misfit."""
+        from scipy.optimize import minimize_scalar
+
+        ends = self.bounds(size)
+        found = minimize_scalar(lambda x: misfit(np.exp(x)), bounds=np.log(ends), method="bounded")
+        return ends[1] if misfit(ends[1]) < found.fun else np.exp(found.x)
 
 
 class StandardDeviation(Noise):
@@ -56,6 +64,19 @@ class StandardDeviation(Noise):
     def best(self, likelihood: Likelihood, predicted: Array, observed: Array, size: float) -> float:
         # No smaller than the solver's own error.
         return max(np.sqrt(np.mean((predicted - observed) ** 2)), 1e-7 * size)
+
+
+class LogDeviation(Noise):
+    name, only_scales = "sd of the logarithm", True
+
+    def start(self, size: float) -> float:
+        return 1.0
+
+    def bounds(self, size: float) -> tuple[float, float]:
+        return 1e-8, 1e2
+
+    def best(self, likelihood: Likelihood, predicted: Array, observed: Array, size: float) -> float:
+        return max(np.sqrt(np.mean(np.log(predicted / observed) ** 2)), 1e-7)
 
 
 class Dispersion(Noise):
@@ -80,7 +101,7 @@ class Likelihood(ABC):
     shares_noise = False
     """All series with this likelihood have one noise between them, and not one each."""
     takes_sd = False
-    needs_counts = False
+    needs_counts = needs_trials = False
     relative = False
     """It takes the logarithm of a prediction, which must then be accurate however small it is."""
 
@@ -102,6 +123,22 @@ class Likelihood(ABC):
         pearson = (predicted - observed) / deviation
         return np.where(abs(residuals) > 1e-4, pearson / residuals, 1) / deviation
 
+    def score(self, predicted: Array, observed: Array, spread: Array) -> Array:
+        """The derivative of each log-density by its prediction."""
+        arrays = predicted, observed, spread
+        return -self.residuals(*arrays) * self.residual_slopes(*arrays)
+
+    def log_tails(self, predicted: Array, limit: Array, spread: Array) -> tuple[Array, Array]:
+        """The log-probabilities of at most and of more than a limit, which censored data need."""
+        raise InputError(f"the likelihood {self.name} takes no censored values, such as <5")
+
+    def scaled(self, values: Array) -> Array:
+        """On the scale on which a standard deviation is given, and an interval is symmetric."""
+        return values
+
+    def middle(self, low: Array, high: Array) -> Array:
+        return (low + high) / 2
+
     @staticmethod
     @abstractmethod
     def draw(predicted: Array, spread: Array, normal: Array, random: np.random.Generator) -> Array:
@@ -109,7 +146,8 @@ class Likelihood(ABC):
 
 
 class Gaussian(Likelihood):
-    name, noise, takes_sd = "gaussian", StandardDeviation(), True
+    noise: Noise = StandardDeviation()
+    name, takes_sd = "gaussian", True
 
     def log_density(self, predicted: Array, observed: Array, spread: Array) -> Array:
         return -0.5 * ((predicted - observed) / spread) ** 2 - np.log(spread * np.sqrt(2 * np.pi))
@@ -123,6 +161,10 @@ class Gaussian(Likelihood):
     def residual_slopes(self, predicted: Array, observed: Array, spread: Array) -> Array:
         return 1 / spread
 
+    def log_tails(self, predicted: Array, limit: Array, spread: Array) -> tuple[Array, Array]:
+        z = self.residuals(predicted, limit, spread)
+        return log_ndtr(-z), log_ndtr(z)
+
     @staticmethod
     def draw(predicted: Array, spread: Array, normal: Array, random: np.random.Generator) -> Array:
         return predicted + spread * normal
@@ -130,6 +172,35 @@ class Gaussian(Likelihood):
 
 class LeastSquares(Gaussian):
     name, shares_noise, takes_sd = "least-squares", True, False
+
+
+class LogNormal(Gaussian):
+    """The prediction is the median, and the spread is the standard deviation of the logarithm."""
+
+    name, noise, relative = "log-normal", LogDeviation(), True
+
+    def log_density(self, predicted: Array, observed: Array, spread: Array) -> Array:
+        logs = np.log(observed)
+        return super().log_density(np.log(predicted), logs, spread) - logs
+
+    def residuals(self, predicted: Array, observed: Array, spread: Array) -> Array:
+        return np.log(predicted / np.maximum(observed, 0)) / spread
+
+    def deviation(self, predicted: Array, spread: Array) -> Array:
+        return predicted * spread
+
+    def residual_slopes(self, predicted: Array, observed: Array, spread: Array) -> Array:
+        return 1 / (predicted * spread)
+
+    def scaled(self, values: Array) -> Array:
+        return np.log(values)
+
+    def middle(self, low: Array, high: Array) -> Array:
+        return np.sqrt(low * high)
+
+    @staticmethod
+    def draw(predicted: Array, spread: Array, normal: Array, random: np.random.Generator) -> Array:
+        return predicted * np.exp(spread * normal)
 
 
 class Counts(Likelihood):
@@ -150,6 +221,10 @@ class Counts(Likelihood):
     def deviation(self, predicted: Array, spread: Array) -> Array:
         m = abs(predicted)
         return np.sqrt(m + m * m / spread) + 1e-150
+
+    def score(self, predicted: Array, observed: Array, spread: Array) -> Array:
+        m, y = predicted, observed
+        return np.where(y > 0, y / m, 0) - (1 + y / spread) / (1 + m / spread)
 
     @staticmethod
     def draw(predicted: Array, spread: Array, normal: Array, random: np.random.Generator) -> Array:
@@ -173,6 +248,9 @@ class Poisson(Counts):
     def _deviance_term(self, m: Array, y: Array, k: Array) -> Array:
         return y - m
 
+    def log_tails(self, predicted: Array, limit: Array, spread: Array) -> tuple[Array, Array]:
+        return np.log(pdtr(limit, abs(predicted))), np.log(pdtrc(limit, abs(predicted)))
+
 
 class NegativeBinomial(Counts):
     name, noise = "negative-binomial", Dispersion()
@@ -185,19 +263,55 @@ class NegativeBinomial(Counts):
     def _deviance_term(self, m: Array, y: Array, k: Array) -> Array:
         return (y + k) * np.log1p((y - m) / (m + k))
 
+    def log_tails(self, predicted: Array, limit: Array, spread: Array) -> tuple[Array, Array]:
+        m, k = abs(predicted), spread
+        return np.log(betainc(k, limit + 1, k / (k + m))), np.log(
+            betainc(limit + 1, k, m / (k + m))
+        )
+
+
+class Binomial(Likelihood):
+    """y positives among n tested, with the mean m. The spread is n."""
+
+    name, needs_counts, needs_trials, relative = "binomial", True, True, True
+
+    def log_density(self, predicted: Array, observed: Array, spread: Array) -> Array:
+        p, y, n = predicted / spread, observed, spread
+        ways = gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
+        return np.where(p <= 1 + 1e-9, ways + xlogy(y, p) + xlog1py(n - y, -p), np.nan)
+
+    def residuals(self, predicted: Array, observed: Array, spread: Array) -> Array:
+        m, y, n = predicted, observed, spread
+        deviance = 2 * (_weighted_log(y, m) + _weighted_log(n - y, n - m))
+        return np.where(m <= n * (1 + 1e-9), np.sign(m - y) * np.sqrt(abs(deviance)), np.nan)
+
+    def deviation(self, predicted: Array, spread: Array) -> Array:
+        return np.sqrt(abs(predicted * (1 - predicted / spread))) + 1e-150
+
+    def log_tails(self, predicted: Array, limit: Array, spread: Array) -> tuple[Array, Array]:
+        p, n = abs(predicted) / spread, np.broadcast_to(spread, predicted.shape).astype(int)
+        return np.log(bdtr(np.minimum(limit, n), n, p)), np.log(bdtrc(np.minimum(limit, n), n, p))
+
+    @staticmethod
+    def draw(predicted: Array, spread: Array, normal: Array, random: np.random.Generator) -> Array:
+        n = np.broadcast_to(spread, predicted.shape).astype(int)
+        return random.binomial(n, np.minimum(abs(predicted) / n, 1)).astype(float)
+
 
 LIKELIHOODS = {
-    each.name: each for each in (LeastSquares(), Gaussian(), Poisson(), NegativeBinomial())
+    each.name: each
+    for each in (LeastSquares(), Gaussian(), LogNormal(), Poisson(), NegativeBinomial(), Binomial())
 }
 
 
 def choose_likelihood(name: str, has_sd: bool) -> Likelihood:
     """Least squares with standard deviations given is weighted by them, which is gaussian."""
+    name = {"lognormal": LogNormal.name}.get(name, name)
     found = LIKELIHOODS.get(Gaussian.name if has_sd and name == LeastSquares.name else name)
     if found is None or (has_sd and not found.takes_sd):
         weighted = listing(each.name for each in LIKELIHOODS.values() if each.takes_sd)
         raise InputError(
-            f"the likelihood is one of {listing(LIKELIHOODS)}, and only {weighted} takes sd, low "
+            f"the likelihood is one of {listing(LIKELIHOODS)}, and only {weighted} take sd, low "
             f"and high; not {name!r}"
         )
     return found

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tbframe.calibration.likelihoods import choose_likelihood
+from tbframe.calibration.measurements import Measurements
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import RUN
 from tbframe.errors import InputError, listing, suggest, warn
@@ -28,7 +28,7 @@ from tbframe.typing import Array
 
 _KEYS: dict[str, Any] = {
     **dict.fromkeys(("column", "low", "high"), Hashable),
-    **dict.fromkeys(("sd", "period"), (str, numbers.Real, type(None))),
+    **dict.fromkeys(("sd", "period", "trials"), (str, numbers.Real, type(None))),
     "likelihood": str,
     "where": Mapping,
     "table": int,
@@ -54,9 +54,19 @@ class Series:
     element: Any
     observed: Array
     sd: Array
+    trials: Any = None
+    censored_low: Any = None
+    censored_high: Any = None
+    """The least and the most that a censored observation may be, and NaN for any other."""
+
+    def __post_init__(self) -> None:
+        for name in OPTIONAL_ROWS:
+            if getattr(self, name) is None:
+                setattr(self, name, np.full(len(self.observed), np.nan))
 
 
-ROWS = ("data_time", "begin", "end", "element", "observed", "sd")
+OPTIONAL_ROWS = ("trials", "censored_low", "censored_high")
+ROWS = ("data_time", "begin", "end", "element", "observed", "sd", *OPTIONAL_ROWS)
 
 
 def read_series(
@@ -95,13 +105,12 @@ class _Reader:
         spec = self.spec = common | (dict(spec) if isinstance(spec, Mapping) else {"column": spec})
         for key in spec.keys() - _KEYS:
             raise InputError(f"observe[{expression!r}]: unknown key {key!r}. {suggest(key, _KEYS)}")
-        if "column" not in spec:
-            raise InputError(f"observe[{expression!r}] names no column")
+        if "column" not in spec and not {"low", "high"} <= spec.keys():
+            raise InputError(f"observe[{expression!r}] names no column, nor both low and high")
+        self.name = spec["column"] if "column" in spec else f"{spec['low']} to {spec['high']}"
         for key, kinds in _KEYS.items():
             if key in spec and not isinstance(spec[key], kinds):
                 raise InputError(f"observe[{expression!r}]: {key} cannot be {spec[key]!r:.60}")
-        has_sd = bool(spec.keys() & {"sd", "low", "high"})
-        self.likelihood = choose_likelihood(spec["likelihood"], has_sd)
         frame = self._frame(frames)
         self.source = frame.attrs.get("source", "the table")
         self.frame = tables.select(frame, spec.get("where", {}), self.source)
@@ -110,25 +119,38 @@ class _Reader:
         said = Conventions(period, spec["weeks"], spec["fiscal_start"])
         self.times = read_times(self.clock_columns, model.time, said, self.source)
         self.kind, times = _kind(model, expression, period), self.times.at
-        self.values = self._numbers(spec["column"])
-        self.sd = self._spread()
+        self.data = Measurements(self.frame, spec, self.source, self._row)
+        self.likelihood, self.values = self.data.likelihood, self.data.values
         self.used = ~np.isnan(times + self.values)
-        if self.sd is not None:
-            self.used &= ~np.isnan(self.sd)
+        for name, given in (("interval or sd", self.data.sd), ("trials", self.data.trials)):
+            lacking = self.used & np.isnan(times if given is None else given)
+            if lacking.any() and not (self.used & ~lacking).any():
+                raise InputError(f"{self.source}: no value of {self.name!r} has its {name}")
+            if lacking.any():
+                warn(
+                    f"{self.source}: {lacking.sum()} values of {self.name!r} have no {name}, "
+                    "and are left out"
+                )
+            self.used &= ~lacking
+        if self.data.trials is not None:  # A survey of nobody says nothing.
+            self.used &= (self.data.trials != 0) | (self.values != 0)
         self.elements = self._elements()
         self._refuse_repeats(times)
         if not self.used.any():
-            raise InputError(f"{self.source}: no row has a time and a value of {spec['column']!r}")
+            raise InputError(f"{self.source}: no row has a time and a value of {self.name!r}")
         if (untimed := np.isnan(times) & ~np.isnan(self.values)).any():
             warn(
-                f"{self.source}: {untimed.sum()} rows have a value of {spec['column']!r} but no "
+                f"{self.source}: {untimed.sum()} rows have a value of {self.name!r} but no "
                 f"time, and are left out. The first is row {untimed.argmax() + 1}."
             )
         if self.kind != "value":
             self.times = with_periods(self.times, period)
 
     def _frame(self, frames: list[Any]) -> Any:
-        name, index = self.spec["column"], self.spec.get("table")
+        name, index = (
+            self.spec["column" if "column" in self.spec else "low"],
+            self.spec.get("table"),
+        )
         if index is not None:
             if index not in range(len(frames)):
                 raise InputError(f"table is a place in the list of tables, from 0; not {index!r}")
@@ -153,34 +175,6 @@ class _Reader:
         if (wrong & self.used).any():
             index = int(np.argmax(wrong & self.used))
             raise InputError(f"{self._row(index)}: {problem.format(value=self.values[index])}")
-
-    def _numbers(self, name: str) -> Array:
-        values = self._column(name)
-        if values.dtype.kind in "iuf":
-            found = np.asarray(values.array, float)
-        else:
-            found = np.full(len(values), np.nan)
-            for index, cell in enumerate(values):
-                if isinstance(cell, numbers.Real):
-                    found[index] = cell
-                elif isinstance(cell, str) and cell.strip().isdecimal():
-                    found[index] = float(cell)
-                elif not (pd.isna(cell) or cells.folded(cell) in cells.MISSING):
-                    raise InputError(f"{self._row(index)}: {cell!r} in {name!r} is not a number")
-        if np.isinf(found).any():
-            raise InputError(f"{self._row(np.isinf(found).argmax())}: {name!r} is infinite")
-        return found
-
-    def _spread(self) -> Array | None:
-        """Standard deviations: as given, or from the bounds of a 95% interval such as WHO's."""
-        spec = self.spec
-        if (sd := spec.get("sd")) is not None:
-            return self._numbers(sd) if isinstance(sd, str) else np.full(len(self.frame), float(sd))
-        names = [spec.get(key, f"{spec['column']}_{key[:2]}") for key in ("low", "high")]
-        found = (tables.matching(name, self.frame.columns) for name in names)
-        if self.likelihood.takes_sd and ("low" in spec or "high" in spec or all(found)):
-            return (self._numbers(names[1]) - self._numbers(names[0])) / (2 * 1.959964)
-        return None
 
     def _elements(self) -> Any:
         """The stratum of each row, from a column named after each dimension."""
@@ -226,10 +220,30 @@ class _Reader:
                 f"{self._row(index)}: there are {len(same)} rows for this time. {hint}"
             )
 
+    def _check_values(self) -> None:
+        data, values, counts = self.data, self.values, self.likelihood.needs_counts
+        whole = (values == np.round(values)) | data.censored
+        signed = any(entry.min < 0 for entry in self.model.compartments.values())
+        counted = self.kind != "value" or whole[self.used].all()
+        if counts or (not signed and counted and "-" not in self.expression):
+            self._refuse(values < 0, "the count {value:g} is negative")
+        if counts:
+            self._refuse(~whole, "{value:g} is not a whole count, which this likelihood needs")
+        elif self.likelihood.relative:
+            self._refuse(values <= 0, "{value:g} has no logarithm. Write a small value as in <0.5.")
+        if data.sd is not None:
+            usable = (data.sd > 0) & np.isfinite(data.sd)
+            self._refuse(~usable, "its standard deviation or its interval is not positive")
+        if data.trials is not None:
+            least = np.where(data.censored, data.low, values)
+            self._refuse(least > data.trials, "{value:g} is more than the number tested")
+            self._refuse(data.trials % 1 != 0, "the number tested is not a whole number")
+
     def series(self, clock: Calendar) -> Series:
-        model, spec, values = self.model, self.spec, self.values
+        model, data, values = self.model, self.data, self.values
         kind, times = self.kind, self.times
-        on_axis = clock if times.calendar else np.asarray
+        counted_from = clock.calendar and np.nanmin(times.at) >= clock.origin
+        on_axis = clock if times.calendar or counted_from else np.asarray
         begin = end = on_axis(times.at[self.used])
         period = ""
         if kind != "value" and times.until is None:
@@ -237,19 +251,7 @@ class _Reader:
         elif kind != "value" and times.until is not None:
             end = on_axis(times.until[self.used])
             period = times.unit if times.unit[0].isdigit() else f"one {times.unit}"
-        counts = self.likelihood.needs_counts
-        whole = values == np.round(values)
-        signed = any(entry.min < 0 for entry in model.compartments.values())
-        if counts or (
-            not signed
-            and (kind != "value" or whole[self.used].all())
-            and "-" not in self.expression
-        ):
-            self._refuse(values < 0, "the count {value:g} is negative")
-        if counts:
-            self._refuse(~whole, "{value:g} is not a whole count, which this likelihood needs")
-        if self.sd is not None:
-            self._refuse(~(self.sd > 0), "its standard deviation or its interval is not positive")
+        self._check_values()
         when = np.full(len(values), np.nan)
         when[self.used] = begin
         start, last = model.time.start, model.time.end
@@ -260,12 +262,13 @@ class _Reader:
                 self._refuse(when > last + 1e-9, f"{problem} Drop the row, or give a later end.")
             warn(f"{self._row(np.nanargmax(when))}: {problem} The model is run on to meet it.")
         order, rows = np.lexsort((begin, self.elements[self.used])), np.flatnonzero(self.used)
-        sd = np.full(len(values), np.nan) if self.sd is None else self.sd
+        nothing = np.full(len(values), np.nan)
+        given = [nothing if x is None else x for x in (data.sd, data.trials, data.low, data.high)]
         return Series(
-            *(self.expression, str(spec["column"]), self.likelihood.name, kind, period),
+            *(self.expression, str(self.name), self.likelihood.name, kind, period),
             int((~self.used).sum()),
             *(column[order] for column in (times.at[self.used], begin, end)),
-            *(column[rows[order]] for column in (self.elements, values, sd)),
+            *(column[rows[order]] for column in (self.elements, values, *given)),
         )
 
 

@@ -25,7 +25,8 @@ def _series(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
         for element in elements:
             title = f"{words['expression']} against {words['column']}"
             title += f", stratum {element + 1}" * (len(elements) > 1)
-            yield title, some.isel(observation=some["element"].values == element)
+            own = some.isel(observation=some["element"].values == element)
+            yield title, own.assign_attrs(likelihood=words["likelihood"])
 
 
 def _title(result: xr.Dataset, what: str) -> str:
@@ -80,14 +81,7 @@ def fit(result: xr.Dataset) -> Figure:
                     time, low, high, color=COLOURS[0], alpha=alpha, lw=0, label=f"95% for {words}"
                 )
         axes.plot(time, rows["fitted"], color=COLOURS[0], label="fit")
-        axes.errorbar(
-            time,
-            rows["observed"],
-            1.96 * rows["sd"].fillna(0),
-            fmt="k.",
-            elinewidth=0.5,
-            label="data",
-        )
+        _data(axes, time, rows)
         titled(axes, title)
         residuals = rows["observed"] - rows["fitted"] if posterior else rows["residual"]
         below.axhline(0, color=GREY, linewidth=1)
@@ -99,6 +93,23 @@ def fit(result: xr.Dataset) -> Figure:
         axes.set_xlabel(label)
     shared_legend(figure)
     return figure
+
+
+def _data(axes: Axes, time: Any, rows: xr.Dataset) -> None:
+    """A censored value is a triangle that points to where it lies, or a bar over its range."""
+    observed, reach = rows["observed"].values, 1.96 * rows["sd"].fillna(0).values
+    bars = np.array([reach, reach])
+    if rows.attrs["likelihood"] == "log-normal":
+        bars = abs(observed * np.expm1([-reach, reach]))
+    low, high = (rows.get(f"censored_{end}", rows["sd"] * np.nan).values for end in ("low", "high"))
+    bars = np.where(np.isfinite(low + high), [observed - low, high - observed], bars)
+    exact = ~(np.isinf(low) | np.isinf(high))
+    axes.errorbar(
+        time[exact], observed[exact], bars[:, exact], fmt="k.", elinewidth=0.5, label="data"
+    )
+    for end, marker, words in ((low, "v", "at most"), (high, "^", "at least")):
+        if (some := np.isinf(end)).any():
+            axes.plot(time[some], observed[some], f"k{marker}", fillstyle="none", label=words)
 
 
 def _profile(axes: Axes, one: xr.Dataset) -> None:

@@ -171,7 +171,7 @@ def test_intervals_cover_the_truth(likelihood):
     ("changes", "message"),
     [
         ({"year": [2000, 2001, 2001], "land": list("AAB")}, "2 rows.*land is one of A, B"),
-        ({"n": [1, "<5", 3]}, r"row 2 \(year 2001\): '<5'"),
+        ({"n": [1, "few", 3]}, r"row 2 \(year 2001\): 'few'"),
         ({"n": [1, -2, 3]}, "row 2.*negative"),
         ({"year": [1980, 2001, 2002]}, "row 1.*before the model's start"),
         ({"year": [2000, 2001, 2200]}, "row 3.*after the model's end"),

@@ -314,4 +314,4 @@ def year_of(origin: object) -> float | None:
     if isinstance(origin, str) and cells.number(origin.strip(), ".") is None:
         times = read_times([pd.Series([origin], name="origin")], Time(), Conventions(), "the call")
         return float(times.at[0])
-    return year_of_origin(origin)
+    return float(origin) if isinstance(origin, int | float) else year_of_origin(origin)

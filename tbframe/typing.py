@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, Protocol, Required, TypeAlias, TypedDict
+from typing import Literal, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,9 @@ class Density(Protocol):
     def logpdf(self, x: ArrayLike, /) -> ArrayLike: ...
 
 
+Prior: TypeAlias = str | Density | Mapping[str, object]
+"""Text such as ``"normal(2, 0.5)"``, a distribution, or a mapping of ``prior`` and ``time``."""
+
 Range: TypeAlias = tuple[float, float] | tuple[float, float, Literal["log"]] | Quantiles
 """What a design samples: uniformly, uniformly in the logarithm, or from a distribution."""
 
@@ -49,7 +52,8 @@ Range: TypeAlias = tuple[float, float] | tuple[float, float, Literal["log"]] | Q
 class Observed(TypedDict, total=False):
     """How `fit` compares one quantity with one column."""
 
-    column: Required[str]
+    column: str
+    trials: float | str
     likelihood: str
     sd: float | str | None
     low: str

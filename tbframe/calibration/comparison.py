@@ -9,6 +9,7 @@ import xarray as xr
 
 from tbframe.errors import InputError, warn
 from tbframe.results.kinds import Kind, require_kind
+from tbframe.results.provenance import recorded
 
 
 def compare_fits(fits: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -47,6 +48,8 @@ def compare_fits(fits: Mapping[str, xr.Dataset]) -> xr.Dataset:
         require_kind(each, Kind.FIT, "compare_fits takes results of fit")
         if not np.array_equal(np.sort(each["observed"]), np.sort(first["observed"])):
             raise InputError(f"AIC compares fits of the same data, and {name!r} has other data")
+        if recorded(each, "settings").get("priors"):
+            warn(f"the fit {name!r} has priors, and AIC is meant for maximum likelihood")
         if not each["converged"]:
             warn(f"the fit {name!r} did not converge, so its AIC may be too high")
     aic = np.array([float(each["aic"]) for each in fits.values()])

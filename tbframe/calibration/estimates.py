@@ -50,8 +50,9 @@ class Estimates:
         self.low, self.high = np.array(bounds).T
         self._whole = self._present()
         present = np.array([self._whole[name].flat[at] for _, name, at in self.places])
+        boxed = np.isfinite(self.low) & np.isfinite(self.high)
         middle = np.clip(
-            np.nan_to_num(self.low / 2 + self.high / 2, posinf=0, neginf=0), self.low, self.high
+            np.where(boxed, np.array(bounds).T / 2, 0).sum(axis=0), self.low, self.high
         )
         self.start = np.where((self.low <= present) & (present <= self.high), present, middle)
 
@@ -70,7 +71,10 @@ class Estimates:
         return found
 
     def problem(self, theta: Array, dims: tuple[str, ...] = ()) -> Problem:
-        """The model with these estimates, which may lead with a batch's dimensions."""
+        return Problem(self.model, **self.values_at(theta, dims))
+
+    def values_at(self, theta: Array, dims: tuple[str, ...] = ()) -> dict[str, Any]:
+        """The caller's values with these estimates, which may lead with a batch's dimensions."""
         values = {argument: dict(table) for argument, table in self.values.items()}
         lead = theta.shape[:-1]
         arrays = {n: np.tile(a.ravel(), (*lead, 1)) for n, a in self._whole.items()}
@@ -88,7 +92,17 @@ class Estimates:
                 key, data = self.labels[index], theta[..., index]  # The others go on following.
             own = self.model.dims(key)
             values[argument][key] = xr.DataArray(data, dims=(*dims, *own)) if dims else data
-        return Problem(self.model, **values)
+        return values
+
+    def narrow(self, index: int, ends: tuple[float, float], guesses: Array, cause: str) -> None:
+        """Cut an estimate's bounds, and move its start to a guess if it is not within them."""
+        (low, high), start, least, most = ends, self.start[index], self.low[index], self.high[index]
+        if max(low, least) >= min(high, most):
+            raise InputError(f"{cause} gives no weight within the bounds ({least:g}, {most:g})")
+        self.low[index], self.high[index] = least, most = max(low, least), min(high, most)
+        if not low < start < high:
+            inside = guesses[(least < guesses) & (guesses < most)]
+            self.start[index] = np.median(inside) if inside.size else least / 2 + most / 2
 
 
 def _bounds(label: str, span: Any, least: float, most: float) -> tuple[float, float]:

@@ -11,18 +11,18 @@ import numpy as np
 import xarray as xr
 
 from tbframe.calibration.estimates import Estimates
+from tbframe.calibration.intervals import Intervals
 from tbframe.calibration.joint import JointLikelihood
-from tbframe.calibration.observations import ROWS, Series, joined, read_series
-from tbframe.calibration.optimizer import LikelihoodOptimizer, Optimum, best_of
-from tbframe.calibration.predictor import Predictor
-from tbframe.calibration.uncertainty import PROFILE_POINTS, FisherInformation, profile
+from tbframe.calibration.observations import OPTIONAL_ROWS, ROWS, Series, joined, read_series
+from tbframe.calibration.optimizer import LikelihoodOptimizer, best_of
+from tbframe.calibration.priors import Priors, predictor_of
 from tbframe.errors import SolverError, listing, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind
 from tbframe.solve.arguments import require_model, route_values
 from tbframe.solve.limits import whole_number
-from tbframe.typing import Array, Observed, Progress, TableSource, Values
+from tbframe.typing import Observed, Prior, Progress, TableSource, Values
 
 
 def fit(
@@ -33,6 +33,7 @@ def fit(
     estimate: Mapping[str, tuple[float, float]],
     time: str | Sequence[str] = ("time", "year", "date", "t"),
     likelihood: str = "least-squares",
+    priors: Mapping[str, Prior] | None = None,
     origin: float | str | date | None = None,
     weeks: str | None = None,
     fiscal_start: int | None = None,
@@ -47,7 +48,7 @@ def fit(
     max_iterations: int = 2000,
     progress: Progress | None = None,
 ) -> xr.Dataset:
-    """Calibrate a model to data by maximum likelihood, with 95% confidence intervals.
+    """Calibrate a model to data by maximum likelihood or posterior mode, with 95% intervals.
 
     Parameters
     ----------
@@ -58,16 +59,21 @@ def fit(
     observe : mapping
         For each compartment, output or expression, the column to compare it with. In place of a
         column's name, a mapping may give ``column``, ``likelihood``, ``sd``, ``low``, ``high``,
-        ``period``, ``where``, ``table`` and ``time``. A cumulative output is compared by its
-        increase over each row's period.
+        ``trials``, ``period``, ``where``, ``table`` and ``time``. With ``low`` and ``high`` it
+        needs no ``column``. A cumulative output is compared by its increase over each row's period.
+        A cell may be censored, as in ``<5``.
     estimate : mapping
         The bounds ``(low, high)`` of each parameter to estimate. A compartment's name stands for
         its initial value.
     time : str or list of str, default ("time", "year", "date", "t")
         The column of times, years, dates or periods. Of a list, each table uses the first that it
         has, with any others that hold parts of its year, as in ``["year", "month"]``.
-    likelihood : {"least-squares", "gaussian", "poisson", "negative-binomial"}
-        How the data scatter about the model. The default is least squares.
+    likelihood : str, default "least-squares"
+        How the data scatter about the model: ``"least-squares"``, ``"gaussian"``, ``"log-normal"``,
+        ``"poisson"``, ``"negative-binomial"`` or ``"binomial"``.
+    priors : mapping, optional
+        As in `sample`. The estimates are then the posterior's mode, and the intervals come from its
+        profiles.
     origin : float, str or date, optional
         The year or date at the model's start. By default the first in the data, unless the model's
         time is in calendar years.
@@ -104,7 +110,8 @@ def fit(
         Over ``parameter``: ``estimate``, ``standard_error``, ``lower``, ``upper``, ``on_bound``,
         and ``undetermined``, which flags a lack of identifiability. Over ``observation``:
         ``observed``, ``fitted`` and ``residual``. Also ``converged``, ``log_likelihood`` and
-        ``aic``. Pass it as ``parameters`` to `simulate`, `r0` or `optimize_control`.
+        ``aic``, and ``optima`` if several fit about equally well. Pass it as ``parameters`` to
+        `simulate`, `r0` or `optimize_control`.
 
     Notes
     -----
@@ -136,58 +143,54 @@ def fit(
         model, parameters, initial, controls, clock.origin if clock.calendar else None
     )
     estimates = Estimates(model, estimate, values)
-    predictor = Predictor(estimates, series, rtol)
+    believed = Priors(priors, estimates, clock) if priors else None
+    predictor = predictor_of(estimates, series, rtol, believed)
     optimizer = LikelihoodOptimizer(
-        predictor, JointLikelihood(series), whole_number(max_iterations, "max_iterations")
+        predictor, JointLikelihood(series, believed), whole_number(max_iterations, "max_iterations")
     )
     count = whole_number(starts, "starts", most=10_000)
     work = _ProgressCounter(count + 2 * len(estimates.labels) * profiles, progress)
     with np.errstate(all="ignore"):
         points = optimizer.starts(estimates.start, count, whole_number(seed, "seed", 0))
         fits = [work.done(optimizer.search(point)) for point in points]
-        best = best_of(fits)
-        if np.isinf(best.deviance):
+        if np.isinf(best_of(fits).deviance):
             predictor.check(estimates.start)
             raise SolverError(
                 f"{model.name}: no start gives a finite likelihood. Check that each prediction is "
-                "finite, and positive where a count was observed."
+                "finite, positive where a count was observed, at most 1 for a binomial share, and "
+                "allowed by any prior."
             )
-        information = FisherInformation(optimizer, best)
-        traces: list[tuple[float, list[Optimum]]] = []
-        for attempt in range(5 if profiles else 0):
-            sides = [(index, side) for index in range(len(best.theta)) for side in (-1, 1)]
-            traces = [work.done(profile(optimizer, best, *side, information)) for side in sides]
-            lowest = min(
-                (f for _, some in traces for f in some), key=lambda f: f.deviance, default=best
-            )
-            if lowest.deviance >= best.deviance - 0.01 or attempt == 4:
-                best.converged &= lowest.deviance >= best.deviance - 0.01
-                break
-            best = optimizer.run(lowest.theta, lowest.noise)
-            information = FisherInformation(optimizer, best)
-        columns = _columns(optimizer, best, information, traces)
-        residuals = -optimizer.likelihood.residuals(best.predicted)
+        found = Intervals(optimizer, fits, work.done if profiles else None)
+        best, information, joint = found.best, found.information, optimizer.likelihood
+        joint.adopt(best.noise)
+        predicted, band = best.predicted[: joint.count], information.band()[: joint.count]
+        residuals = np.copysign(
+            joint.residuals(best.predicted)[: joint.count],
+            joint.observed[: joint.count] - predicted,
+        )
+        log_likelihood = joint.pointwise(best.predicted, best.noise)[: joint.count].sum()
     predictor.check(best.theta)
 
     settings = {"clock": str(clock), "calendar": clock.calendar, "origin": clock.origin}
     settings |= {"starts": len(points), "seed": seed, "profiles": profiles, "rtol": rtol}
+    settings |= {"priors": believed.recorded} if believed else {}
     result = ResultBuilder(
         estimates.problem(best.theta).inputs, Kind.FIT, settings | _described(series)
     )
-    _add_fit(result, estimates.labels, optimizer.likelihood, best, columns)
+    _add_fit(result, estimates.labels, joint, found, log_likelihood)
     add_observations(result, series)
-    band = information.band()
-    fitted = {"fitted": best.predicted, "residual": residuals}
-    fitted |= {"fitted_lower": best.predicted - band, "fitted_upper": best.predicted + band}
+    fitted = {"fitted": predicted, "residual": residuals}
+    fitted |= {"fitted_lower": predicted - band, "fitted_upper": predicted + band}
     for name, column in fitted.items():
         result.add(name, ("observation",), column, {})
     result.label("other_parameter", estimates.labels)
     result.add("correlation", ("parameter", "other_parameter"), information.correlation, {})
-    if traces:
-        _add_profiles(result, best, traces, information.cutoff)
+    if profiles:
+        _add_profiles(result, found)
     agreeing = sum(each.deviance < best.deviance + 0.01 for each in fits)
     result.add("starts_agreeing", (), np.array(agreeing), {})
-    for caution in cautions(estimates.labels, columns, best.converged):
+    shown = {name: variable.data for name, variable in result.variables.items()}
+    for caution in cautions(estimates.labels, shown, best.converged):
         warn(f"{model.name}: {caution}")
     return result.build()
 
@@ -201,37 +204,6 @@ class _ProgressCounter:
         if self.progress:
             self.progress(self.count, max(self.count, self.total))
         return outcome
-
-
-def _columns(
-    optimizer: LikelihoodOptimizer,
-    best: Optimum,
-    information: FisherInformation,
-    traces: list[tuple[float, Any]],
-) -> dict[str, Array]:
-    optimizer.likelihood.adopt(best.noise)
-    theta, low, high, reach = (
-        best.theta,
-        optimizer.low,
-        optimizer.high,
-        information.quantile * information.errors,
-    )
-    lower, upper = np.maximum(theta - reach, low), np.minimum(theta + reach, high)
-    if traces:
-        lower, upper = np.reshape([end for end, _ in traces], (-1, 2)).T
-    tied = (abs(information.correlation - np.eye(len(theta))) > 0.95).any(axis=1)
-    wide = (lower == low) | (upper == high) | (upper > 10 * lower)
-    vague = (reach > abs(theta)) & (tied | (reach > high - low)) & wide
-    return {
-        "estimate": theta,
-        "standard_error": information.errors,
-        "lower": lower,
-        "upper": upper,
-        "bound_low": low,
-        "bound_high": high,
-        "on_bound": np.minimum(theta - low, high - theta) <= 1e-7 * abs(theta),
-        "undetermined": np.isinf(reach) | vague | ((lower == low) & (upper == high)),
-    }
 
 
 def cautions(labels: Any, columns: Any, converged: bool) -> list[str]:
@@ -248,9 +220,18 @@ def cautions(labels: Any, columns: Any, converged: bool) -> list[str]:
             "the estimate sits on a bound for {}, so its standard error misleads.",
         ),
         (np.isnan(columns["lower"] + columns["upper"]), "no end was found to the interval of {}."),
+        (np.isnan(columns["standard_error"]), "a prediction has no finite derivative for {}."),
     ):
         if np.any(flags):
             found.append(words.format(listing(np.array(labels)[np.asarray(flags)])))
+    if "optima" in columns:
+        optima = np.asarray(columns["optima"])
+        other = listing(f"{name} = {x:.4g}" for name, x in zip(labels, optima[1], strict=True))
+        found.append(
+            f"{len(optima)} distinct optima fit about equally well, and the intervals cover them "
+            f"all. The second best has {other}. The standard errors and the band are for "
+            "the best alone."
+        )
     return found
 
 
@@ -258,33 +239,37 @@ def _add_fit(
     result: ResultBuilder,
     labels: list[str],
     likelihood: JointLikelihood,
-    best: Optimum,
-    columns: Any,
+    found: Intervals,
+    log_likelihood: float,
 ) -> None:
+    best, count = found.best, likelihood.count
     result.label("parameter", labels)
-    for name, column in columns.items():
+    for name, column in found.columns().items():
         result.add(name, ("parameter",), column, {})
     if likelihood.terms:
         result.label("noise_term", [term.label for term in likelihood.terms])
         result.add("noise", ("noise_term",), best.noise, {})
+    if found.others:
+        optima = [best, *(fit for fit, _ in found.others)]
+        rises = np.array([fit.deviance - best.deviance for fit in optima])
+        result.add("optima", ("optimum", "parameter"), np.array([f.theta for f in optima]), {})
+        result.add("optimum_deviance", ("optimum",), rises, {})
+    misses = (best.predicted - likelihood.observed)[:count][~likelihood.censored]
     for name, value in {
         "converged": best.converged,
-        "sum_of_squares": np.square(best.predicted - likelihood.observed).sum(),
-        "log_likelihood": -best.deviance / 2,
-        "aic": best.deviance + 2 * (len(labels) + len(best.noise)),
+        "sum_of_squares": np.square(misses).sum(),
+        "log_likelihood": log_likelihood,
+        "aic": 2 * (len(labels) + len(best.noise) - log_likelihood),
     }.items():
         result.add(name, (), np.array(value), {})
 
 
-def _add_profiles(
-    result: ResultBuilder, best: Optimum, traces: list[tuple[float, list[Optimum]]], cutoff: float
-) -> None:
-    table = np.full((2, len(best.theta), 2 * PROFILE_POINTS + 1), np.nan)
-    for index in range(len(best.theta)):
-        fits = [best, *traces[2 * index][1], *traces[2 * index + 1][1]]
-        points = sorted((each.theta[index], each.deviance - best.deviance) for each in fits)
+def _add_profiles(result: ResultBuilder, found: Intervals) -> None:
+    best, cutoff = found.best, found.information.cutoff
+    table = np.full((2, len(best.theta), 1 + max(map(len, found.traces))), np.nan)
+    for index, fits in enumerate(found.traces):
+        points = sorted((f.theta[index], f.deviance - best.deviance) for f in (best, *fits))
         table[:, index, : len(points)] = np.transpose(points)
-    table = table[..., ~np.isnan(table[0]).all(axis=0)]
     result.add("profile_value", ("parameter", "profile_point"), table[0], {})
     result.add("profile_deviance", ("parameter", "profile_point"), table[1], {"cutoff": cutoff})
 
@@ -296,4 +281,5 @@ def _described(series: Sequence[Series]) -> dict[str, Any]:
 def add_observations(result: ResultBuilder, series: Sequence[Series]) -> None:
     owner = np.repeat(np.arange(len(series)), [len(each.observed) for each in series])
     for name, column in {"series": owner, **{key: joined(series, key) for key in ROWS}}.items():
-        result.variables[name] = xr.Variable("observation", column, fastpath=True)
+        if name not in OPTIONAL_ROWS or not np.isnan(column).all():
+            result.variables[name] = xr.Variable("observation", column, fastpath=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Predictor:
     """A failed run predicts NaN.
 
     A count is a sum of integrals that each start from zero, and never a difference of two totals.
+    A share of those tested is predicted as the number who are positive.
     """
 
     def __init__(self, estimates: Estimates, series: Sequence[Series], rtol: float | None) -> None:
@@ -51,15 +52,18 @@ class Predictor:
             read,
             Settings.read(rtol=rtol, max_steps=MAX_STEPS),
         )
-        self.exact = self._run.differentiable
+        self.exact = self.quick_slopes = self._run.differentiable
         """Whether derivatives come from the sensitivity equations, and not from differences."""
         self._least = 1e-3 * np.where(estimates.start != 0, abs(estimates.start), 1.0)
         self._slopes: tuple[bytes, Array] = b"", np.empty(0)
+        trials = joined(series, "trials")
+        self._trials = None if np.isnan(trials).all() else np.nan_to_num(trials, nan=1)[:, None]
         floors = np.concatenate([_floors(each) for each in series])
         self._floors = floors[:, None] if np.isfinite(floors).any() else None
 
     def _summed(self, readings: Array) -> Array:
-        return readings if self._firsts is None else np.add.reduceat(readings, self._firsts)
+        found = readings if self._firsts is None else np.add.reduceat(readings, self._firsts)
+        return found if self._trials is None else found * self._trials
 
     def _predictions(self, values: Array, threads: int = 1) -> Array:
         """Over (observations, sets). A set that predicts next to nothing is solved again."""
@@ -84,18 +88,23 @@ class Predictor:
 
     def with_slopes(self, theta: Array) -> tuple[Array, Array]:
         """The predictions and their `slopes`, from one solve."""
-        unit = np.maximum(abs(theta), self._least)
         if not self.exact:
-            steps = np.diag(1e-4 * np.minimum(unit, self.high - self.low))
-            up, down = np.minimum(theta + steps, self.high), np.maximum(theta - steps, self.low)
-            ends = self.batch(np.vstack([up, down, theta]))
-            rises = ends[: len(theta)] - ends[len(theta) : -1]
-            return ends[-1], rises.T / np.diagonal(up - down)
+            return self.by_differences(self.batch, theta)
+        unit = np.maximum(abs(theta), self._least)
         found = self._summed(self._run.changes(theta, unit))
         if self._floors is not None and (found[:, :1] < self._floors).any():
             finer = self._summed(self._run.changes(theta, unit, relative=True))
             found = found if np.isnan(finer).any() else finer
         return found[:, 0], found[:, 1:] / unit
+
+    def by_differences(self, batch: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
+        """A function's values, and its slopes by central differences within the bounds."""
+        steps = np.diag(
+            1e-4 * np.minimum(np.maximum(abs(theta), self._least), self.high - self.low)
+        )
+        up, down = np.minimum(theta + steps, self.high), np.maximum(theta - steps, self.low)
+        ends = batch(np.vstack([up, down, theta]))
+        return ends[-1], (ends[: len(theta)] - ends[len(theta) : -1]).T / np.diagonal(up - down)
 
     def check(self, theta: Array) -> None:
         """Raise if this run fails, and warn of anything doubtful in it."""
@@ -125,5 +134,9 @@ def _rate(problem: Problem, series: Series) -> Quantity:
 
 def _floors(series: Series) -> Array:
     """Below these, a prediction whose logarithm is needed may come from an unresolved state."""
-    needed = LIKELIHOODS[series.likelihood].relative & (series.observed > 0)
+    needed = (
+        LIKELIHOODS[series.likelihood].relative
+        & (series.observed > 0)
+        & ~(series.censored_low <= 0)
+    )
     return np.where(needed, 1e-4 * series.observed.max(), -np.inf)

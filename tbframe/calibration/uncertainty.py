@@ -19,14 +19,19 @@ class FisherInformation:
     def __init__(self, optimizer: LikelihoodOptimizer, best: Optimum) -> None:
         likelihood, count = optimizer.likelihood, len(best.theta)
         likelihood.adopt(best.noise)
-        self.slopes = np.nan_to_num(optimizer.predictor.slopes(best.theta), posinf=0, neginf=0)
+        slopes = optimizer.predictor.slopes(best.theta)
+        self.steep = ~np.isfinite(slopes).all(axis=0)
+        """For each estimate, whether a prediction has no finite derivative."""
+        self.slopes = np.where(self.steep, 0, slopes)
         weighted = self.slopes * likelihood.weights(best.predicted)[:, None]
         sizes = np.linalg.norm(weighted, axis=0)
         sizes[sizes == 0] = 1
         padded = np.vstack([weighted / sizes, np.zeros((count, count))])
-        _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
+        shares, strengths, directions = np.linalg.svd(padded, full_matrices=False)
         seen = strengths > (1e-6 if optimizer.predictor.exact else 1e-4)
-        rows, spare = len(weighted), len(weighted) - int(seen.sum())
+        # Priors pay for a part of each estimate, and the data for the rest.
+        rows = likelihood.count
+        spare = round(rows - float(np.square(shares[:rows, seen]).sum()), 6)
         # Noise that is estimated from few points is too small and is itself uncertain.
         inflation, self.quantile = 1.0, float(ndtri((1 + LEVEL) / 2))
         self.cutoff = self.quantile**2
@@ -39,7 +44,7 @@ class FisherInformation:
         self.covariance = self._root.T @ self._root
         finite = np.sqrt(np.diagonal(self.covariance))
         blind = np.linalg.norm(directions[~seen], axis=0) > 1e-3
-        self.errors = np.where(blind, np.inf, finite)
+        self.errors = np.where(self.steep, np.nan, np.where(blind, np.inf, finite))
         self.correlation = self.covariance / np.outer(self.errors, self.errors)
         self.correlation[blind] = self.correlation[:, blind] = np.nan
 
@@ -56,17 +61,21 @@ def profile(
     index: int,
     side: int,
     information: FisherInformation,
+    centred_on: Optimum | None = None,
 ) -> tuple[float, list[Optimum]]:
     """One end of an estimate's interval, and the fits made on the way to it.
 
-    The end is the bound if the data allow that, and NaN if it could not be found.
+    The end is the bound if the data allow that, and NaN if it could not be found. The search goes
+    out from the best fit, or from another that is within its cutoff.
     """
     free = np.delete(np.arange(len(best.theta)), index)
-    centre, bound = best.theta[index], (optimizer.low if side < 0 else optimizer.high)[index]
+    start = centred_on or best
+    centre, bound = start.theta[index], (optimizer.low if side < 0 else optimizer.high)[index]
     room, goal = abs(bound - centre), np.sqrt(information.cutoff)
     size = min(room, abs(centre) or 1.0)
-    distance = min(0.5 * information.quantile * information.errors[index], size / 2)
-    inner, outer, start, fits = (0.0, 0.0), None, best, list[Optimum]()
+    distance = float(np.fmin(0.5 * information.quantile * information.errors[index], size / 2))
+    inner, outer = (0.0, np.sqrt(max(start.deviance - best.deviance, 0))), None
+    fits = list[Optimum]()
     if room == 0 or np.isinf(goal):
         return bound, fits
     for _ in range(PROFILE_POINTS):
@@ -95,3 +104,39 @@ def profile(
             share = (goal - inner[1]) / (outer[1] - inner[1])
             distance = inner[0] + (outer[0] - inner[0]) * float(np.clip(share or 0.5, 0.15, 0.9))
     return np.nan, fits
+
+
+def other_optima(
+    optimizer: LikelihoodOptimizer,
+    fits: list[Optimum],
+    best: Optimum,
+    information: FisherInformation,
+) -> list[tuple[Optimum, FisherInformation]]:
+    """The distinct optima among these fits that the data do not reject, but for the best.
+
+    Two are distinct if an estimate differs by over half its standard error, and no level ridge
+    joins them.
+    """
+    found = [(best, information)]
+    near = (f for f in fits if f.converged and f.deviance < best.deviance + information.cutoff)
+    for fit in (
+        sorted(near, key=lambda each: each.deviance) if np.isfinite(information.cutoff) else ()
+    ):
+        if all(_are_apart(optimizer, fit, other, own) for other, own in found):
+            found.append((fit, FisherInformation(optimizer, fit)))
+    return found[1:]
+
+
+def _are_apart(
+    optimizer: LikelihoodOptimizer, one: Optimum, other: Optimum, information: FisherInformation
+) -> bool:
+    gap = abs(one.theta - other.theta)
+    distance = np.where(gap > 1e-3 * abs(other.theta), gap / information.errors, 0)
+    if not (distance > 0.5).any():
+        return False
+    # A curved ridge joins its points with no rise, so the others are fitted again at the middle.
+    index, middle = int(np.nanargmax(distance)), (one.theta + other.theta) / 2
+    between = optimizer.run(middle, one.noise, np.delete(np.arange(len(gap)), index))
+    return between.deviance > max(one.deviance, other.deviance) + 0.01 or (
+        between.deviance < one.deviance - 0.01 and bool((distance > 2).any())
+    )

@@ -265,6 +265,16 @@ def _data(result: xr.Dataset) -> Summary:
         "Data", ("column", "compared with", "likelihood", "used", "skipped as missing"), rows
     )
     yield settings["clock"]
+    if "censored_low" in result:
+        yield f"{int(result['censored_low'].notnull().sum())} values are known only as ranges."
+
+
+def _priors(result: xr.Dataset) -> Summary:
+    from tbframe.calibration.densities import described
+
+    priors = recorded(result, "settings").get("priors", {})
+    if priors:
+        yield f"Priors: {listing(f'{name} ~ {described(each)}' for name, each in priors.items())}."
 
 
 def fit(result: xr.Dataset) -> Summary:
@@ -276,16 +286,21 @@ def fit(result: xr.Dataset) -> Summary:
         f"Log-likelihood {float(result['log_likelihood']):.6g}, AIC {float(result['aic']):.6g}."
     )
     yield from _data(result)
+    yield from _priors(result)
     notes = np.where(result["undetermined"], "undetermined ", "") + np.where(
         result["on_bound"], "on a bound", ""
     )
     names = {"parameter": "parameter", "estimate": "estimate", "standard error": "standard_error"}
     names |= {"95% from": "lower", "to": "upper", "": "note"}
     method = "profile likelihood" if settings["profiles"] else "standard errors"
+    what = "The posterior's mode" if settings.get("priors") else "Estimates"
     yield columns(
-        result.assign(note=("parameter", notes)), f"Estimates, with intervals by {method}", names
+        result.assign(note=("parameter", notes)), f"{what}, with intervals by {method}", names
     )
     labels, matrix = result["parameter"].values, result["correlation"].values
+    if "optima" in result:
+        rows = np.column_stack([result["optimum_deviance"], result["optima"]]).tolist()
+        yield Table("Optima that fit about equally well", ("rise in deviance", *labels), rows)
     pairs = [
         f"{labels[i]} and {labels[j]} ({matrix[i, j]:.3f})"
         for i, j in np.argwhere(np.triu(abs(matrix) > 0.9, 1))
@@ -305,10 +320,13 @@ def fit_cautions(result: xr.Dataset) -> Sequence[str]:
 
 def posterior(result: xr.Dataset) -> Summary:
     verdict = "converged" if result["converged"] else "NOT CONVERGED"
+    settings = recorded(result, "settings")
+    sampler = "NUTS" if settings.get("sampler") == "nuts" else "emcee"
     yield (
         f"Posterior: {result.sizes['chain']} chains of {result.sizes['draw']:,} draws, {verdict} "
-        f"after {recorded(result, 'settings')['steps']:,} steps."
+        f"after {settings['steps']:,} steps of {sampler}."
     )
+    yield from _priors(result)
     levels, over = [0.5, 0.025, 0.975], ("chain", "draw")
     spans = result["estimate"].quantile(levels, over).transpose("parameter", ...).values
     others = (result[name].values for name in ("r_hat", "effective_draws"))

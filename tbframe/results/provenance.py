@@ -23,15 +23,22 @@ from tbframe.typing import Array
 TABLES = {"parameters": "parameters", "initial": "compartments", "controls": "controls"}
 """For each argument that takes values, the table of the model that has their names."""
 # What a fit and a posterior hold for themselves, though a model may have a value of the same name.
-_OWN_DIMS = frozenset({"parameter", "other_parameter", "observation", "noise_term"})
+_OWN_DIMS = frozenset({"parameter", "other_parameter", "observation", "noise_term", "optimum"})
 _OWN_COLUMNS = _OWN_DIMS | {
     *("estimate", "standard_error", "lower", "upper", "bound_low", "bound_high", "on_bound"),
     *("undetermined", "correlation", "profile_value", "profile_deviance", "r_hat"),
-    *("effective_draws", "chain", "draw"),
+    *("effective_draws", "chain", "draw", "optima", "optimum_deviance"),
 }
 _OWN_VARIABLES = {
     Kind.FIT: {"converged", "sum_of_squares", "log_likelihood", "aic", "starts_agreeing"},
-    Kind.POSTERIOR: {"converged", "log_posterior", "acceptance", "failed_runs", "r0"},
+    Kind.POSTERIOR: {
+        "converged",
+        "log_posterior",
+        "acceptance",
+        "failed_runs",
+        "divergences",
+        "r0",
+    },
 }
 
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from tbframe.batch.sweep import sweep
     from tbframe.calibration.comparison import compare_fits
     from tbframe.calibration.fitting import fit
+    from tbframe.calibration.inference_data import to_arviz
     from tbframe.calibration.posterior import sample
     from tbframe.control.gradient import gradient
     from tbframe.control.optimum import optimize_control
@@ -87,6 +88,7 @@ _HOMES = {
     "stratify": "model.strata",
     "sweep": "batch.sweep",
     "threshold": "analysis.threshold",
+    "to_arviz": "calibration.inference_data",
     "verify": "plugin.verification",
 }
 
@@ -136,6 +138,7 @@ __all__ = [
     "stratify",
     "sweep",
     "threshold",
+    "to_arviz",
     "verify",
 ]
 

@@ -1,0 +1,153 @@
+"""The log-posterior of a saved fit, on a scale with no bounds, and its gradient."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit, log_expit, logit
+
+from tbframe.calibration.estimates import Estimates
+from tbframe.calibration.joint import JointLikelihood
+from tbframe.calibration.observations import ROWS, Series
+from tbframe.calibration.priors import Priors, predictor_of
+from tbframe.errors import InputError
+from tbframe.model.calendar import Calendar
+from tbframe.results.provenance import TABLES, given_values, recorded, stated_model
+from tbframe.typing import Array
+
+_STEP = 1e-4
+_AROUND = np.exp([[0.0], [-_STEP], [_STEP]])
+
+
+def saved_series(result: xr.Dataset) -> list[Series]:
+    """The data of a fit or a posterior."""
+    owner, keys = result["series"].values, [key for key in ROWS if key in result]
+    return [
+        Series(**words, **{key: result[key].values[owner == index] for key in keys})
+        for index, words in enumerate(recorded(result, "settings")["series"])
+    ]
+
+
+class LogPosterior:
+    """Of the estimates and the log noise, each as the logit `z` of its place within its bounds."""
+
+    def __init__(self, fit: xr.Dataset, priors: Mapping[str, Any] | None, threads: int) -> None:
+        settings, labels = recorded(fit, "settings"), fit["parameter"].values.tolist()
+        model, self.series, self._rtol = stated_model(fit), saved_series(fit), settings["rtol"]
+        values = {key: given_values(fit, key) for key in TABLES}
+        bounds = zip(fit["bound_low"].values, fit["bound_high"].values, strict=True)
+        self.estimates = estimates = Estimates(
+            model, dict(zip(labels, bounds, strict=True)), values
+        )
+        calendar = Calendar(model.time, None, settings["origin"] if settings["calendar"] else None)
+        given = {**settings.get("priors", {}), **priors} if isinstance(priors, Mapping) else priors
+        given = settings.get("priors") if given is None else given
+        self.priors = Priors(given, estimates, calendar) if given else None
+        if not np.isfinite(estimates.high - estimates.low).all():
+            raise InputError("sampling needs finite bounds on every estimate; fit again with them")
+        self._make_own()
+        terms, self.count = self.likelihood.terms, len(labels)
+        limits = np.log(np.reshape([term.noise.bounds(term.size) for term in terms], (-1, 2)))
+        self.low, self.high = (
+            np.append(estimates.low, limits[:, 0]),
+            np.append(estimates.high, limits[:, 1]),
+        )
+        self._span = self.high - self.low
+        self._owners = np.zeros((len(terms), self.likelihood.count))
+        for row, term in zip(self._owners, terms, strict=True):
+            row[term.rows] = 1
+        self.threads = threads if len(self.predictor.system.rhs) > 64 else 1
+        optima: Any = fit["optima"].values[1:] if "optima" in fit else []
+        noise = np.log(fit["noise"].values) if "noise" in fit else []
+        shares = (
+            np.array([np.append(theta, noise) for theta in (estimates.start, *optima)]) - self.low
+        ) / self._span
+        self.optima = logit(np.where(shares <= 0, 0.01, np.where(shares >= 1 - 1e-6, 0.99, shares)))
+
+    def _make_own(self) -> None:
+        self.predictor = predictor_of(self.estimates, self.series, self._rtol, self.priors)
+        self.likelihood = JointLikelihood(self.series, self.priors)
+        self.runs = self.failed = 0
+
+    def for_a_thread(self) -> LogPosterior:
+        """A copy with its own arrays and counts."""
+        other = copy.copy(self)
+        other._make_own()
+        return other
+
+    def split(self, z: Array) -> tuple[Array, Array]:
+        """The estimates and the noise."""
+        values = np.minimum(self.low + self._span * expit(z), self.high)
+        return values[..., : self.count], np.exp(values[..., self.count :])
+
+    def __call__(self, z: Array) -> Array:
+        """For points over (points, unknowns)."""
+        theta, noise = self.split(z)
+        predicted = self.predictor.batch(theta, self.threads)
+        self.runs += len(z)
+        self.failed += int(np.isnan(predicted).any(axis=1).sum())
+        total = self.likelihood.log(predicted, noise) + (log_expit(z) + log_expit(-z)).sum(axis=1)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def with_gradient(self, z: Array) -> tuple[float, Array]:
+        likelihood, share, (theta, noise) = self.likelihood, expit(z), self.split(z)
+        predicted, slopes = self.predictor.with_slopes(theta)
+        likelihood.adopt(noise)
+        gradient = likelihood.score(predicted) @ slopes
+        if len(noise):  # Each noise has its own rows, so one difference serves for all.
+            logs, below, above = likelihood.pointwise(np.tile(predicted, (3, 1)), noise * _AROUND)
+            rises = self._owners @ (above - below)[: likelihood.count]
+            gradient = np.append(gradient, rises / (2 * _STEP))
+        else:
+            logs = likelihood.pointwise(predicted, noise)
+        stretch = share * expit(-z)
+        total = logs.sum() + np.log(stretch).sum()
+        gradient = gradient * self._span * stretch + (1 - 2 * share)
+        self.runs += 1
+        if np.isfinite(total + gradient.sum()):
+            return float(total), gradient
+        self.failed += bool(np.isnan(predicted).any())
+        return -np.inf, np.zeros_like(z)
+
+    def curvature(self, z: Array) -> Array:
+        """Fisher's information for the estimates, with a rough one for the noise and the bounds."""
+        likelihood, (theta, noise) = self.likelihood, self.split(z)
+        predicted, slopes = self.predictor.with_slopes(theta)
+        likelihood.adopt(noise)
+        weighted = np.nan_to_num(
+            slopes * likelihood.weights(predicted)[:, None], posinf=0, neginf=0
+        )
+        around = likelihood.pointwise(np.tile(predicted, (3, 1)), noise * _AROUND**100)
+        bends = self._owners @ ([2, -1, -1] @ around[:, : likelihood.count]) / (100 * _STEP) ** 2
+        found = np.diag(np.append(np.zeros(self.count), np.maximum(np.nan_to_num(bends), 0)))
+        found[: self.count, : self.count] = weighted.T @ weighted
+        stretch = self._span * expit(z) * expit(-z)
+        return found * np.outer(stretch, stretch) + 0.5 * np.eye(len(z))
+
+    def mode_near(self, z: Array) -> Array:
+        """By damped Gauss-Newton steps. It need only be close."""
+        height, gradient = self.with_gradient(z)
+        for _ in range(60):
+            step = np.linalg.solve(self.curvature(z), gradient)
+            step /= max(1, abs(step).max() / 2)
+            trials = ((z + step / 4**n, *self.with_gradient(z + step / 4**n)) for n in range(8))
+            better = next((trial for trial in trials if trial[1] > height + 1e-3), None)
+            if better is None:
+                break
+            z, height, gradient = better
+        return z
+
+    def starts(self, centres: Array, offsets: Array) -> Array:
+        """Each at its offset from its centre, drawn in until it is possible and not absurd."""
+        least = self(centres) - 50 - 10 * centres.shape[1]
+        for _ in range(20):
+            if (possible := self(centres + offsets) > least).all():
+                return centres + offsets
+            offsets = np.where(possible[:, None], offsets, -0.5 * offsets)
+        raise InputError(
+            "the priors give no weight to the fit's estimates; narrow its bounds to them"
+        )

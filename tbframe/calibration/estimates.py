@@ -57,18 +57,21 @@ class Estimates:
         self.start = np.where((self.low <= present) & (present <= self.high), present, middle)
 
     def _present(self) -> dict[str, Array]:
-        problem, found = Problem(self.model, **self.values), {}
+        problem, found = Problem(self.model, **self.values), dict[str, list[int]]()
         system, given = problem.system, problem.inputs.given
         if problem.inputs.sizes:
             raise InputError("fit takes one set of values, not a batch")
         for (argument, name, _), label in zip(self.places, self.labels, strict=True):
             if any(key in given and given[key].times is not None for key in (name, label)):
                 raise InputError(f"estimate: {name} is given as a series, so has no one value")
-            nodes = system.nodes(name)
+            found[name] = system.nodes(name)
             if argument == "initial":
-                nodes = [system.initial[row] for row in system.rows[name]]
-            found[name] = problem.constant_values(nodes).reshape(self.model.shape(name))
-        return found
+                found[name] = [system.initial[row] for row in system.rows[name]]
+        values = iter(problem.constant_values([node for some in found.values() for node in some]))
+        return {
+            name: np.fromiter(values, float, len(some)).reshape(self.model.shape(name))
+            for name, some in found.items()
+        }
 
     def problem(self, theta: Array, dims: tuple[str, ...] = ()) -> Problem:
         return Problem(self.model, **self.values_at(theta, dims))
@@ -76,6 +79,10 @@ class Estimates:
     def values_at(self, theta: Array, dims: tuple[str, ...] = ()) -> dict[str, Any]:
         """The caller's values with these estimates, which may lead with a batch's dimensions."""
         values = {argument: dict(table) for argument, table in self.values.items()}
+        if not dims and not any(whole.ndim for whole in self._whole.values()):
+            for (argument, name, _), value in zip(self.places, theta.tolist(), strict=True):
+                values[argument][name] = value
+            return values
         lead = theta.shape[:-1]
         arrays = {n: np.tile(a.ravel(), (*lead, 1)) for n, a in self._whole.items()}
         for index, (_, name, element) in enumerate(self.places):

@@ -49,9 +49,13 @@ class Measurements:
                 "the binomial likelihood, and no other, takes trials: the number tested"
             )
         names = [spec.get(key, f"{spec.get('column')}_{key[:2]}") for key in ("low", "high")]
-        beside = all(selection.matching(name, frame.columns) for name in names)
+        wanted = self.likelihood.takes_sd and self.sd is None
+        beside = wanted and all(selection.matching(name, frame.columns) for name in names)
+        self.censored = ~np.isnan(self.low)
+        if not (stated or beside or ranged.any()):
+            return
         low, high = np.where(ranged, self.low, np.nan), np.where(ranged, self.high, np.nan)
-        if stated or (beside and self.likelihood.takes_sd and self.sd is None):
+        if stated or beside:
             low, high = (
                 np.fmin(own, self._numbers(name))
                 for own, name in zip((low, high), names, strict=True)

@@ -6,6 +6,7 @@ import numbers
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -82,8 +83,9 @@ def read_series(
         raise InputError("the table is a DataFrame from read_table, a path, or a list of them")
     if not isinstance(observe, Mapping) or not observe:
         raise InputError("observe maps what the model has to a column, as in {'I': 'cases'}")
+    known: dict[Any, Any] = {}
     readers = [
-        _Reader(model, frames, str(expression), common, spec)
+        _Reader(model, frames, str(expression), common, spec, known)
         for expression, specs in observe.items()
         for spec in (specs if isinstance(specs, list) else [specs])
     ]
@@ -98,8 +100,15 @@ def read_series(
 
 class _Reader:
     def __init__(
-        self, model: Model, frames: list[Any], expression: str, common: dict[str, Any], spec: Any
+        self,
+        model: Model,
+        frames: list[Any],
+        expression: str,
+        common: dict[str, Any],
+        spec: Any,
+        known: dict[Any, Any],
     ) -> None:
+        """`known` has the times that other series have read from the same rows."""
         self.model, self.expression = model, expression
         self.dims = dims_of(model, expression, f"observe[{expression!r}]")
         spec = self.spec = common | (dict(spec) if isinstance(spec, Mapping) else {"column": spec})
@@ -114,10 +123,12 @@ class _Reader:
         frame = self._frame(frames)
         self.source = frame.attrs.get("source", "the table")
         self.frame = tables.select(frame, spec.get("where", {}), self.source)
-        self.clock_columns = time_columns(self.frame, spec["time"], self.source)
         period = spec.get("period")
         said = Conventions(period, spec["weeks"], spec["fiscal_start"])
-        self.times = read_times(self.clock_columns, model.time, said, self.source)
+        if (rows := (id(self.frame), str(spec["time"]), said)) not in known:
+            columns = time_columns(self.frame, spec["time"], self.source, period)
+            known[rows] = columns, read_times(columns, model.time, said, self.source)
+        self.clock_columns, self.times = known[rows]
         self.kind, times = _kind(model, expression, period), self.times.at
         self.data = Measurements(self.frame, spec, self.source, self._row)
         self.likelihood, self.values = self.data.likelihood, self.data.values
@@ -201,6 +212,8 @@ class _Reader:
         return element
 
     def _refuse_repeats(self, times: Array) -> None:
+        if (times[1:] > times[:-1]).all():
+            return
         rows = np.flatnonzero(self.used)
         rows = rows[np.lexsort((self.elements[rows], times[rows]))]
         twice = (np.diff(times[rows]) == 0) & (np.diff(self.elements[rows]) == 0)
@@ -272,6 +285,7 @@ class _Reader:
         )
 
 
+@lru_cache(maxsize=256)
 def _kind(model: Model, expression: str, period: Any) -> str:
     problem = Problem(model)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +78,7 @@ class RepeatedRun:
         count, cost = len(values), self._compiled.program.cost
         # Small moves keep the sensitivities, which may be mere rounding, at the usual tolerance.
         scale = FINEST if relative else 1.0
-        if count * cost < 1000:  # All directions in one small system.
+        if count * cost < 400 or (count < 3 and cost < 500):  # All directions in one system.
             prepared = self._prepared(1, self._singly, relative)
             prepared.varied[count:, 0] = moves * scale
         else:  # One direction in each lane.
@@ -118,7 +119,10 @@ class RepeatedRun:
             varied += tuple(range(len(base.defaults), len(compiled.system.defaults)))
         arrays, values = JobArrays.pack(self._inputs, compiled), np.zeros((len(varied), runs))
         arrays.vary(varied, values)
-        solution = Solution.empty(arrays, self._settings, model.time.start, self._times, kept)
+        settings = self._settings
+        if directions:  # The errors of so many more states would otherwise shorten each step.
+            settings = replace(settings, rtol=min(10 * settings.rtol, 0.1))
+        solution = Solution.empty(arrays, settings, model.time.start, self._times, kept)
         solution.finer = FINEST if relative else 1.0
         if totals := [row for rows in base.added_integrals for row in rows]:
             solution.restarted = np.append(totals + turn * states, -1).astype(np.intc)

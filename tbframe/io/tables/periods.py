@@ -57,10 +57,12 @@ def _months() -> dict[str, int]:
     return found
 
 
+@lru_cache(maxsize=1024)
 def heading_words(heading: object) -> list[str]:
     return re.findall(r"[a-z]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(heading))))
 
 
+@lru_cache(maxsize=1024)
 def heading_unit(heading: object) -> str | None:
     """The shortest unit that a heading names, as year_week and epiweek name weeks."""
     words = heading_words(heading)

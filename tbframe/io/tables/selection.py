@@ -16,7 +16,8 @@ from tbframe.io.tables.cells import folded, tidy
 
 def matching(name: str, names: Collection[Any]) -> list[Any]:
     """The name itself, or else those that differ from it only in case and spacing."""
-    return [name] if name in names else [each for each in names if folded(each) == folded(name)]
+    wanted = folded(name)
+    return [name] if name in names else [each for each in list(names) if folded(each) == wanted]
 
 
 def column(frame: pd.DataFrame, name: str, source: str) -> Any:

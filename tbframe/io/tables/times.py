@@ -73,27 +73,35 @@ class Times:
     """The heading says that each date ends its period."""
 
 
-def time_columns(frame: pd.DataFrame, names: str | Sequence[str], source: str) -> list[Any]:
+def time_columns(
+    frame: pd.DataFrame, names: str | Sequence[str], source: str, period: Any = None
+) -> list[Any]:
     """The first of these columns that a table has, with any others that hold parts of its year."""
     names = [names] if isinstance(names, str) else list(names)
-    present = [name for name in names if selection.matching(name, frame.columns)] or names[:1]
+    headings = set(map(cells.folded, frame.columns.tolist()))
+    present = [name for name in names if cells.folded(name) in headings] or names[:1]
     if not present[1:]:
         return [selection.column(frame, present[0], source)]
     columns = [selection.column(frame, name, source) for name in present]
-    parts = [each for each in columns if is_part(each)]
+    parts = [each for each in columns if is_part(each, period)]
     wholes = [each for each in columns if not any(each is part for part in parts)]
-    texts = set(_texts(wholes[0])) - {""} if wholes else set()
+    texts = set(_texts(wholes[0])) - {""} if wholes and parts else set()
     fields = [fields_of(text) or {"day": 0} for text in texts]
     if parts and fields and not any("day" in each or "week" in each for each in fields):
         return [wholes[0], *parts]
     return columns[:1]
 
 
-def is_part(column: pd.Series[Any]) -> bool:
+def is_part(column: pd.Series[Any], period: Any = None) -> bool:
     """Whether it holds parts of a year with no year, as a column of months does."""
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return False
-    found = [fields_of(text, heading_unit(column.name)) for text in set(_texts(column)) if text]
+    unit = heading_unit(column.name)
+    if unit is None and period in _MOST and cells.folded(column.name) not in USUAL_HEADINGS:
+        unit = period
+    if column.dtype.kind in "iuf" and unit in (None, "year"):
+        return False
+    found = [fields_of(text, unit) for text in set(_texts(column)) if text]
     parts = sum(bool(fields) and "year" not in (fields or ()) for fields in found)
     return 2 * parts > len(found)
 

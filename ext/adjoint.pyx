@@ -51,6 +51,15 @@ cdef class AdjointRun(SingleRun):
         """Change some knots' values."""
         memcpy(self.block.constants + row, &values[0], values.shape[0]*sizeof(double))
 
+    def set_inputs(self, const int[::1] rows, const double[::1] values):
+        """Change some inputs, and all that is computed from them once a run."""
+        cdef Block* b = &self.block
+        cdef Py_ssize_t i
+        for i in range(rows.shape[0]):
+            b.constants[rows[i]] = values[i]
+        if b.kernel.setup != NULL:
+            b.kernel.setup(b.constants, b.t, b.x, self.direction)
+
     def forward(self):
         cdef Block* b = &self.block
         cdef size_t size = b.size*sizeof(double)

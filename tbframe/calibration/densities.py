@@ -28,6 +28,7 @@ _QUICK: dict[str, Callable[..., Array]] = {
     "lognorm": lambda u, s: -0.5 * (np.log(u) / s) ** 2 - np.log(u),
     "beta": lambda u, a, b: xlogy(a - 1, u) + xlog1py(b - 1, -u) + 0 * np.sqrt(u * (1 - u)),
     "gamma": lambda u, a: xlogy(a - 1, u) - u + 0 * np.sqrt(u),
+    "uniform": lambda u: 0 * np.sqrt(u * (1 - u)),
 }
 
 
@@ -109,14 +110,31 @@ def _from_text(name: str, text: Any) -> tuple[str, list[float]]:
 
 def log_densities(distributions: Sequence[Distribution]) -> Callable[[Array], Array]:
     """A function of values over (..., distributions), each up to a constant."""
+    return _by_family(distributions, _grouped)
+
+
+def quick_slopes(distributions: Sequence[Distribution]) -> Callable[[Array], Array] | None:
+    """The same for their derivatives, by a complex step, if all are of the quick families."""
+
+    def slope(first: Distribution, numbers: Array) -> Callable[[Array], Any]:
+        log, step = _grouped(first, numbers), 1e-20 * numbers[-1]
+        return lambda x: log(x + 1j * step).imag / step
+
+    quick = all(each.family in _QUICK for each in distributions)
+    return _by_family(distributions, slope) if quick else None
+
+
+def _by_family(
+    distributions: Sequence[Distribution], make: Callable[[Distribution, Array], Any]
+) -> Callable[[Array], Array]:
     groups: dict[object, list[int]] = {}
     for index, each in enumerate(distributions):
         groups.setdefault(each.family or each, []).append(index)
-    parts = []
+    parts: list[Any] = []
     for rows in groups.values():
         first = distributions[rows[0]]
         numbers = np.transpose([distributions[row].numbers for row in rows])
-        parts.append((np.array(rows), _grouped(first, numbers)))
+        parts.append((np.array(rows) if len(groups) > 1 else slice(None), make(first, numbers)))
 
     def evaluate(values: Array) -> Array:
         found = np.empty_like(values)

@@ -49,7 +49,7 @@ def to_arviz(posterior: xr.Dataset, *, seed: int = 0) -> InferenceData:
     >>> options = {"observe": {"I": "ill"}, "estimate": {"beta": (0, 5)}, "likelihood": "poisson"}
     >>> data = tb.to_arviz(tb.sample(tb.fit(model, table, **options)))
     >>> data.log_likelihood["observed"].shape
-    (8, 200, 4)
+    (4, 200, 4)
     """
     require_kind(posterior, Kind.POSTERIOR, "to_arviz takes a result of sample")
     if posterior["estimate"].dims != ("chain", "draw", "parameter"):

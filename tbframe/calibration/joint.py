@@ -53,6 +53,7 @@ class JointLikelihood:
                 self._parts[Censored(used, low[some], high[some])] = some
         if priors:
             self._parts[priors] = self.count + np.arange(len(extra))
+        self._spans = [(used, _as_slice(rows)) for used, rows in self._parts.items()]
         groups = [("", used, rows) for used, rows in self._sources.items() if used.shares_noise]
         groups += [
             (f" of {each.column}", used, np.flatnonzero(owner == index))
@@ -86,6 +87,8 @@ class JointLikelihood:
 
     def _spread_of(self, noise: Array) -> Array:
         """For noise over (..., terms). It is infinite for an observation that has none."""
+        if not self.terms:
+            return self._given
         spread = np.empty((*noise.shape[:-1], len(self._given)))
         spread[:] = self._given
         for index, term in enumerate(self.terms):
@@ -97,8 +100,8 @@ class JointLikelihood:
         if len(self._parts) == 1:
             return getattr(next(iter(self._parts)), method)(*arrays)
         found = np.empty_like(arrays[0])
-        for likelihood, rows in self._parts.items():
-            found[..., rows] = getattr(likelihood, method)(*(array[..., rows] for array in arrays))
+        for likelihood, rows in self._spans:
+            found[..., rows] = getattr(likelihood, method)(*[array[..., rows] for array in arrays])
         return found
 
     def residuals(self, predicted: Array) -> Array:
@@ -151,3 +154,8 @@ class JointLikelihood:
             means, spreads, normal = (array[..., rows] for array in arrays)
             found[..., rows] = draw(means, spreads, normal, random)
         return found
+
+
+def _as_slice(rows: NDArray[np.intp]) -> NDArray[np.intp] | slice:
+    """Which is quicker, where they follow one another."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows

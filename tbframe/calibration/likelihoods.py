@@ -192,6 +192,9 @@ class LogNormal(Gaussian):
     def residual_slopes(self, predicted: Array, observed: Array, spread: Array) -> Array:
         return 1 / (predicted * spread)
 
+    def score(self, predicted: Array, observed: Array, spread: Array) -> Array:
+        return np.log(observed / predicted) / (spread * spread * predicted)
+
     def scaled(self, values: Array) -> Array:
         return np.log(values)
 

@@ -49,6 +49,7 @@ class LogPosterior:
         self.priors = Priors(given, estimates, calendar) if given else None
         if not np.isfinite(estimates.high - estimates.low).all():
             raise InputError("sampling needs finite bounds on every estimate; fit again with them")
+        self._dt, self._precision = 0.0, np.empty(0)
         self._make_own()
         terms, self.count = self.likelihood.terms, len(labels)
         limits = np.log(np.reshape([term.noise.bounds(term.size) for term in terms], (-1, 2)))
@@ -71,6 +72,7 @@ class LogPosterior:
     def _make_own(self) -> None:
         self.predictor = predictor_of(self.estimates, self.series, self._rtol, self.priors)
         self.likelihood = JointLikelihood(self.series, self.priors)
+        self._adjoint = self.predictor.adjoint(self._dt) if self._dt else None
         self.runs = self.failed = 0
 
     def for_a_thread(self) -> LogPosterior:
@@ -95,9 +97,8 @@ class LogPosterior:
 
     def with_gradient(self, z: Array) -> tuple[float, Array]:
         likelihood, share, (theta, noise) = self.likelihood, expit(z), self.split(z)
-        predicted, slopes = self.predictor.with_slopes(theta)
         likelihood.adopt(noise)
-        gradient = likelihood.score(predicted) @ slopes
+        predicted, gradient = self._scored(theta)
         if len(noise):  # Each noise has its own rows, so one difference serves for all.
             logs, below, above = likelihood.pointwise(np.tile(predicted, (3, 1)), noise * _AROUND)
             rises = self._owners @ (above - below)[: likelihood.count]
@@ -112,6 +113,44 @@ class LogPosterior:
             return float(total), gradient
         self.failed += bool(np.isnan(predicted).any())
         return -np.inf, np.zeros_like(z)
+
+    def _scored(self, theta: Array) -> tuple[Array, Array]:
+        """The predictions, and the gradient for the estimates."""
+        if self._adjoint:
+            predicted = self.predictor(theta)
+            rough, gradient = self._adjoint(theta, self.likelihood.score(predicted))
+            if self._misfit(rough, predicted) < 1:
+                return predicted, gradient
+        predicted, slopes = self.predictor.with_slopes(theta)
+        return predicted, self.likelihood.score(predicted) @ slopes
+
+    def _misfit(self, rough: Array, predicted: Array) -> float:
+        """The squared length of their difference, in standard deviations of the data."""
+        return float(np.square(rough - predicted[: len(rough)]) @ self._precision[: len(rough)])
+
+    def prefer_the_adjoint(self, z: Array) -> None:
+        """Use it if some step of RK4 is both accurate near this point and cheaper.
+
+        NUTS stays exact with a slightly rough gradient, as it accepts by the density itself.
+        """
+        if self.count < 4 or not self.predictor.quick_slopes or not self.predictor.span:
+            return
+        theta, noise = self.split(z)
+        self.likelihood.adopt(noise)
+        predicted, slopes = self.predictor.with_slopes(theta)
+        weights = np.nan_to_num(self.likelihood.weights(predicted), posinf=0)
+        self._precision, probe = weights**2, weights * np.cos(np.arange(len(weights)))
+        sizes = np.linalg.norm(slopes * weights[:, None], axis=0)
+        for steps in 2 ** np.arange(4, np.log2(100 * self.count)):
+            rough, gradient = self.predictor.adjoint(dt := self.predictor.span / steps)(
+                theta, probe
+            )
+            if (
+                self._misfit(rough, predicted) < 1e-4
+                and (abs(gradient - probe @ slopes) <= 1e-3 * sizes).all()
+            ):
+                self._dt = dt
+                return self._make_own()
 
     def curvature(self, z: Array) -> Array:
         """Fisher's information for the estimates, with a rough one for the noise and the bounds."""

@@ -52,11 +52,11 @@ def sample(
     draws : int, default 200
         How many to keep from each chain.
     chains : int, optional
-        By default, 8 independent chains of NUTS. Those of emcee are the walkers of one ensemble:
+        By default, 4 independent chains of NUTS. Those of emcee are the walkers of one ensemble:
         about four for each unknown, and at least 32.
     max_steps : int, default 20000
-        About the most runs of the model for each chain. A sample that has not converged by then
-        draws a warning.
+        The most steps for each walker of emcee. A chain of NUTS may take about 8 times as many
+        gradients. A sample that has not converged by then draws a warning.
     seed : int, default 0
         Of the random numbers. The same seed gives the same result.
     time : float, optional
@@ -104,7 +104,7 @@ def sample(
     target = LogPosterior(fit, priors, thread_count(threads))
     sampler = sampler or ("nuts" if target.predictor.quick_slopes else "emcee")
     size, count, rows = len(target.low), target.count, target.likelihood.count
-    usual, fewest = (8, 2) if sampler == "nuts" else (32 * -(-size // 8), 2 * size + 2)
+    usual, fewest = (4, 2) if sampler == "nuts" else (32 * -(-size // 8), 2 * size + 2)
     chains = usual if chains is None else whole_number(chains, "chains", fewest)
     limit = whole_number(max_steps, "max_steps", 2 * whole_number(draws, "draws", 4), 10_000_000)
     check_memory(8 * chains * (2 * limit * size + 4 * draws * rows), "the sample")

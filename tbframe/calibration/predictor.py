@@ -52,6 +52,7 @@ class Predictor:
             read,
             Settings.read(rtol=rtol, max_steps=MAX_STEPS),
         )
+        self._sizes, self.span = sizes, times[-1] - problem.model.time.start
         self.exact = self.quick_slopes = self._run.differentiable
         """Whether derivatives come from the sensitivity equations, and not from differences."""
         self._least = 1e-3 * np.where(estimates.start != 0, abs(estimates.start), 1.0)
@@ -96,6 +97,20 @@ class Predictor:
             finer = self._summed(self._run.changes(theta, unit, relative=True))
             found = found if np.isnan(finer).any() else finer
         return found[:, 0], found[:, 1:] / unit
+
+    def adjoint(self, dt: float) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """A function of the estimates and of weights on the predictions, by RK4 with this step.
+
+        It returns the model's own predictions, and the gradient of their weighted sum.
+        """
+        run, count = self._run.adjoint(dt), len(self._sizes)
+
+        def pulled(theta: Array, weights: Array) -> tuple[Array, Array]:
+            predicted = self._summed(run.readings(theta)[:, None])[:, 0]
+            own = weights[:count] if self._trials is None else weights[:count] * self._trials[:, 0]
+            return predicted, run.gradient(own if self._firsts is None else own.repeat(self._sizes))
+
+        return pulled
 
     def by_differences(self, batch: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
         """A function's values, and its slopes by central differences within the bounds."""

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from tbframe.calibration.censoring import Differenced
-from tbframe.calibration.densities import Distribution, log_densities
+from tbframe.calibration.densities import Distribution, log_densities, quick_slopes
 from tbframe.calibration.estimates import Estimates
 from tbframe.calibration.observations import Series
 from tbframe.calibration.predictor import Predictor
@@ -61,6 +61,7 @@ class Priors(Differenced):
         rows = [*derived, *direct.values(), *of_r0]
         self.names, self._distributions = [name for name, _ in rows], [prior for _, prior in rows]
         self._log = log_densities(self._distributions)
+        self._slopes = quick_slopes(self._distributions)
         self._ranges = np.reshape([each.support for each in self._distributions], (-1, 2))
         for row, (place, (name, prior)) in enumerate(direct.items(), len(derived)):
             estimates.narrow(place, prior.support, prior.quantiles, f"priors[{name!r}]")
@@ -141,6 +142,11 @@ class Priors(Differenced):
     def log_density(self, predicted: Array, observed: Array, spread: Array) -> Array:
         return self._log(predicted)
 
+    def score(self, predicted: Array, observed: Array, spread: Array) -> Array:
+        return (
+            self._slopes(predicted) if self._slopes else super().score(predicted, observed, spread)
+        )
+
     @cached_property
     def _peaks(self) -> tuple[Array, Array]:
         """Each one's mode and its height. A mode at an edge counts as lying beyond it."""
@@ -213,7 +219,18 @@ class PriorPredictor(Predictor):
             return np.transpose([r0(model, time=time, **values).values for time in self._r0_times])
 
     def __call__(self, theta: Array) -> Array:
-        return self.batch(theta[None])[0]
+        if self._r0_times:
+            return self.batch(theta[None])[0]
+        return np.concatenate([super().__call__(theta), theta[self._places]])
+
+    def adjoint(self, dt: float) -> Callable[[Array, Array], tuple[Array, Array]]:
+        of_the_model = super().adjoint(dt)
+
+        def pulled(theta: Array, weights: Array) -> tuple[Array, Array]:
+            predicted, gradient = of_the_model(theta, weights)
+            return predicted, gradient + weights[len(predicted) :] @ self._identity
+
+        return pulled
 
     def batch(self, thetas: Array, threads: int = 1) -> Array:
         return np.hstack(

@@ -19,6 +19,8 @@ from tbframe.typing import Array, Progress
 EFFECTIVE_DRAWS = 400
 R_HAT = {"nuts": 1.01, "emcee": 1.05}
 """What every unknown must reach for a sample to be called converged."""
+GRADIENTS = 8
+"""What a chain of NUTS may spend for each step that a walker of the ensemble may take."""
 DIVERGENT = 0.002
 """The most that may diverge, as a share of the draws."""
 
@@ -54,7 +56,6 @@ class Budget:
     chains: int
     draws: int
     steps: int
-    """For each chain: the most runs of the model, each with its gradient for NUTS."""
     threads: int
     random: np.random.Generator
     progress: Progress | None
@@ -72,16 +73,17 @@ def _dispersed(target: LogPosterior, budget: Budget, width: float) -> tuple[Arra
 def by_nuts(target: LogPosterior, budget: Budget) -> Chains:
     """In rounds of doubling length, each in coordinates in which the last was uncorrelated."""
     starts, centre, root = _dispersed(target, budget, 2)
+    target.prefer_the_adjoint(centre)
     copies = [target.for_a_thread() for _ in range(budget.chains)]
     length = min(max(2 * budget.draws, 400), budget.steps // 2)
-    tune, accept, spent = min(150, length), 0.85, 0
+    tune, accept, spent = min(150, length), 0.8, 0
     while True:
         z, stats = _round(copies, starts, centre, root, tune, length, accept, budget)
         before, spent = spent, max(each.runs for each in copies)
         divergences = int(stats["diverging"].sum())
         chains = Chains(z, "nuts", spent, float(stats["mean_tree_accept"].mean()), divergences)
         each_draw = (spent - before) / (tune + length)
-        longer = min(2 * length, int((budget.steps - spent) / each_draw) - tune)
+        longer = min(2 * length, int((GRADIENTS * budget.steps - spent) / each_draw) - tune)
         if chains.converged or longer < length:
             target.runs += sum(each.runs for each in copies)
             target.failed += sum(each.failed for each in copies)
@@ -132,6 +134,7 @@ def _round(
             "save_warmup": False,
             "progress_bar": False,
         }
+        options["use_grad_based_mass_matrix"] = False  # It is too bold on a curved ridge.
         return nutpie.sample(
             model, draws=length, tune=tune, chains=1, cores=1, seed=seed, blocking=False, **options
         )

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from tbframe import _core
 from tbframe.compiler.derivatives import reverse
@@ -18,7 +22,7 @@ MAX_STEPS, MAX_SEGMENTS = 2_000_000, 1_000_000
 
 
 class Adjoint:
-    """Steps are no longer than `dt`, and land on every knot and switch up to `end`.
+    """Steps are no longer than `dt`, and land on every knot and switch up to `end`, and on `times`.
 
     With `everything`, gradients cover the inputs and the model's own series. Otherwise they cover
     only the series that the caller gave, which is quicker. With `watching`, outputs are taken at
@@ -26,7 +30,14 @@ class Adjoint:
     """
 
     def __init__(
-        self, arrays: JobArrays, end: float, dt: float, *, everything: bool, watching: bool = False
+        self,
+        arrays: JobArrays,
+        end: float,
+        dt: float,
+        *,
+        everything: bool,
+        watching: bool = False,
+        times: ArrayLike = (),
     ) -> None:
         self._arrays, self._compiled, self._everything = arrays, arrays.compiled, everything
         self.dt, self.system = dt, arrays.compiled.system
@@ -36,6 +47,7 @@ class Adjoint:
         self._run = _core.AdjointRun(arrays.job(kernel))
 
         stops = np.array(self._run.stops(start, end, MAX_SEGMENTS))
+        stops = np.union1d(stops, times) if stops[-1] >= end else stops
         counts = np.maximum(1, np.ceil(np.diff(stops) / dt * (1 - 1e-9)))
         if stops[-1] < end or counts.sum() > MAX_STEPS:
             raise InputError(f"the adjoint would need more than the limit of {MAX_STEPS:,} steps")
@@ -85,6 +97,10 @@ class Adjoint:
         """Change the flat values of a given series, for the next `forward`."""
         self._run.assign(self._arrays.series_rows[name].start, values)
 
+    def set_inputs(self, rows: NDArray[np.intc], values: Array) -> None:
+        self._arrays.constants[rows] = values
+        self._run.set_inputs(rows, values)
+
     def knot_times(self, name: str) -> Array:
         assert self._arrays.knots is not None
         return np.unique(self._arrays.knots.times[self._knots_of((name,))])
@@ -112,19 +128,43 @@ class Adjoint:
 
     def input_gradients(self) -> dict[str, Array]:
         """After `backward`: for the elements of each name that is no series, by every path."""
-        system, knots = self.system, self._arrays.knots
-        g, count = system.graph, len(system.defaults)
+        whole = self.input_gradient()
+        return {name: whole[rows.start : rows.stop] for name, rows in self.system.inputs.items()}
 
-        def through_series() -> list[int]:
+    def input_gradient(self) -> Array:
+        """The same, flat over the system's inputs."""
+        direct = self._gradient[len(self.system.rhs) :][: len(self.system.defaults)]
+        if self._arrays.knots is None:
+            return direct.copy()
+        return direct + self._through_series(self._knot_gradient, self._arrays.constants)
+
+    @cached_property
+    def _through_series(self) -> Callable[[Array, Array], Any]:
+        """From the gradient for the knots, and the inputs, to that for the inputs."""
+        system, knots, g = self.system, self._arrays.knots, self.system.graph
+        assert knots is not None
+
+        def pulled() -> list[int]:
             roots, weights = list[int](), list[int]()
             for index, table in enumerate(system.tables):
                 roots += table.knots
                 weights += [g.load(f"table{index}", knot) for knot in range(len(table.knots))]
-            return reverse(g, roots, weights, [g.load("p", row) for row in range(count)])
+            return reverse(g, roots, weights, [g.load("p", r) for r in range(len(system.defaults))])
 
-        firsts = knots.first[:-1] if knots else ()
-        leaves = {f"table{i}": self._knot_gradient[first:] for i, first in enumerate(firsts)}
-        nodes = self._compiled.derived("through series", through_series)
-        direct = self._gradient[len(system.rhs) :][:count]
-        whole = direct + g.evaluate(nodes, leaves | {"p": self._arrays.constants})
-        return {name: whole[rows.start : rows.stop] for name, rows in system.inputs.items()}
+        nodes = self._compiled.derived("through series", pulled)
+
+        def evaluated(weights: Array, inputs: Array) -> Any:
+            leaves = {f"table{i}": weights[first:] for i, first in enumerate(knots.first[:-1])}
+            return g.evaluate(nodes, leaves | {"p": inputs})
+
+        size = len(knots.times)
+        if (
+            any(g.leaves.get(n, "s")[0] == "p" for n in g.reachable(nodes))
+            or size * len(nodes) > 1e5
+        ):
+            return evaluated
+        # Where each knot is a fixed multiple of inputs, that is one matrix.
+        matrix = np.array([row + np.zeros(size) for row in evaluated(np.eye(size), np.empty(0))])
+        return lambda weights, _: (
+            matrix @ weights if np.isfinite(weights).all() else evaluated(weights, _)
+        )

@@ -1,4 +1,4 @@
-"""One run solved again and again at other values, and its forward sensitivities."""
+"""One run solved again and again at other values, with its forward sensitivities or adjoint."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from tbframe import _core
 from tbframe.compiler.derivatives import jumps, moves_a_switch, tangent
 from tbframe.compiler.graph import STATE
+from tbframe.solve.adjoint import Adjoint
 from tbframe.solve.arrays import Element, JobArrays
 from tbframe.solve.inputs import Inputs
 from tbframe.solve.integration import FINEST, Solution
@@ -90,6 +91,19 @@ class RepeatedRun:
             found[:, 1:] /= scale
         return found
 
+    def adjoint(self, dt: float) -> RepeatedAdjoint:
+        compiled, base = self._compiled, self._compiled.system
+        totals = [row for rows in base.added_integrals for row in rows]
+        outputs = [*(base.states[row] for row in totals), *base.outputs]
+        shown = compiled.derived(
+            "totals as outputs",
+            lambda: CompiledSystem(compiled.model, replace(base, outputs=outputs)),
+        )
+        arrays, times = JobArrays.pack(self._inputs, shown), self._times
+        adjoint = Adjoint(arrays, times[-1], dt, everything=True, watching=True, times=times)
+        columns = self._rows[self._row_read] - (len(base.rhs) - len(totals))
+        return RepeatedAdjoint(adjoint, self._moved, times, self._time_read, columns, len(totals))
+
     def check(self, values: Array) -> None:
         """Raise if the run fails at these values, and warn of anything doubtful in it."""
         self.readings(values[:, None])
@@ -132,3 +146,48 @@ class RepeatedRun:
             read = np.hstack([read[:, :1], read[:, runs:]])
         self._cache[key] = _Prepared(solution, solution.job(), values, read)
         return self._cache[key]
+
+
+class RepeatedAdjoint:
+    """The same readings by RK4, and the gradient of a weighted sum of them at the cost of one run.
+
+    The first `totals` outputs are integrals, whose readings are increases.
+    """
+
+    def __init__(
+        self,
+        adjoint: Adjoint,
+        rows: Sequence[int],
+        times: Array,
+        moments: NDArray[np.intp],
+        columns: NDArray[np.intp],
+        totals: int,
+    ) -> None:
+        self._adjoint, self._rows, self.steps = (
+            adjoint,
+            np.array(rows, np.intc),
+            len(adjoint.grid) - 1,
+        )
+        # The outputs at the start of the step that follows a time, or at the end of the last.
+        places = np.minimum(2 * np.searchsorted(adjoint.grid, times), 2 * self.steps - 1)
+        width = adjoint.outputs.shape[-1]
+        self._now = places[moments] * width + columns
+        self._before = np.append(0, places)[moments] * width + columns
+        self._counted = 1.0 * (columns < totals)
+        self._cells, self._final = (
+            np.append(self._now, self._before),
+            np.zeros(len(adjoint.system.rhs)),
+        )
+
+    def readings(self, values: Array) -> Array:
+        self._adjoint.set_inputs(self._rows, values)
+        self._adjoint.forward()
+        outputs = self._adjoint.outputs
+        return outputs.take(self._now) - self._counted * outputs.take(self._before)
+
+    def gradient(self, weights: Array) -> Array:
+        """At the values of the last `readings`."""
+        outputs, signed = self._adjoint.outputs, np.concatenate([weights, -self._counted * weights])
+        spread = np.bincount(self._cells, signed, outputs.size).reshape(outputs.shape)
+        self._adjoint.backward(self._final, spread.astype(float, copy=False))
+        return self._adjoint.input_gradient()[self._rows]

@@ -1,6 +1,7 @@
 """Posteriors that are known in closed form, by each sampler, and their conversion for ArviZ."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,23 @@ def test_the_gradient_agrees_with_differences(likelihood):
         height, gradient = target.with_gradient(z)
         assert height == pytest.approx(target(z[None])[0])
         np.testing.assert_allclose(gradient, (target(z + steps) - target(z - steps)) / 2e-4, 1e-4)
+
+
+def test_the_adjoint_gives_the_same_gradient():
+    knots = {"times": [0, 5, 12], "values": ["a", "b*a", 1], "interpolation": "smooth"}
+    model = scalar("k - g*x", 2, 20, parameters={"a": 1, "b": 2, "g": 0.3, "k": knots})
+    table = pd.DataFrame({"time": X, "y": Y / 5, "n": np.round(Y), "ill": np.round(Y / 2)})
+    observe = {"x": [{"column": "y", "sd": 1}, {"column": "n", "period": 2.5, "sd": 3}]}
+    observe["x/50"] = {"column": "ill", "trials": 100, "likelihood": "binomial"}
+    with warnings.catch_warnings(action="ignore"):
+        estimate = dict.fromkeys("abgx", (0, 9))
+        fit = tb.fit(model, table, observe=observe, estimate=estimate, starts=1, profiles=False)
+    target = LogPosterior(fit, {"a": "gamma(2, 1)", "b/a": "normal(1, 3)"}, 1)
+    z, steps = np.array([-1.5, -1.2, -3, -1]), 1e-4 * np.eye(4)
+    target.prefer_the_adjoint(z + 0.1)
+    target.predictor.with_slopes = None  # So that only the adjoint can answer.
+    differences = (target(z + steps) - target(z - steps)) / 2e-4
+    np.testing.assert_allclose(target.with_gradient(z)[1], differences, rtol=1e-3)
 
 
 @pytest.mark.slow

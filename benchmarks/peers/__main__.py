@@ -3,7 +3,7 @@ import sys
 
 GROUPS = (
     *("simulation", "batches", "seasonal", "stiff"),
-    *("control", "calibration", "dimensions", "provinces"),
+    *("control", "calibration", "sampling", "dimensions", "provinces"),
 )
 
 if unknown := set(sys.argv[1:]) - set(GROUPS):

@@ -10,13 +10,16 @@ import tbframe as tb
 
 TRUTH = {"beta": 0.5, "gamma": 0.25}
 SIR = {
-    "time": {"end": 60},
+    "time": {"end": 150},
     "compartments": {"S": 990, "I": 10},
     "parameters": TRUTH,
     "equations": {"S": "-beta*S*I/1000", "I": "beta*S*I/1000 - gamma*I"},
     "outputs": {"cases": {"cumulative": "beta*S*I/1000"}},
 }
-LIKELIHOODS = ("least-squares", "poisson", "negative-binomial")
+LIKELIHOODS = (
+    *("least-squares", "poisson", "negative-binomial"),
+    *("gaussian", "log-normal", "binomial", "censored"),
+)
 
 
 def fit(*arguments: Any, **keywords: Any) -> Any:
@@ -26,21 +29,43 @@ def fit(*arguments: Any, **keywords: Any) -> Any:
 
 
 def coverage(likelihood: str, trials: int) -> float:
-    """The share of 95% profile intervals that hold the truth, over seeded sets of 15 counts."""
-    model, random, times = tb.Model(**SIR), np.random.default_rng(0), np.arange(0, 48, 3)
-    mean, hits = np.diff(tb.simulate(model, times=times)["cases"]), []
+    """The share of 95% profile intervals that hold the truth, over seeded outbreaks.
+
+    Counts run on until about half of them are zero. "censored" is Poisson, with 1 to 4 hidden.
+    """
+    model, random, hits = tb.Model(**SIR), np.random.default_rng(0), []
+    times = np.arange(0, 48 if likelihood in ("least-squares", "gaussian") else 153, 3)
+    run = tb.simulate(model, times=times, rtol=1e-12)
+    mean, share = np.diff(run["cases"]), run["I"].values[:-1] / 1000
     for _ in range(trials):
-        counts = {
-            "least-squares": abs(random.normal(mean, 3)),
-            "poisson": random.poisson(mean),
-            "negative-binomial": random.poisson(random.gamma(10, mean / 10)),
-        }[likelihood]
+        observe: dict[str, Any] = {"cases": "n"}
+        match likelihood:
+            case "least-squares":
+                values = abs(random.normal(mean, 3))
+            case "gaussian":
+                values, observe = (
+                    random.normal(mean, mean / 5),
+                    {"cases": {"column": "n", "sd": "sd"}},
+                )
+            case "log-normal":
+                values = mean * random.lognormal(0, 0.3, len(mean))
+            case "negative-binomial":
+                values = random.poisson(random.gamma(10, mean / 10))
+            case "binomial":
+                values, observe = (
+                    random.binomial(400, share),
+                    {"I/1000": {"column": "n", "trials": 400}},
+                )
+            case _:
+                values = random.poisson(mean)
+        if likelihood == "censored":
+            values = ["1-4" if 0 < count < 5 else count for count in values]
         found = fit(
             model,
-            pd.DataFrame({"time": times[:-1], "n": counts}),
-            observe={"cases": "n"},
+            pd.DataFrame({"time": times[:-1], "n": values, "sd": mean / 5}),
+            observe=observe,
             estimate=dict.fromkeys(TRUTH, (0, 3)),
-            likelihood=likelihood,
+            likelihood=likelihood.replace("censored", "poisson"),
             starts=1,
         )
         truth = list(TRUTH.values())
@@ -51,12 +76,12 @@ def coverage(likelihood: str, trials: int) -> float:
 class Coverage:
     params = LIKELIHOODS
     param_names = ("likelihood",)
-    timeout = 300
+    timeout = 900
 
-    def track_coverage_in_200_trials(self, likelihood: str) -> float:
-        return coverage(likelihood, 200)
+    def track_coverage_in_400_trials(self, likelihood: str) -> float:
+        return coverage(likelihood, 400)
 
-    track_coverage_in_200_trials.unit = "share"
+    track_coverage_in_400_trials.unit = "share"
 
 
 class Reading:

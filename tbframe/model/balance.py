@@ -185,11 +185,12 @@ class Balance:
                     piece
                 )
         born, taken = list[Piece](), set[Piece]()
-        parents = [set(map(self._owner, group)) for group in groups.values() if group[0].gained]
-        parents = [owners for owners in parents if name in owners and len(owners) > 1]
-        for group in groups.values():
+        for (kind, *rate_key), group in groups.items():
             owners = set(map(self._owner, group))
-            if owners in parents or (name in owners and len(owners) > 1 and not parents):
+            parents = set(map(self._owner, groups.get((True, *rate_key), ())))
+            # Beside births of mu*N, the loss mu*S is deaths, whatever else is taken off.
+            deaths = kind is not True and name in parents and parents > owners
+            if name in owners and len(owners) > 1 and not deaths:
                 # A term with the same rate again, such as a death or a cure, is not part of N.
                 some = list({self._owner(piece): piece for piece in group}.values())
                 total = self.algebra.factor(tree_of(piece.shape for piece in some))

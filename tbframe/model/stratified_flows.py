@@ -256,13 +256,22 @@ class Flows:
         """Equations make a death and an equal birth look like a move."""
         algebra = self.algebra
         for flow in self.derived.flows if self.rates.model.equations else ():
-            births = (algebra.split(term) for target, term in self._born if target == flow.to)
-            rates = [rate.factors for rate, shape in births if rate.factors and shape.factors]
-            parts = self.derived.parts(flow) if flow.from_ else []
-            if any(part.movers and part.term.has(rate) for part in parts for rate in rates):
+            rates = [
+                (rate.factors, target == flow.to)
+                for target, term in self._born
+                for rate, shape in [algebra.split(term)]
+                if target in (flow.to, flow.from_) and rate.factors and shape.factors
+            ]
+            parts = self.derived.parts(flow) if flow.from_ and flow.to else []
+            if any(
+                part.term.has(rate) and (inward or len(part.risk.factors) > len(rate))
+                for part in parts
+                for rate, inward in rates
+                if part.movers
+            ):
                 self.rates.doubts.add(
                     f"{flow.rate} is taken as people who move from {flow.from_} to {flow.to}. If "
-                    "those are deaths and births, state the model as flows."
+                    "they are the newborn, state the model as flows."
                 )
 
     def _doubt_weights(self, flow: Flow, part: Part) -> None:

@@ -508,6 +508,14 @@ def test_a_rate_taken_off_a_loss_is_no_birth(lost, gained):
             ["S -> I ! new", "-> S : mu*(S + R)"],
         ),
         (
+            {
+                "S": "r*(S + I + R) - g*r*(S + R) - new - mu*S",
+                "I": "new - (g + mu)*I",
+                "R": "g*r*(S + R) + g*I - mu*R",
+            },
+            ["S -> I ! new", "-> S : r*(S + I + R) - g*r*(S + R)", "-> R : g*r*(S + R)"],
+        ),
+        (
             {"S": "(r - mu)*S - new", "I": "new + (r - mu - g)*I", "R": "g*I + (r - mu)*R"},
             ["S -> I ! new", *(f"-> {name} : r*{name}" for name in "SIR")],
         ),

@@ -65,7 +65,7 @@ def table(
     columns += [(name, "", "", mark) for name, mark in reading.marks.items() if name not in frame]  # type: ignore[misc]
     if count:
         strata = {name: options.words(text) or None for name, text in map(options.split, by)}
-        frame = tb.count_cases(frame, time=names, period=count, by=strata, weeks=weeks or "iso")
+        frame = tb.count_cases(frame, time=names, period=count, by=strata, weeks=weeks)
     if as_json:
         dropped = [each._asdict() for each in sorted(reading.dropped)]
         facts = {"header": list(reading.header), "marks": reading.marks, "times": times}

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 MONTHS = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}
 DAYS = {"week": 7, "day": 1}
 UNIT_WORDS = {
-    "day": ("day", "hari", "jour", "dia", "día"),
+    "day": ("day", "hari", "tanggal", "tgl", "jour", "dia", "día"),
     "week": ("week", "wk", "minggu", "pekan", "semaine", "semana"),
     "month": ("month", "bulan", "bln", "mois", "mes", "mês"),
     "quarter": ("quarter", "qtr", "triwulan", "tw", "kuartal", "trimestre", "trimester"),

@@ -52,7 +52,7 @@ def dated_times(model: Model, times: Any, origin: float | None) -> tuple[Array, 
     if not _has_dates(times):
         return None
     found = _times(model, [_column(times)], {}, "times")
-    if not found.calendar:
+    if not (found.calendar or (own_origin(model.time) == model.time.start <= found.at.min())):
         raise InputError(f"times: expected numbers or dates, not {times!r:.60}")
     calendar = _calendar(model, [found], origin)
     return calendar(found.at), calendar

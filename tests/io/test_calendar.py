@@ -43,6 +43,10 @@ def table(tmp_path, heading, cells, counts):
         ("period", "2021-01|2021-04|2021-07", QUARTERS, "2021-01-01"),
         ("triwulan", "2021-1|2021-2|2021-3", QUARTERS, "2021-01-01"),
         ("quarter", "2021.1|2021.2|2021.3", QUARTERS, "2021-01-01"),
+        ("triwulan", "1/2021|2/2021|3/2021", QUARTERS, "2021-01-01"),
+        ("quarter ending", "Mar-21|Jun-21|Sep-21", QUARTERS, "2021-01-01"),
+        ("SE", "2021-01|2021-02|2021-03", WEEKS, "2021-01-03"),
+        ("w/e", "2021-01-09|2021-01-16|2021-01-23", WEEKS, "2021-01-03"),
         ("quarter", "20211|20212|20213", QUARTERS, "2021-01-01"),
         ("period", "2021 H1|2021-S2|Semester I 2024", (1810, 1840, 1820), "2021-01-01"),
         ("period", "2021-01-01|2021-07-01|2022-01-01", (1810, 1840, 1810), "2021-01-01"),
@@ -108,6 +112,19 @@ def test_what_could_be_misread_is_asked(tmp_path, heading, cells, counts, doubt,
     assert found["estimate"].item() == pytest.approx(10) and first_day(found)[5:] == first
 
 
+def test_period_says_that_what_looks_like_months_is_weeks(tmp_path):
+    found = daily_rate(
+        table(tmp_path, "when", "2021-01|2021-02|2021-03", WEEKS), "when", period="week"
+    )
+    assert found["begin"].values.tolist() == [0, 7, 14]
+
+
+@pytest.mark.parametrize("cells", ["Jan 31|Feb 28|Mar 31", "21-03-21|21-03-22|21-03-23"])
+def test_two_digits_that_may_be_no_year(tmp_path, cells):
+    with pytest.warns(tb.TbframeWarning, match="year"):
+        tb.read_table(table(tmp_path, "when", cells, WEEKS))
+
+
 def test_numbered_weeks_are_not_days(tmp_path):
     with pytest.warns(tb.TbframeWarning, match="each week is taken as 7 of them"):
         found = daily_rate(table(tmp_path, "week", "1|2|3", WEEKS), "week")
@@ -136,6 +153,10 @@ def test_a_time_over_several_columns(tmp_path, headings, cells, counts):
     [
         ("when", "when", "2021 Q1|2021 Q5", "row 2.*no quarter 5"),
         ("when", "when", "2021-W52|2021-W53", "row 2.*no iso week 53"),
+        ("month", "month", "2021.09|2021.10", "1 or 10"),
+        ("when", "when", "2021-S2|2021-S3", "weeks or half-years"),
+        ("when", "when", "Oct-Nov 2020|Dec-Feb 2021", "two years"),
+        ("year;part", ["year", "part"], "2021;1|2022;2", "months, weeks or quarters"),
         ("when", "when", "2021 Q1|soon", "row 2: 'soon'"),
         ("when", "when", "2021-01-01|2021-02-30", "row 2.*not a"),
         ("month", "month", "January|February", "no year"),

@@ -73,6 +73,34 @@ def test_a_header_of_two_rows_with_no_years(read):
     assert rows(read("t,x,y|1,2,3|2,4,6")) == [[1, 2, 3], [2, 4, 6]]
 
 
+def test_data_that_look_like_a_header_or_a_note_stay(read):
+    assert len(read("district,male,female|A,<5,|B,<5,<5|C,12,14|D,22,24|Kota Bekasi,,")) == 5
+    assert len(read("t,a,b|1,2,3|2,<5,<5|3,<5,<5")) == 3
+    assert read('Kab,n|A,"120 (12, 5)"')["n"].item() == "120 (12, 5)"
+    assert read("Tahun,Kasus|1,2|2020,5|2021a,6")["Tahun"].tolist() == [2020, 2021]
+    with pytest.raises(tb.InputError, match="line 3 begins another table"):
+        read("Kab,2019,2020|A,1,2|Kab,2021,2022|A,3,4")
+    with pytest.warns(tb.TbframeWarning, match="not just a year"):
+        read("Kab,2019,2020,2021 (Jan-Jun)|A,1,2,3")
+
+
+@pytest.mark.parametrize("count", [50, 2010, "1200*", "354 [311-399]"])
+def test_a_merged_count_counts_once(tmp_path, count):
+    book = openpyxl.Workbook()
+    for row in (
+        ["Kab", "sex", "n", "remark"],
+        ["A", "L", count, "late"],
+        [None, "P"],
+        ["B", "L", 7],
+    ):
+        book.active.append(row)
+    for column in "ACD":
+        book.active.merge_cells(f"{column}2:{column}3")
+    book.save(tmp_path / "book.xlsx")
+    with pytest.warns(tb.TbframeWarning, match="first alone"):
+        assert tb.read_table(tmp_path / "book.xlsx")["n"].isna().tolist() == [False, True, False]
+
+
 def test_months_as_columns_on_request(read):
     lines = "year,Jan,Feb|2021,5,6"
     assert list(read(lines)) == ["year", "Jan", "Feb"]
@@ -108,7 +136,12 @@ def test_each_column_has_its_own_decimal_mark(read):
     assert rows(read("rate;n|12,5;10.412|3;<1.000")) == [[12.5, 10412], [3, "<1000"]]
     assert read("Kab;2019;2020|Bogor;10.412;1.200.300")["value"].tolist() == [10412, 1200300]
     assert read('a,n|x,"1,23,456"')["n"].item() == 123456
-    for lines in ("kode,n|32.01,10.412", "no;n|0.5;10.412", "a;n|x;1,5|y;2.5|z;10.412"):
+    for lines in (
+        "kode,n|32.01,10.412",
+        "no;n|0.5;10.412",
+        "n,rate|10.412,98.5|11.250,7.25",
+        "a;n|x;1,5|y;2.5|z;10.412",
+    ):
         with pytest.warns(tb.TbframeWarning, match="'10.412' could be"):
             read(lines)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -21,6 +22,7 @@ def body_of(
     width, header, body = len(names), reading.header, {}
     check_size(reading.file, width * len(rows))
     heads = rows[header.start - 1 : header.stop - 1]
+    years = [at for at, name in enumerate(names) if year_in(name)]
     for line, row in enumerate(rows, 1):
         if line in header:
             continue
@@ -36,6 +38,16 @@ def body_of(
             )
         elif row in heads:
             reading.drop(line, "the header again", row)
+        elif (
+            years[1:]
+            and row[:1] == heads[0][:1]
+            and all(year_in(str(c)) for c in row[years[0] : years[-1] + 1])
+            and 0 not in years
+        ):
+            raise InputError(
+                f"{reading.file}: line {line} begins another table, with other years. Put the two "
+                "side by side, or in two files."
+            )
         else:
             body[line] = row if len(row) == width else (row + [""] * width)[:width]
     _drop_notes(body, reading)
@@ -50,13 +62,18 @@ def body_of(
 
 
 def _drop_notes(body: dict[int, list[Any]], reading: Reading) -> None:
+    """Closing lines of words alone. Under a column of names, such a line may be one more name."""
+    firsts = [tidy(str(row[0])) for row in itertools.islice(body.values(), 3) if any(row[1:])]
+    names = not any(re.search(r"\d", first) for first in firsts)
     for line, row in reversed(list(body.items())):
-        words = isinstance(row[0], str) and re.search(r"[^\W\d]{3}.*[ :]|^[#*]|^```", row[0])
-        labelled = re.match(r"(sources?|sumber|notes?|catatan|fuente|fonte)\W*$", str(row[0]), re.I)
-        others = [cell for cell in row[1:] if str(cell).strip()]
-        if not row[1:] or not (
-            (words and not others) or (labelled and not any(map(is_number, others)))
-        ):
+        text, others = str(row[0]), [cell for cell in row[1:] if str(cell).strip()]
+        if re.match(r"(sources?|sumber|notes?|catatan|fuente|fonte|keterangan)\b", text, re.I):
+            note = not any(map(is_number, others)) and (not others or len(text.split()) == 1)
+        else:
+            apart = line - 1 not in body or not names or len(text.split()) > 4
+            words = re.search(r"[^\W\d]{3}.*[ :]" if apart else ":", text)
+            note = not others and bool(words or text.startswith(("#", "*", "```")))
+        if not (row[1:] and note):
             return
         reading.drop(line, "a note", body.pop(line))
 
@@ -69,17 +86,17 @@ def _drop_legends(body: dict[int, list[Any]], reading: Reading) -> None:
         columns = [
             [x for other in below if (x := tidy(str(other[at]))) not in MISSING] for at in cells
         ]
-        numbered = len(cells) > 1 and all(
-            re.fullmatch(rf"[(\[-]?{count}[)\]]?( ?=.*)?", text)
-            for count, text in enumerate(cells.values(), 1)
+        found = [re.fullmatch(r"([(\[-]?)(\d\d?)[)\]]?(?: ?=.*)?", x) for x in cells.values()]
+        counts = [int(match[2]) for match in found if match]
+        numbered = (
+            len(counts) == len(cells) > 1 and counts[:2] == [1, 2] and counts == sorted({*counts})
         )
-        # 1, 2, 3 may be data, unless it stands over words or years.
-        unlike = any(each and all(year_in(x) or not is_number(x) for x in each) for each in columns)
-        if numbered and (
-            next(iter(cells.values()))[0] in "(["
-            or (unlike and len(cells) > 2)
-            or (unlike and "-" in str(row[0]))
-        ):
+        # 1, 2, 3 may be data, unless it is in brackets or stands over years or names.
+        unlike = any(
+            each and all(year_in(x) or re.search(r"[^\W\d]{2}", x) for x in each)
+            for each in columns
+        )
+        if numbered and (unlike or str(next(iter(cells.values())))[0] in "(["):
             reason = "column numbers"
         elif all(
             re.fullmatch(r"[(\[].*[^\W\d].*[)\]]|\(?%\)?", text)
@@ -125,10 +142,17 @@ def fill_merged(rows: Rows, merges: Sequence[Merge], reading: Reading) -> None:
         if len(merge.rows) > 1 and reading.header.stop - 1 <= merge.rows[0] < len(rows)
         if merge.column < len(rows[merge.rows[0]])
     ]
-    words = {m.rows: m.column for m in sorted(tall, key=lambda m: m.column) if _is_label(rows, m)}
+    spans = {(merge.column, row): merge for merge in tall for row in merge.rows}
     for merge in tall:
         first = merge.rows[0]
-        if not (_is_label(rows, merge) or merge.column < words.get(merge.rows, 0)):
+        # A number, such as a code, is a label too if it comes before a name that is merged alike.
+        left = [spans.get((column, first)) for column in range(len(rows[first]))]
+        leading = list(itertools.takewhile(bool, left))
+        coded = any(
+            m and m.rows == merge.rows and _is_name(rows[m.rows[0]][m.column])
+            for m in leading[merge.column :]
+        )
+        if not (coded or _is_label(rows, merge, reading.header)):
             reading.warn(
                 f"the number {rows[first][merge.column]} on line {first + 1} is merged over "
                 f"{len(merge.rows)} rows, and is given to the first alone."
@@ -141,6 +165,14 @@ def fill_merged(rows: Rows, merges: Sequence[Merge], reading: Reading) -> None:
         reading.notes.append(f"{len(tall)} cells are merged over rows. A label fills each of them.")
 
 
-def _is_label(rows: Rows, merge: Merge) -> bool:
-    cell = rows[merge.rows[0]][merge.column]
-    return not is_number(cell) or year_in(str(cell)) is not None
+def _is_name(cell: Any) -> bool:
+    return not is_number(final(re.sub(r" ?[\[(].*\d.*", "", str(cell))) or "x")
+
+
+def _is_label(rows: Rows, merge: Merge, header: range) -> bool:
+    """Whether it is a name, a year in a column of years, or under a heading such as quarter."""
+    above, *_ = (row[merge.column :][:1] for row in rows[header.start - 1 : header.stop - 1])
+    below = (cell for row in rows[header.stop - 1 :][:200] for cell in row[merge.column :][:1])
+    years = all(year_in(str(cell)) for cell in below if not _is_name(cell))
+    timed = any(heading_unit(name) for name in above)
+    return _is_name(rows[merge.rows[0]][merge.column]) or timed or (years and merge.column < 3)

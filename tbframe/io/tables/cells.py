@@ -28,12 +28,12 @@ _NUMBERS = {
     for mark, group in (".,", ",.")
 }
 _TOTAL = re.compile(
-    r"(?:grand |sub[ -]?)?(?:totale?s?|totaux|jumlah|jml|sum|ensemble)\b"
+    r"(?:grand |sub[ -]?)?(?:totale?s?|totaux|jumlah|jml|sum|ensemble|l ?\+ ?p)\b"
     r"(?:[ /]+(?:total|g[eé]n[eé]ral|geral|keseluruhan|semua))?[ .:*]*(.*)",
     re.I,
 )
 _LIMITS = re.compile(r"([<>]=?|[≤≥])? ?(\d[\d., ]*?)(?: ?(?:[-–—]|to) ?(\d[\d., ]*)| ?\+)?")
-_CLOCK = r"(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)?Z?)?"
+_CLOCK = r"(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)(?:[-/.](\d\d?))?" + _CLOCK)
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)" + _CLOCK)
 
@@ -131,9 +131,19 @@ def _spelt(cell: str) -> datetime | None:
 def dates(cells: list[str], dayfirst: bool | None, place: str) -> list[datetime | None]:
     """Each cell as a date, in the one order of day and month that suits them all."""
     short = [cell.casefold() for cell in cells if re.fullmatch(r"[^\W\d]+[- ]\d\d", cell)]
-    if any(a[:-2] == b[:-2] and a != b and _spelt(a) for a, b in itertools.pairwise(short)):
+    steps = ((a[:-2] == b[:-2], int(b[-2:]) - int(a[-2:])) for a, b in itertools.pairwise(short))
+    if any(step and (same or 1 < abs(step) < 99) for same, step in steps) and _spelt(short[0]):
         warn(
             f"{place}: the number in {short[0]!r} is read as a year. If it is a day, add the year."
+        )
+    triples = [cell for cell in cells if re.fullmatch(r"\d\d([-/.])\d\d\1\d\d", cell)]
+    if (
+        dayfirst is None
+        and len({cell[:2] for cell in triples}) < len({cell[-2:] for cell in triples}) > 2
+    ):
+        warn(
+            f"{place}: the year in {triples[0]!r} is taken to come last. If it is first, "
+            "write it in full."
         )
     if dayfirst is not None or not any(map(_YEAR_LAST.fullmatch, cells)):
         return [_date(cell, bool(dayfirst)) for cell in cells]

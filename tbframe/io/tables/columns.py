@@ -40,6 +40,7 @@ class Column:
 
     def _split_intervals(self) -> None:
         found = [isinstance(cell, str) and _INTERVAL.fullmatch(cell) for cell in self.cells]
+        found = [match if match and _is_inside(*match.groups()) else None for match in found]
         if any(found):
             for group, suffix in ((2, "_lo"), (3, "_hi")):
                 ends = np.array([match[group] if match else "" for match in found], object)
@@ -72,12 +73,6 @@ class Column:
         )
         both: Any = {i: (cells.number(cell, "."), cells.number(cell, ",")) for i, cell in marked}
         return {i: pair for i, pair in both.items() if None not in pair and pair[0] != pair[1]}
-
-    def may_be_codes(self) -> bool:
-        """Whether its points may only part the digits of codes, such as 32.01."""
-        dotted = [cell for cell in self.cells if isinstance(cell, str) and "." in cell]
-        plain = not any("," in cell or cell.startswith(("0.", "-")) for cell in dotted)
-        return set(self.marks) == {"."} and plain and len(set(map(len, dotted))) == 1
 
     def looks_grouped(self, mark: str) -> bool:
         """Whether it has whole numbers beside those with three digits after this mark."""
@@ -129,6 +124,15 @@ class Column:
             return self.reading.warn(f"{problem} It is read as {taken:g}, {self.doubt}.")
 
 
+def _is_inside(value: str, low: str, high: str) -> bool:
+    """Whether a figure lies between two others, as it does not in a mean with its deviation."""
+    for mark in ".,":
+        ends: Any = [cells.number(text.strip("<> "), mark) for text in (low, value, high)]
+        if None not in ends and ends == sorted(ends):
+            return True
+    return False
+
+
 def _bound(cell: str, decimal: str) -> str | None:
     """A censored figure such as <1.000, with no separator of thousands and a decimal point."""
     if (found := _BOUND.fullmatch(cell)) and (value := cells.number(found[2], decimal)) is not None:
@@ -140,7 +144,6 @@ def decide_marks(families: list[list[Column]], given: dict[str, str], reading: R
     """A family holds one quantity, and so has one mark. If it shows none, the others are asked."""
     columns = [column for family in families for column in family]
     shown = {mark for column in columns for mark in column.marks}
-    sure = any(column.marks and not column.may_be_codes() for column in columns)
     for family in families:
         own = Counter(mark for column in family for mark in column.marks)
         declared = next((given[column.name] for column in family if column.name in given), None)
@@ -149,7 +152,8 @@ def decide_marks(families: list[list[Column]], given: dict[str, str], reading: R
             mark, why, doubt = own.most_common(1)[0][0], "as most of its numbers show", len(own) > 1
         elif not declared and len(shown) == 1:
             (mark,), why = shown, "as other columns show"
-            doubt = not sure or (mark, reading.separator) == (".", ";")
+            # Decimals of exactly three places, throughout a column, are more likely thousands.
+            doubt = any(mark in column.cells[at] for column in family for at in column._unclear)
             if any(column.looks_grouped(str(mark)) for column in family):
                 mark = None
         if mark is None:

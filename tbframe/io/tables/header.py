@@ -46,6 +46,8 @@ def header_rows(rows: Rows) -> range:
                     return range(top, top + 3)
             if _spans(upper, lower):
                 return range(top, top + 2)
+        if len(filled[top]) == fullest > 2:  # A whole header, so what follows is data.
+            break
 
     def names_only(row: list[str]) -> bool:
         numbers = _figures(row)

@@ -31,7 +31,7 @@ def count_cases(
     by: str | Sequence[str] | Mapping[str, Sequence[str] | None] = (),
     start: float | str | date | None = None,
     end: float | str | date | None = None,
-    weeks: str = "iso",
+    weeks: str | None = None,
 ) -> pd.DataFrame:
     """Count a line list, which has a row for each case, by period and stratum.
 
@@ -47,10 +47,10 @@ def count_cases(
         The columns to count by. A mapping gives each one's labels, such as a model's. Numbers then
         go to the band that holds them, such as ``"0-4"``, ``"<15"`` or ``"65+"``.
     start, end : float, str or date, optional
-        Any day in the first and in the last period of surveillance. By default, those of the first
+        The first and the last day, period or year of surveillance. By default, those of the first
         and the last case, which misses any zeros before and after them.
-    weeks : {"iso", "epidemiological"}, default "iso"
-        Whether weeks begin on Monday or on Sunday.
+    weeks : {"iso", "epidemiological"}, optional
+        Whether weeks begin on Monday or on Sunday. By default as the table marks them, or ISO.
 
     Returns
     -------
@@ -86,15 +86,20 @@ def count_cases(
             return days.astype("M8[M]").astype(int) // MONTHS[period]
         return (days.astype("M8[D]").astype(int) + shift) // DAYS[period]
 
-    shift = (3 if weeks == "iso" else 4) * (period == "week")
+    from_sunday = "epidemiological" in (weeks or times.unit)
+    shift = (3 + from_sunday) * (period == "week")
+    days = dates_of(np.unique(times.at[known]))
+    if period in DAYS and days[1:].size and (days == days.astype("M8[M]")).all():
+        raise InputError(
+            f"{source}: {columns[0].name!r} holds months, which are longer than a {period}"
+        )
     slots, until = number(times.at[known]), times.at + 1 if not times.dated else times.until
     if until is not None and (number(until[known] - 1e-4) != slots).any():
         longer = np.nanmax(until - times.at) * 365 > days_in(period) + 3
         why = "are too long for" if longer else "do not each lie within"
         raise InputError(f"{source}: the times in {columns[0].name!r} {why} one {period}")
     first = slots.min() if start is None else number(year_of(start))
-    whole_year = end is not None and re.fullmatch(r"\d{4}", str(end))
-    last = slots.max() if end is None else number((year_of(end) or 0) + 0.999 * bool(whole_year))
+    last = slots.max() if end is None else number(year_of(end, last_day=True))
     inside = (first <= slots) & (slots <= last)
     for lost, why in ((~known, "have no date"), (~inside, "are before start or after end")):
         if lost.any():

@@ -23,7 +23,9 @@ _FISCAL = re.compile(r"(?<!\d)(\d{4}) ?[/–-] ?(\d{4}|\d\d)(?![\d/-])")
 _OTHER_SPELLINGS = {"agt": 8, "ags": 8, "agus": 8, "agust": 8, "pebruari": 2, "peb": 2}
 _OTHER_SPELLINGS |= {"nopember": 11, "nop": 11, "setiembre": 9}
 PROVISIONAL = re.compile(
-    r"(?<=\d) ?(?:[*†‡¹²³]+\)?|[per]\)?|\((?:[per]|prov\w*\.?|prelim\w*\.?|sementara)\))$", re.I
+    r"(?<=\d) ?(?:[*†‡¹²³]+\)?|[a-fpr]\)?|(?<= )\d\)|"
+    r"\((?:[per]|prov\w*\.?|prelim\w*\.?|sementara)\))$",
+    re.I,
 )
 """A mark after a figure that is not final."""
 
@@ -70,7 +72,7 @@ def heading_unit(heading: object) -> str | None:
         joined = rf"(year|epi|iso|mmwr|tahun)?{word}(s|ly|an|no|num|number|year)?"
         if any(re.fullmatch(joined, each) for each in words):
             return unit
-    return None
+    return "week" if words in (["se"], ["ew"], ["me"], ["mmwr"]) else None
 
 
 def heading_marks(heading: object) -> Fields:
@@ -92,6 +94,7 @@ def _full_year(digits: int) -> int:
 def fields_of(cell: str, unit: str | None = None) -> Fields | None:
     """None if it is no period. `unit` is what a number stands for where the cell does not say."""
     text, found = plain(PROVISIONAL.sub("", cell)), Fields()
+    text = re.sub(r"\bfy ?(\d\d)(?![\d/-])", lambda year: f"fy {_full_year(int(year[1]))} ", text)
     pair = _FISCAL.search(text) if unit in (None, "year") or re.search("[a-z]", text) else None
     if pair and (int(pair[1]) + 1 - int(pair[2])) % 100 == 0:
         text, found = text.replace(pair[0], " "), {"year": int(pair[1]), "fiscal": 2}
@@ -171,6 +174,8 @@ def span_of(fields: Fields, weeks: str = "iso", fiscal_start: int = 1) -> Span:
             first = (number - 1 - start) % 12 if unit == "month" else (number - 1) * length
             if unit == "month":
                 length += (fields.get("last month", number) - number) % 12
+                if first + length > 12:
+                    raise ValueError("its months lie in two years, and it names one")
             edges = _month(year, start + first), _month(year, start + first + length)
             spans.append(Span(*edges, next((u for u, n in MONTHS.items() if n == length), "")))
     if "week" in fields:

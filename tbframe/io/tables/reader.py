@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,7 @@ from tbframe.io.tables.header import Heading, header_rows, headings
 from tbframe.io.tables.reading import Reading
 from tbframe.io.tables.selection import matching, select
 from tbframe.io.tables.sheets import Sheet, read_sheet
+from tbframe.io.tables.times import NUMBERED
 from tbframe.io.tables.totals import without_totals
 from tbframe.typing import PathLike
 
@@ -115,7 +117,12 @@ def read(
     columns, names = _columns(sheet, options, reading)
     spread = wide.spread_columns(names, options.periods)
     families = [[c, *c.bounds] for name, c in columns.items() if name not in spread]
-    families += [[part for name in spread for part in (columns[name], *columns[name].bounds)]]
+    for group in dict.fromkeys(said.group for said in spread.values()):
+        alike = (columns[name] for name, said in spread.items() if said.group == group)
+        families.append([part for column in alike for part in (column, *column.bounds)])
+    for name in (name for name in columns if spread and name not in spread):
+        if re.match(r"(19|20)\d\d\b", name) and not name.endswith(" (again)"):
+            reading.warn(f"the heading {name!r} is not just a year, so it stays a column.")
     every = [part for column in columns.values() for part in (column, *column.bounds)]
     decide_marks(families, _marks(options.decimal, [column.name for column in every]), reading)
     frame = pd.DataFrame({column.name: column.values(options.dayfirst) for column in every})
@@ -155,6 +162,11 @@ def read(
         if (values == np.round(values)).all() and (abs(values) < 2**53).all():
             frame[name] = values.astype(np.int64)
     frame.attrs["source"] = file.name
+    dated = (
+        column for column in every if column.name in frame and frame[column.name].dtype.kind == "M"
+    )
+    if numbered := [c.name for c in dated if any(NUMBERED.fullmatch(str(x)) for x in c.cells[:2])]:
+        frame.attrs["year and number"] = numbered  # A fit may yet be told that they are weeks.
     return frame, reading
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import itertools
 import re
 from collections.abc import Sequence
@@ -80,6 +81,9 @@ def time_columns(
     names = [names] if isinstance(names, str) else list(names)
     headings = set(map(cells.folded, frame.columns.tolist()))
     present = [name for name in names if cells.folded(name) in headings] or names[:1]
+    for name in (name for name in names if name not in present and name not in USUAL_HEADINGS):
+        if near := difflib.get_close_matches(cells.folded(name), headings - set(present), 1, 0.8):
+            warn(f"time: {source} has no column {name!r}, which is left out. Is it {near[0]!r}?")
     if not present[1:]:
         return [selection.column(frame, present[0], source)]
     columns = [selection.column(frame, name, source) for name in present]
@@ -87,6 +91,13 @@ def time_columns(
     wholes = [each for each in columns if not any(each is part for part in parts)]
     texts = set(_texts(wholes[0])) - {""} if wholes and parts else set()
     fields = [fields_of(text) or {"day": 0} for text in texts]
+    for other in wholes[1:] if tuple(names) != USUAL_HEADINGS else ():
+        numbers = pd.to_numeric(other, errors="coerce").dropna()
+        if heading_unit(wholes[0].name) == "year" and len(numbers) and numbers.between(1, 53).all():
+            raise InputError(
+                f"{source}: does {other.name!r} count months, weeks or quarters? Say which in its "
+                "heading or with period, or leave it out of time."
+            )
     if parts and fields and not any("day" in each or "week" in each for each in fields):
         return [wholes[0], *parts]
     return columns[:1]
@@ -122,12 +133,15 @@ def read_times(
     """Several columns are the year and its parts."""
     column, place = columns[0], f"{source}, column {columns[0].name!r}"
     unit = heading_unit(column.name)
-    ending = not {"ending", "ended", "end"}.isdisjoint(heading_words(column.name))
+    ending = bool(re.search(r"end(ing|ed)\b|\bend\b|^w e$", " ".join(heading_words(column.name))))
     if columns[1:]:
         return _from_fields(columns, list(map(_texts, columns)), None, said, source)
     if isinstance(column.dtype, pd.PeriodDtype):
         edges = years_of(column.dt.start_time), years_of((column + 1).dt.start_time)
         return Times(edges[0], True, True, edges[1], "period")
+    numbered_months = column.name in column.attrs.get("year and number", ())
+    if column.dtype.kind == "M" and numbered_months and said.period == "week":
+        column = column.dt.strftime("%Y-%m")
     if column.dtype.kind == "M":
         return Times(years_of(column.dt.tz_localize(None)), True, True, ending=ending)
     if column.dtype.kind in "iuf":
@@ -136,8 +150,7 @@ def read_times(
             raise InputError(f"{place}, row {np.isinf(values).argmax() + 1}: the time is infinite")
         if not _packs_a_year(values[~np.isnan(values)], unit, time):
             return _from_numbers(values, column.name, time, said.period, place)
-    texts = _texts(column)
-    texts = [re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text) for text in texts]
+    texts = list(map(_year_first, _texts(column)))
     if numbered := _numbered(texts, unit, said.period, place):
         parts, rival = numbered
         if rival:
@@ -147,7 +160,7 @@ def read_times(
             )
         texts = [f"{m[1]} {m[3]}" if (m := NUMBERED.fullmatch(text)) else text for text in texts]
         found = _from_fields(columns, [texts], parts, said, source)
-        return _as_dates(found) if parts == "month" != unit else found
+        return replace(_as_dates(found), ending=ending) if parts == "month" != unit else found
     if all(cells.number(text, ".") is not None for text in texts if text):
         values = np.array([cells.number(text, ".") if text else np.nan for text in texts])
         return _from_numbers(values, column.name, time, said.period, place)
@@ -173,6 +186,13 @@ def _packs_a_year(values: Array, unit: str | None, time: Time) -> bool:
         return False
     low, high, whole = values.min(), values.max(), (values % 1 == 0).all()
     if unit in _MOST and low >= 1900 and high < 2200 and not whole:
+        steps = values % 1 * _MOST[unit]
+        if unit != "week" and (abs(steps - np.round(steps)) < 0.07).all():
+            return False  # Decimal years, such as 2021.25.
+        if unit in ("week", "month"):
+            raise InputError(
+                f"in a {unit} such as 2021.1, .1 could be 1 or 10. Write it as 2021-01."
+            )
         return unit_named(time.unit) != unit or not time.start <= low <= (time.end or low)
     digits = [1e2, 1e4] + [1e1] * (unit in _MOST)
     own = unit is None and time.start <= low <= (time.end or time.start)
@@ -186,9 +206,15 @@ def _are_fiscal(texts: Sequence[str], unit: str | None) -> bool:
     return len(found) > 1 or not any(cells.dates(list(texts), True, ""))
 
 
+def _year_first(text: str) -> str:
+    """1/2021 as 2021-1, and 20210301 as 2021-03-01."""
+    text = re.sub(r"^(\d\d?)[-/ ]((?:19|20)\d\d)$", r"\2-\1", text)
+    return re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text)
+
+
 def are_dates(texts: Sequence[str], heading: object) -> bool:
     """False where cells that look like months, such as 2021-1, may be other periods."""
-    unit = heading_unit(heading)
+    unit, texts = heading_unit(heading), list(map(_year_first, texts))
     try:
         found = _numbered(texts, unit, None, "")
     except InputError:
@@ -285,6 +311,10 @@ def _from_fields(
     none: Any = (None, None)
     at, until = (years_of([spans.get(row, none)[end] for row in rows]) for end in (0, 1))
     kinds = {span.unit or "period" for span in spans.values()}
+    if {"week", "half-year"} <= kinds:
+        raise InputError(
+            f"{source}, column {names}: S may be weeks or half-years. Write W01 or H1."
+        )
     if kinds == {"day"}:
         return Times(at, True, True)
     unit = (
@@ -315,11 +345,13 @@ def _weeks(rows: list[Fields], declared: str | None, place: str) -> str:
     return (fitting or WEEKS)[0]
 
 
-def year_of(origin: object) -> float | None:
-    """A year, a date or the start of a period, as a decimal year."""
+def year_of(origin: object, last_day: bool = False) -> float | None:
+    """A year, a date or a period, as the decimal year of its first day or of its last."""
     if origin is None:
         return None
     if isinstance(origin, str) and cells.number(origin.strip(), ".") is None:
         times = read_times([pd.Series([origin], name="origin")], Time(), Conventions(), "the call")
-        return float(times.at[0])
+        return float(times.until[0] - 1e-3 if last_day and times.until is not None else times.at[0])
+    if last_day and re.fullmatch(r"\d{4}", str(origin)):
+        return int(str(origin)) + 0.999
     return float(origin) if isinstance(origin, int | float) else year_of_origin(origin)

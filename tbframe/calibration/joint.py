@@ -117,6 +117,11 @@ class JointLikelihood:
         """The root of each row's information. A count that is only the solver's noise has none."""
         return 1 / np.maximum(self._each("deviation", predicted, self._spread), self._least)
 
+    def worth(self, predicted: Array) -> Array:
+        """What each observation tells of the noise, from 0 to 1. A count near 0 tells nothing."""
+        sizes = abs(predicted[: self.count]) + 1e-9
+        return np.where(self._least[: self.count] > 0, sizes / (sizes + 5), 1)
+
     def pointwise(self, predicted: Array, noise: Array) -> Array:
         """The log-density of each row, for predictions over (..., rows)."""
         return self._each("log_density", predicted, self.observed, self._spread_of(noise))

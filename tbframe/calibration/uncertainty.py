@@ -30,8 +30,10 @@ class FisherInformation:
         shares, strengths, directions = np.linalg.svd(padded, full_matrices=False)
         seen = strengths > (1e-6 if optimizer.predictor.exact else 1e-4)
         # Priors pay for a part of each estimate, and the data for the rest.
-        rows = likelihood.count
-        spare = round(rows - float(np.square(shares[:rows, seen]).sum()), 6)
+        worth = likelihood.worth(best.predicted)
+        rows = worth.sum() ** 2 / (worth @ worth)  # Kish's effective number.
+        leverage = np.square(shares[: likelihood.count, seen]).sum(axis=1)
+        spare = round(rows * (1 - float(worth @ leverage / worth.sum())), 6)
         # Noise that is estimated from few points is too small and is itself uncertain.
         inflation, self.quantile = 1.0, float(ndtri((1 + LEVEL) / 2))
         self.cutoff = self.quantile**2

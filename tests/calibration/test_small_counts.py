@@ -38,8 +38,10 @@ def fit(counts, likelihood):
     return tb.fit(OUTBREAK, table, likelihood=likelihood, **options)
 
 
-def test_weeks_without_cases_change_nothing():
-    short, long = (fit(WEEKS + [0] * weeks, "poisson") for weeks in (10, 50))
+@pytest.mark.parametrize("likelihood", ["poisson", "negative-binomial"])
+def test_weeks_without_cases_change_nothing(likelihood):
+    counts = [200, 2700, 4600, *WEEKS[3:]]
+    short, long = (fit(counts + [0] * weeks, likelihood) for weeks in (10, 50))
     for name in ("estimate", "lower", "upper", "standard_error"):
         np.testing.assert_allclose(long[name], short[name], rtol=1e-4)
     assert (long["upper"] > 1.001 * long["lower"]).all()

@@ -127,6 +127,7 @@ def reverse(g: Graph, roots: Sequence[int], weights: Sequence[int], leaves: list
     overflows = _overflows(g, nodes)
     flattened = (a for n in nodes for i, a in enumerate(g.args[n]) if (g.ops[n], i) in _FLATTENING)
     guarded = {*g.reachable(branches), *(overflows.keys() & g.reachable(flattened))}
+    steep = set(g.reachable(g.args[node][0] for node in nodes if g.ops[node] in _STEEP))
     total: dict[int, int] = {}
     for root, weight in zip(roots, weights, strict=True):
         total[root] = g("add", total.get(root, g.zero), weight)
@@ -135,6 +136,10 @@ def reverse(g: Graph, roots: Sequence[int], weights: Sequence[int], leaves: list
             for index, arg in enumerate(g.args[node]):
                 if arg in needed:
                     part = _through(g, node, index, total[node], node in guarded, overflows)
+                    # sqrt(c*t) stays 0 at t = 0 whatever c is, though its slope is infinite.
+                    other = g.args[node][0 if g.ops[node] == "div" else index - 1]
+                    if node in steep and g.ops[node] in ("mul", "div") and other not in needed:
+                        part = g("where", other, part, g.zero)
                     total[arg] = g("add", total.get(arg, g.zero), part)
     return [total.get(leaf, g.zero) for leaf in leaves]
 

@@ -146,3 +146,9 @@ def test_a_derivative_at_a_pole_is_reported(rate):
     with pytest.warns(tb.TbframeWarning, match="derivative for . is infinite") as told:
         assert not np.isfinite(tb.gradient(model, terminal="x")["a"])
     assert "for a is" in str(told[0].message)
+
+
+@pytest.mark.parametrize(("rate", "exact"), [("sqrt(c*t)", 1 / 6), ("(t/c)^0.5", -1 / 24)])
+def test_a_root_of_time_has_a_finite_derivative(rate, exact):
+    found = tb.gradient(scalar(rate, parameters={"c": 4}), terminal="x")
+    assert float(found["c"]) == pytest.approx(exact, rel=1e-4)

@@ -54,7 +54,7 @@ class Censored(Differenced):
 
     def step(self, predicted: Array, spread: Array) -> Array:
         width = self._base.deviation(predicted, spread)
-        return 1e-3 * (np.minimum(width, abs(predicted) + 1e-200) if self._base.relative else width)
+        return 1e-3 * (np.minimum(width, abs(predicted)) + 1e-100 if self._base.relative else width)
 
     def log_density(self, predicted: Array, observed: Array, spread: Array) -> Array:
         base, low, high = self._base, self._low, self._high

@@ -48,6 +48,8 @@ class Estimates:
         if len(bounds) > MAX_ESTIMATES:
             raise InputError(f"{len(bounds)} estimates are past the limit of {MAX_ESTIMATES}")
         self.low, self.high = np.array(bounds).T
+        self.stated = [[repr(low), repr(high)] for low, high in bounds]
+        """The bounds before any prior has narrowed them, as text, since JSON has no infinity."""
         self._whole = self._present()
         present = np.array([self._whole[name].flat[at] for _, name, at in self.places])
         boxed = np.isfinite(self.low) & np.isfinite(self.high)

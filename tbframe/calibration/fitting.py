@@ -173,7 +173,7 @@ def fit(
 
     settings = {"clock": str(clock), "calendar": clock.calendar, "origin": clock.origin}
     settings |= {"starts": len(points), "seed": seed, "profiles": profiles, "rtol": rtol}
-    settings |= {"priors": believed.recorded} if believed else {}
+    settings |= {"priors": believed.recorded, "bounds": estimates.stated} if believed else {}
     result = ResultBuilder(
         estimates.problem(best.theta).inputs, Kind.FIT, settings | _described(series)
     )

@@ -78,6 +78,7 @@ def to_arviz(posterior: xr.Dataset, *, seed: int = 0) -> InferenceData:
     drawn = dict(zip(names, np.moveaxis(np.concatenate([theta, noise], -1), -1, 0), strict=True))
     if "r0" in posterior and "r0" not in drawn:
         drawn["r0"] = posterior["r0"].transpose(*over[:2]).values
+    stats = {"lp": "log_posterior", "diverging": "nuts_diverging", "energy": "nuts_energy"}
     coords = {dim: np.arange(size) for dim, size in zip(over, logs.shape, strict=True)}
 
     def group(arrays: dict[str, np.ndarray], dims: tuple[str, ...]) -> xr.Dataset:
@@ -85,7 +86,9 @@ def to_arviz(posterior: xr.Dataset, *, seed: int = 0) -> InferenceData:
 
     return arviz.InferenceData(
         posterior=group(drawn, over[:2]),
-        sample_stats=group({"lp": posterior["log_posterior"].values}, over[:2]),
+        sample_stats=group(
+            {n: posterior[v].values for n, v in stats.items() if v in posterior}, over[:2]
+        ),
         log_likelihood=group({"observed": logs}, over),
         posterior_predictive=group({"observed": new}, over),
         observed_data=group({"observed": likelihood.observed}, over[2:]),

@@ -121,7 +121,9 @@ class Likelihood(ABC):
         deviation = self.deviation(predicted, spread)
         residuals = self.residuals(predicted, observed, spread)
         pearson = (predicted - observed) / deviation
-        return np.where(abs(residuals) > 1e-4, pearson / residuals, 1) / deviation
+        # A count of 0 that is predicted to be 0 must not magnify the solver's noise.
+        least = np.maximum(deviation, 1e-3 * self.needs_counts)
+        return np.where(abs(residuals) > 1e-4, pearson / residuals / deviation, 1 / least)
 
     def score(self, predicted: Array, observed: Array, spread: Array) -> Array:
         """The derivative of each log-density by its prediction."""

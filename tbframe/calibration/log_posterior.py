@@ -13,7 +13,7 @@ from scipy.special import expit, log_expit, logit
 from tbframe.calibration.estimates import Estimates
 from tbframe.calibration.joint import JointLikelihood
 from tbframe.calibration.observations import ROWS, Series
-from tbframe.calibration.priors import Priors, predictor_of
+from tbframe.calibration.priors import Priors, overridden, predictor_of
 from tbframe.errors import InputError
 from tbframe.model.calendar import Calendar
 from tbframe.results.provenance import TABLES, given_values, recorded, stated_model
@@ -39,13 +39,12 @@ class LogPosterior:
         settings, labels = recorded(fit, "settings"), fit["parameter"].values.tolist()
         model, self.series, self._rtol = stated_model(fit), saved_series(fit), settings["rtol"]
         values = {key: given_values(fit, key) for key in TABLES}
-        bounds = zip(fit["bound_low"].values, fit["bound_high"].values, strict=True)
+        bounds = settings.get("bounds") or np.transpose([fit["bound_low"], fit["bound_high"]])
         self.estimates = estimates = Estimates(
             model, dict(zip(labels, bounds, strict=True)), values
         )
         calendar = Calendar(model.time, None, settings["origin"] if settings["calendar"] else None)
-        given = {**settings.get("priors", {}), **priors} if isinstance(priors, Mapping) else priors
-        given = settings.get("priors") if given is None else given
+        given = overridden(settings.get("priors", {}), priors)
         self.priors = Priors(given, estimates, calendar) if given else None
         if not np.isfinite(estimates.high - estimates.low).all():
             raise InputError("sampling needs finite bounds on every estimate; fit again with them")

@@ -60,6 +60,11 @@ class Measurements:
                 np.fmin(own, self._numbers(name))
                 for own, name in zip((low, high), names, strict=True)
             )
+            if "column" not in spec:  # A range with one end is open at the other.
+                open_ended = np.isnan(low) != np.isnan(high)
+                self.values = np.where(open_ended, np.fmin(low, high), self.values)
+                self.low = np.where(open_ended, np.fmax(low, -np.inf), self.low)
+                self.high = np.where(open_ended, np.fmin(high, np.inf), self.high)
             if (crossed := low > high).any():
                 raise InputError(f"{row(int(crossed.argmax()))}: the interval's ends are crossed")
         with np.errstate(all="ignore"):
@@ -68,10 +73,11 @@ class Measurements:
             )
             width = self.likelihood.scaled(high) - self.likelihood.scaled(low)
         if counts and stated:
-            self.low, self.high = low, high
+            closed = ~np.isnan(low + high)
+            self.low, self.high = np.where(closed, (low, high), (self.low, self.high))
         elif not counts and not np.isnan(low).all():
             self.low, self.high = (np.where(ranged, np.nan, end) for end in (self.low, self.high))
-            self.sd = width / WIDTH if self.sd is None else self.sd
+            self.sd = width / WIDTH if self.sd is None else np.where(ranged, width / WIDTH, self.sd)
         self.censored = ~np.isnan(self.low)
 
     def _number_or_column(self, key: str) -> Array | None:

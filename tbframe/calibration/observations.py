@@ -235,13 +235,16 @@ class _Reader:
 
     def _check_values(self) -> None:
         data, values, counts = self.data, self.values, self.likelihood.needs_counts
-        whole = (values == np.round(values)) | data.censored
+        ends = np.where(data.censored, (data.low, data.high), values)
+        whole = (ends == np.round(ends)).all(axis=0)
         signed = any(entry.min < 0 for entry in self.model.compartments.values())
         counted = self.kind != "value" or whole[self.used].all()
         if counts or (not signed and counted and "-" not in self.expression):
             self._refuse(values < 0, "the count {value:g} is negative")
         if counts:
-            self._refuse(~whole, "{value:g} is not a whole count, which this likelihood needs")
+            self._refuse(
+                ~whole, "{value:g}, or its range, is not in whole counts, as this likelihood needs"
+            )
         elif self.likelihood.relative:
             self._refuse(values <= 0, "{value:g} has no logarithm. Write a small value as in <0.5.")
         if data.sd is not None:

@@ -114,7 +114,8 @@ def sample(
     budget = Budget(chains, draws, limit, parallel, random, progress)
     with np.errstate(all="ignore"):
         found = (by_nuts if sampler == "nuts" else by_ensemble)(target, budget)
-        z = found.z[:, np.linspace(0, found.z.shape[1] - 1, draws).astype(int)]
+        kept = np.linspace(0, found.z.shape[1] - 1, draws).astype(int)
+        z = found.z[:, kept]
         (theta, noise), runs, failed = target.split(z), target.runs, target.failed
         heights = target(z.reshape(-1, size)).reshape(chains, draws)
         predicted = target.predictor.batch(theta.reshape(-1, count), target.threads)[:, :rows]
@@ -128,6 +129,9 @@ def sample(
     result.label("parameter", target.estimates.labels)
     result.add("estimate", ("parameter",), theta, {})
     result.add("log_posterior", (), heights, {})
+    if found.stats is not None:
+        for name in ("diverging", "energy"):
+            result.add(f"nuts_{name}", (), found.stats[name].values[:, kept], {})
     if target.likelihood.terms:
         result.label("noise_term", [term.label for term in target.likelihood.terms])
         result.add("noise", ("noise_term",), noise, {})

@@ -254,6 +254,20 @@ class PriorPredictor(Predictor):
             r0(self._estimates.model, time=time, **self._estimates.values_at(theta))
 
 
+def overridden(old: Mapping[str, Any], new: Any) -> Any:
+    """A new prior replaces any on the same quantity, or on its elements, however it is spelt."""
+
+    def key(name: object) -> str:
+        return "".join(str(name).split()).replace("R0", "r0")
+
+    if not isinstance(new, Mapping):
+        return old if new is None else new
+    taken = set(map(key, new))
+    return {n: p for n, p in old.items() if taken.isdisjoint([key(n), whole_name(key(n))])} | {
+        **new
+    }
+
+
 def predictor_of(
     estimates: Estimates, series: Sequence[Series], rtol: float | None, priors: Priors | None
 ) -> Predictor:

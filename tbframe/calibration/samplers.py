@@ -38,7 +38,8 @@ class Chains:
     sampler: str
     steps: int
     acceptance: float
-    divergences: int = 0
+    stats: xr.Dataset | None = None
+    """Of each step of NUTS."""
 
     def __post_init__(self) -> None:
         arviz = library("arviz")
@@ -47,6 +48,7 @@ class Chains:
         draws = xr.Dataset({"z": (("chain", "draw", "unknown"), self.z[:, ::stride])})
         self.r_hat, self.effective = arviz.rhat(draws)["z"].values, arviz.ess(draws)["z"].values
         self.mixed = (self.r_hat < R_HAT[self.sampler]) & (self.effective > EFFECTIVE_DRAWS)
+        self.divergences = 0 if self.stats is None else int(self.stats["diverging"].sum())
         self.smooth = self.divergences <= DIVERGENT * self.z[..., 0].size
         self.converged = bool(self.mixed.all() and self.smooth)
 
@@ -80,8 +82,7 @@ def by_nuts(target: LogPosterior, budget: Budget) -> Chains:
     while True:
         z, stats = _round(copies, starts, centre, root, tune, length, accept, budget)
         before, spent = spent, max(each.runs for each in copies)
-        divergences = int(stats["diverging"].sum())
-        chains = Chains(z, "nuts", spent, float(stats["mean_tree_accept"].mean()), divergences)
+        chains = Chains(z, "nuts", spent, float(stats["mean_tree_accept"].mean()), stats)
         each_draw = (spent - before) / (tune + length)
         longer = min(2 * length, int((GRADIENTS * budget.steps - spent) / each_draw) - tune)
         if chains.converged or longer < length:
@@ -157,7 +158,8 @@ def _round(
             raise
     z = np.concatenate([trace.posterior["z"].values for trace in traces])
     return z, xr.concat(
-        [trace.sample_stats[["diverging", "mean_tree_accept"]] for trace in traces], "chain"
+        [trace.sample_stats[["diverging", "energy", "mean_tree_accept"]] for trace in traces],
+        "chain",
     )
 
 

@@ -28,6 +28,7 @@ _OWN_COLUMNS = _OWN_DIMS | {
     *("estimate", "standard_error", "lower", "upper", "bound_low", "bound_high", "on_bound"),
     *("undetermined", "correlation", "profile_value", "profile_deviance", "r_hat"),
     *("effective_draws", "chain", "draw", "optima", "optimum_deviance"),
+    *("nuts_diverging", "nuts_energy"),
 }
 _OWN_VARIABLES = {
     Kind.FIT: {"converged", "sum_of_squares", "log_likelihood", "aic", "starts_agreeing"},

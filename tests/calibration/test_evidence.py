@@ -83,6 +83,16 @@ def test_censored_counts(tmp_path):
     assert {"at most", "at least"} <= {x.get_label() for x in tb.plot.fit(found).axes[0].lines}
 
 
+def test_open_ranges_and_a_censored_zero():
+    columns = {"least": [np.nan, 3, 6], "most": [4, 5, np.nan]}
+    found = fit(columns, {"a*t": {"low": "least", "high": "most"}}, likelihood="poisson")
+    assert_profile(
+        found, lambda a: np.log(stats.poisson.pmf([3, 4, 5], a).sum() * stats.poisson.sf(5, 2 * a))
+    )
+    with pytest.raises(tb.InputError, match="whole counts"):
+        fit({"y": ["2.5-4.5"]}, {"a": "y"}, likelihood="poisson")
+
+
 def test_values_under_a_limit_of_detection():
     def log(mean, sd):
         return stats.norm.logpdf([3, 5.5, 2.4, 4], mean, sd).sum() + 2 * stats.norm.logcdf(

@@ -88,6 +88,12 @@ def test_a_model_with_no_gradient_goes_to_emcee():
     assert found["c"].median() == pytest.approx(fit["estimate"][0].item(), abs=0.2)
 
 
+def test_a_new_prior_replaces_the_fits():
+    fit = fit_line(priors={"a": "uniform(1, 3)", "c/a": "normal(2, 1)", "x": "normal(3, 9)"})
+    target = LogPosterior(fit, {"a": "normal(2, 1)", "c / a": "normal(3, 1)"}, 1)
+    assert target.priors.names == ["c / a", "x", "a"] and target.high[0] == 9
+
+
 def test_chains_in_different_modes_do_not_converge():
     with pytest.warns(tb.TbframeWarning, match="distinct optima"):
         fit = fit_line(Y - 2 * X, observe={"(a - 4)^2": "y"}, estimate={"a": (0, 9)})
@@ -106,4 +112,5 @@ def test_arviz(posterior, tmp_path):
     assert stats.kstest(new.ravel(), "uniform")[0] < 0.02
     assert arviz.summary(data).loc["a", "mean"] == pytest.approx(slope.mean(), abs=1e-3)
     assert 1 < arviz.loo(data).p_loo < 5
+    assert arviz.plot_energy(data).has_data()
     assert arviz.plot_ppc(data, num_pp_samples=5).has_data()

@@ -82,3 +82,19 @@ def test_counts_from_a_stiff_model():
         model, table, observe={"n": "n"}, estimate={"k": (0, 5)}, starts=1, profiles=False
     )
     assert found["estimate"].item() == pytest.approx(0.3, rel=1e-4)
+
+
+def test_zeros_after_an_outbreak_with_a_fast_stage():
+    flows = ["S -> E ! b*S*I/1e4", "E -> I : 200*E", "I -> : 0.2*I"]
+    start, outputs = {"S": 1e4, "E": 0, "I": 10}, {"cases": {"cumulative": "200*E"}}
+    model = epidemic(flows, start, "E I", {"b": 0.5}, time={"end": 400}, outputs=outputs)
+
+    def estimates(counts):
+        table = pd.DataFrame({"time": 7.0 * np.arange(len(counts)), "n": counts})
+        options = {"likelihood": "poisson", "profiles": False, "starts": 1}
+        estimate = {"b": (0.1, 2), "I": (1, 1000)}
+        return tb.fit(model, table, observe={"cases": "n"}, estimate=estimate, **options)[
+            "estimate"
+        ]
+
+    np.testing.assert_allclose(estimates(WEEKS + [0] * 40), estimates(WEEKS + [0] * 5), rtol=1e-3)

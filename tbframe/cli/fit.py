@@ -31,10 +31,9 @@ from tbframe.reporting.presentations import summary_of
 @options.where
 @click.option(
     "--likelihood",
-    multiple=True,
-    metavar="[COLUMN=]NAME",
     help="least-squares, gaussian, log-normal, poisson, negative-binomial or binomial.",
 )
+@click.option("--likelihood-of", multiple=True, metavar="COLUMN=NAME", help="For one column.")
 @click.option("--sd", multiple=True, metavar="COLUMN=SD", help="A number, or another column.")
 @click.option("--trials", multiple=True, metavar="COLUMN=TESTED", help="For a binomial column.")
 @click.option("--period", multiple=True, metavar="COLUMN=PERIOD", help="What each count covers.")
@@ -73,10 +72,7 @@ def fit(
     model, values = options.load(source, assignments)
     frames = _tables(paths, where, {key: given.pop(key) for key in options.READING})
     by_column = {key: given.pop(key) for key in ("sd", "trials", "period")}
-    by_column["likelihood"] = [text for text in given["likelihood"] if "=" in text]
-    given["likelihood"] = next(
-        (text for text in given["likelihood"][::-1] if "=" not in text), None
-    )
+    by_column["likelihood"] = given.pop("likelihood_of")
     given["observe"], priors = (
         _observed(given["observe"], by_column),
         options.pairs(prior, "--prior"),

@@ -182,7 +182,7 @@ def test_the_command(cli, tmp_path):
     (tmp_path / "m.toml").write_text(LEVEL.to_toml())
     path = written(tmp_path, "time,ill,tested,lo,hi", "0,30,100,1,3")
     arguments = ["fit", tmp_path / "m.toml", path, "--estimate", "a=0:1", "--estimate", "b=0:9"]
-    arguments += ["--observe", "a=ill", "--trials", "ill=tested", "--likelihood", "ill=binomial"]
+    arguments += ["--observe", "a=ill", "--trials", "ill=tested", "--likelihood-of", "ill=binomial"]
     arguments += ["--observe", "b=lo..hi", "--prior", "a=beta(11, 91)", "--mode"]
     assert json.loads(cli(*arguments, "--json").stdout)["values"]["estimate"] == pytest.approx(
         [0.2, 2]

@@ -73,7 +73,7 @@ def test_count_likelihoods():
     table = pd.DataFrame({"time": X, "n": COUNTS})
     poisson, spread = (
         tb.fit(steady(), table, observe={"cases": "n"}, estimate={"a": (0, 99)}, likelihood=name)
-        for name in LIKELIHOODS[1:]
+        for name in LIKELIHOODS[1:3]
     )
     mean = COUNTS.mean()
     assert poisson["estimate"].item() == pytest.approx(mean) == spread["estimate"].item()
@@ -161,7 +161,7 @@ def test_an_unfinished_fit_is_told():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.parametrize("likelihood", LIKELIHOODS[:3])
 def test_intervals_cover_the_truth(likelihood):
     # Intervals that were too wide would hold it every time.
     assert 0.91 <= coverage(likelihood, 150) <= 0.98

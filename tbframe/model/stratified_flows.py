@@ -252,15 +252,21 @@ class Flows:
                 "they are some of the newborn, state the model as flows."
             )
 
+    def _is_share(self, factor: Factor) -> bool:
+        """Whether it divides the newborn, or is a bracket such as (1 - v)."""
+        signs = signed_terms(self.algebra.resolved(factor.tree), True)
+        return factor in self._dividing or not all(gained for gained, _ in signs)
+
     def doubt_moves_at_the_birth_rate(self) -> None:
         """Equations make a death and an equal birth look like a move."""
         algebra = self.algebra
         for flow in self.derived.flows if self.rates.model.equations else ():
             rates = [
-                (rate.factors, target == flow.to)
+                (factors, target == flow.to)
                 for target, term in self._born
                 for rate, shape in [algebra.split(term)]
-                if target in (flow.to, flow.from_) and rate.factors and shape.factors
+                if target in (flow.to, flow.from_) and shape.factors
+                if (factors := [f for f in rate.factors if not self._is_share(f)])
             ]
             parts = self.derived.parts(flow) if flow.from_ and flow.to else []
             if any(

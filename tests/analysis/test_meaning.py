@@ -544,14 +544,19 @@ def test_differences_in_births_and_in_infection(equations, flows):
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
-def test_births_inside_a_loss_draw_a_warning():
+@pytest.mark.parametrize("share", ["", "(1 - v)*"])
+def test_births_inside_a_loss_draw_a_warning(share):
     new = "2*S*I/(S + I + R)"
     model = tb.Model(
         infected=["I"],
         compartments={"S": 990, "I": 10, "R": 0},
-        parameters={"r": 0.03, "q": 0.2},
+        parameters={"r": 0.03, "q": 0.2, "v": 0.5},
         new_infections={"I": new},
-        equations={"S": f"r*(S + R) + (1 - q)*r*I - {new}", "I": f"{new} - (1 - q*r)*I", "R": "I"},
+        equations={
+            "S": f"{share}r*(S + R) + (1 - q)*r*I - {new}",
+            "I": f"{new} - (1 - q*r)*I",
+            "R": "I",
+        },
     )
     with pytest.warns(tb.TbframeWarning) as told:
         tb.stratify(model, dimension="age", labels=["young", "old"], ageing=[0.1, 0])

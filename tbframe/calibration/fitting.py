@@ -164,10 +164,8 @@ def fit(
         best, information, joint = found.best, found.information, optimizer.likelihood
         joint.adopt(best.noise)
         predicted, band = best.predicted[: joint.count], information.band()[: joint.count]
-        residuals = np.copysign(
-            joint.residuals(best.predicted)[: joint.count],
-            joint.observed[: joint.count] - predicted,
-        )
+        sides = joint.score(best.predicted)
+        residuals = np.copysign(joint.residuals(best.predicted), sides)[: joint.count]
         log_likelihood = joint.pointwise(best.predicted, best.noise)[: joint.count].sum()
     predictor.check(best.theta)
 

@@ -83,7 +83,7 @@ def fit(result: xr.Dataset) -> Figure:
         axes.plot(time, rows["fitted"], color=COLOURS[0], label="fit")
         _data(axes, time, rows)
         titled(axes, title)
-        residuals = rows["observed"] - rows["fitted"] if posterior else rows["residual"]
+        residuals = _nearest(rows) - rows["fitted"] if posterior else rows["residual"]
         below.axhline(0, color=GREY, linewidth=1)
         below.plot(_over_time(below, result, rows), residuals, "k.")
         below.set_ylabel("data less fit" if posterior else "in standard deviations")
@@ -93,6 +93,14 @@ def fit(result: xr.Dataset) -> Figure:
         axes.set_xlabel(label)
     shared_legend(figure)
     return figure
+
+
+def _nearest(rows: xr.Dataset) -> xr.DataArray:
+    """The data, where a censored value is the one in its range that is nearest to the fit."""
+    if "censored_low" not in rows:
+        return rows["observed"]
+    low = rows["censored_low"]
+    return rows["fitted"].clip(low, rows["censored_high"]).where(low.notnull(), rows["observed"])
 
 
 def _data(axes: Axes, time: Any, rows: xr.Dataset) -> None:

@@ -77,6 +77,7 @@ class Measurements:
             self.low, self.high = np.where(closed, (low, high), (self.low, self.high))
         elif not counts and not np.isnan(low).all():
             self.low, self.high = (np.where(ranged, np.nan, end) for end in (self.low, self.high))
+            ranged = ranged if "column" in spec else ~np.isnan(width)
             self.sd = width / WIDTH if self.sd is None else np.where(ranged, width / WIDTH, self.sd)
         self.censored = ~np.isnan(self.low)
 

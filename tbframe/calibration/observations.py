@@ -92,7 +92,7 @@ def read_series(
     if len({reader.times.calendar for reader in readers}) > 1 and origin is None:
         raise InputError("some series have calendar times and some do not; make them alike")
     dated = [reader.times.at[reader.used].min() for reader in readers if reader.times.calendar]
-    clock = Calendar(model.time, min(dated, default=None), year_of(origin))
+    clock = Calendar(model.time, min(dated, default=None), year_of(origin, weeks=common["weeks"]))
     if clock.origin != model.time.start or any(reader.times.dated for reader in readers):
         clock.warn_of_unit()
     return [reader.series(clock) for reader in readers], clock

@@ -94,7 +94,9 @@ def _summary(
         rows.append((f"{first.line}-{others[-1].line}" if others else str(first.line), *first[1:]))
     yield Table("Dropped", ("line", "why", "what it holds"), rows) if rows else "No row is dropped."
     head = frame.iloc[:8, :10].astype(object)
-    shown = head.map(lambda x: "" if pd.isna(x) else str(x).removesuffix(" 00:00:00"))
+    shown = head.map(
+        lambda x: "" if pd.isna(x) else str(x).removesuffix(" 00:00:00").removesuffix(".0")
+    )
     title = f"The first {len(head)} of {len(frame):,} rows"
     yield Table(title, list(map(str, head)), shown.values.tolist())
 

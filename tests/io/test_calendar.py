@@ -45,6 +45,7 @@ def table(tmp_path, heading, cells, counts):
         ("quarter", "2021.1|2021.2|2021.3", QUARTERS, "2021-01-01"),
         ("triwulan", "1/2021|2/2021|3/2021", QUARTERS, "2021-01-01"),
         ("quarter ending", "Mar-21|Jun-21|Sep-21", QUARTERS, "2021-01-01"),
+        ("week attended", "2021-01-09|2021-01-16|2021-01-23", WEEKS, "2021-01-09"),
         ("SE", "2021-01|2021-02|2021-03", WEEKS, "2021-01-03"),
         ("w/e", "2021-01-09|2021-01-16|2021-01-23", WEEKS, "2021-01-03"),
         ("quarter", "20211|20212|20213", QUARTERS, "2021-01-01"),
@@ -112,11 +113,10 @@ def test_what_could_be_misread_is_asked(tmp_path, heading, cells, counts, doubt,
     assert found["estimate"].item() == pytest.approx(10) and first_day(found)[5:] == first
 
 
-def test_period_says_that_what_looks_like_months_is_weeks(tmp_path):
-    found = daily_rate(
-        table(tmp_path, "when", "2021-01|2021-02|2021-03", WEEKS), "when", period="week"
-    )
-    assert found["begin"].values.tolist() == [0, 7, 14]
+@pytest.mark.parametrize(("period", "begins"), [("week", [0, 7, 14]), ("quarter", [0, 90, 181])])
+def test_period_says_that_what_looks_like_months_is_not(tmp_path, period, begins):
+    path = table(tmp_path, "when", "2021-01|2021-02|2021-03", WEEKS)
+    assert daily_rate(path, "when", period=period)["begin"].values.tolist() == begins
 
 
 @pytest.mark.parametrize("cells", ["Jan 31|Feb 28|Mar 31", "21-03-21|21-03-22|21-03-23"])

@@ -75,6 +75,7 @@ def test_a_header_of_two_rows_with_no_years(read):
 
 def test_data_that_look_like_a_header_or_a_note_stay(read):
     assert len(read("district,male,female|A,<5,|B,<5,<5|C,12,14|D,22,24|Kota Bekasi,,")) == 5
+    assert len(read("week,cases,deaths|1,2,3|2,5,nil|3,9,nil")) == 3
     assert len(read("t,a,b|1,2,3|2,<5,<5|3,<5,<5")) == 3
     assert read('Kab,n|A,"120 (12, 5)"')["n"].item() == "120 (12, 5)"
     assert read("Tahun,Kasus|1,2|2020,5|2021a,6")["Tahun"].tolist() == [2020, 2021]
@@ -84,21 +85,33 @@ def test_data_that_look_like_a_header_or_a_note_stay(read):
         read("Kab,2019,2020,2021 (Jan-Jun)|A,1,2,3")
 
 
-@pytest.mark.parametrize("count", [50, 2010, "1200*", "354 [311-399]"])
-def test_a_merged_count_counts_once(tmp_path, count):
+@pytest.mark.parametrize("count", [50, 2010, "1200*", "354 [311-399]", "<5"])
+@pytest.mark.parametrize("n", ["cases", "Triwulan I"])
+def test_a_merged_count_counts_once(tmp_path, count, n):
     book = openpyxl.Workbook()
     for row in (
-        ["Kab", "sex", "n", "remark"],
-        ["A", "L", count, "late"],
-        [None, "P"],
-        ["B", "L", 7],
+        ["Kab", n, "remark", "sex"],
+        ["A", count, "late", "L"],
+        [*[None] * 3, "P"],
+        ["B", 7],
     ):
         book.active.append(row)
-    for column in "ACD":
+    for column in "ABC":
         book.active.merge_cells(f"{column}2:{column}3")
     book.save(tmp_path / "book.xlsx")
     with pytest.warns(tb.TbframeWarning, match="first alone"):
-        assert tb.read_table(tmp_path / "book.xlsx")["n"].isna().tolist() == [False, True, False]
+        assert tb.read_table(tmp_path / "book.xlsx")[n].isna().tolist() == [False, True, False]
+
+
+def test_a_title_of_several_cells_is_no_part_of_the_header(read):
+    found = read("Facility,RSUD,2021|Kab,L,,P,|,2020,2021,2020,2021|A,1,2,3,4")
+    assert rows(found)[1:3] == [["A", 2021, "L", 2], ["A", 2020, "P", 3]]
+
+
+def test_the_first_and_last_week_are_in_the_same_system():
+    cases, ends = pd.DataFrame({"day": ["2021-01-12"]}), {"start": "2021-W01", "end": "2021-W04"}
+    found = tb.count_cases(cases, time="day", period="week", weeks="epidemiological", **ends)
+    assert found["cases"].tolist() == [0, 1, 0, 0]
 
 
 def test_months_as_columns_on_request(read):

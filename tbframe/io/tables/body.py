@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from tbframe.errors import InputError, listing
-from tbframe.io.tables.cells import MISSING, final, is_number, is_total, tidy
+from tbframe.io.tables.cells import MISSING, final, is_number, is_total, limits, tidy
 from tbframe.io.tables.header import year_in
 from tbframe.io.tables.periods import fields_of, heading_unit
 from tbframe.io.tables.reading import Reading
 from tbframe.io.tables.workbooks import Merge, Rows, check_size
+from tbframe.model.calendar import unit_named
 
 
 def body_of(
@@ -40,7 +41,7 @@ def body_of(
             reading.drop(line, "the header again", row)
         elif (
             years[1:]
-            and row[:1] == heads[0][:1]
+            and row[:1] == heads[0][:1] != [""]
             and all(year_in(str(c)) for c in row[years[0] : years[-1] + 1])
             and 0 not in years
         ):
@@ -70,7 +71,8 @@ def _drop_notes(body: dict[int, list[Any]], reading: Reading) -> None:
         if re.match(r"(sources?|sumber|notes?|catatan|fuente|fonte|keterangan)\b", text, re.I):
             note = not any(map(is_number, others)) and (not others or len(text.split()) == 1)
         else:
-            apart = line - 1 not in body or not names or len(text.split()) > 4
+            remark = len(text.split()) > 4 or re.search("provis|prelim|sementara", text, re.I)
+            apart = line - 1 not in body or not names or remark
             words = re.search(r"[^\W\d]{3}.*[ :]" if apart else ":", text)
             note = not others and bool(words or text.startswith(("#", "*", "```")))
         if not (row[1:] and note):
@@ -91,10 +93,10 @@ def _drop_legends(body: dict[int, list[Any]], reading: Reading) -> None:
         numbered = (
             len(counts) == len(cells) > 1 and counts[:2] == [1, 2] and counts == sorted({*counts})
         )
-        # 1, 2, 3 may be data, unless it is in brackets or stands over years or names.
-        unlike = any(
-            each and all(year_in(x) or re.search(r"[^\W\d]{2}", x) for x in each)
-            for each in columns
+        # 1, 2, 3 may be data, unless it is in brackets, over years, or over names with no row 2.
+        names = [each for each in columns[:2] if not any(map(is_number, each))]
+        unlike = any(each and all(map(year_in, each)) for each in columns) or (
+            counts == [*range(1, len(counts) + 1)] and any(names) and columns[0][:1] != ["2"]
         )
         if numbered and (unlike or str(next(iter(cells.values())))[0] in "(["):
             reason = "column numbers"
@@ -148,10 +150,8 @@ def fill_merged(rows: Rows, merges: Sequence[Merge], reading: Reading) -> None:
         # A number, such as a code, is a label too if it comes before a name that is merged alike.
         left = [spans.get((column, first)) for column in range(len(rows[first]))]
         leading = list(itertools.takewhile(bool, left))
-        coded = any(
-            m and m.rows == merge.rows and _is_name(rows[m.rows[0]][m.column])
-            for m in leading[merge.column :]
-        )
+        names = [m for m in leading if m and _is_name(rows[m.rows[0]][m.column])]
+        coded = names and names[0].column > merge.column and names[0].rows == merge.rows
         if not (coded or _is_label(rows, merge, reading.header)):
             reading.warn(
                 f"the number {rows[first][merge.column]} on line {first + 1} is merged over "
@@ -170,9 +170,12 @@ def _is_name(cell: Any) -> bool:
 
 
 def _is_label(rows: Rows, merge: Merge, header: range) -> bool:
-    """Whether it is a name, a year in a column of years, or under a heading such as quarter."""
-    above, *_ = (row[merge.column :][:1] for row in rows[header.start - 1 : header.stop - 1])
-    below = (cell for row in rows[header.stop - 1 :][:200] for cell in row[merge.column :][:1])
-    years = all(year_in(str(cell)) for cell in below if not _is_name(cell))
-    timed = any(heading_unit(name) for name in above)
-    return _is_name(rows[merge.rows[0]][merge.column]) or timed or (years and merge.column < 3)
+    """Whether it is in a column of names or of years, or under a heading such as quarter."""
+    at = slice(merge.column, merge.column + 1)
+    heading = " ".join(str(x) for row in rows[header.start - 1 : header.stop - 1] for x in row[at])
+    figures = [x for row in rows[header.stop - 1 :][:200] for x in row[at] if not _is_name(x)]
+    cell = rows[merge.rows[0]][merge.column]
+    if _is_name(cell):
+        return not (figures and limits(str(cell), True))
+    years = merge.column < 3 and len(figures) > 1 and all(year_in(str(x)) for x in figures)
+    return years or unit_named(heading) is not None

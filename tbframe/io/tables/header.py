@@ -42,7 +42,8 @@ def header_rows(rows: Rows) -> range:
         elif any(map(_figures, head[top + 2 : top + 8])):
             if _spans(lower, head[top + 2], below_another=True):
                 over = [next(filter(None, lower[at::-1]), "") for at in range(len(lower))]
-                if _spans(upper, over):
+                cuts = zip(upper, lower, head[top + 2], strict=True)
+                if _spans(upper, over) and not any(a and c and not b for a, b, c in cuts):
                     return range(top, top + 3)
             if _spans(upper, lower):
                 return range(top, top + 2)

@@ -87,6 +87,7 @@ def count_cases(
         return (days.astype("M8[D]").astype(int) + shift) // DAYS[period]
 
     from_sunday = "epidemiological" in (weeks or times.unit)
+    weeks = "epidemiological" if from_sunday else "iso"
     shift = (3 + from_sunday) * (period == "week")
     days = dates_of(np.unique(times.at[known]))
     if period in DAYS and days[1:].size and (days == days.astype("M8[M]")).all():
@@ -98,8 +99,8 @@ def count_cases(
         longer = np.nanmax(until - times.at) * 365 > days_in(period) + 3
         why = "are too long for" if longer else "do not each lie within"
         raise InputError(f"{source}: the times in {columns[0].name!r} {why} one {period}")
-    first = slots.min() if start is None else number(year_of(start))
-    last = slots.max() if end is None else number(year_of(end, last_day=True))
+    first = slots.min() if start is None else number(year_of(start, False, weeks))
+    last = slots.max() if end is None else number(year_of(end, True, weeks))
     inside = (first <= slots) & (slots <= last)
     for lost, why in ((~known, "have no date"), (~inside, "are before start or after end")):
         if lost.any():

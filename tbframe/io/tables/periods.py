@@ -94,7 +94,7 @@ def _full_year(digits: int) -> int:
 def fields_of(cell: str, unit: str | None = None) -> Fields | None:
     """None if it is no period. `unit` is what a number stands for where the cell does not say."""
     text, found = plain(PROVISIONAL.sub("", cell)), Fields()
-    text = re.sub(r"\bfy ?(\d\d)(?![\d/-])", lambda year: f"fy {_full_year(int(year[1]))} ", text)
+    text = re.sub(r"\bfy ?(\d\d)(?!\d)", lambda year: f"fy {_full_year(int(year[1]))}", text)
     pair = _FISCAL.search(text) if unit in (None, "year") or re.search("[a-z]", text) else None
     if pair and (int(pair[1]) + 1 - int(pair[2])) % 100 == 0:
         text, found = text.replace(pair[0], " "), {"year": int(pair[1]), "fiscal": 2}

@@ -40,6 +40,7 @@ from tbframe.typing import Array
 USUAL_HEADINGS = ("time", "year", "date", "t")
 NUMBERED = re.compile(r"((?:19|2[01])\d\d)([-/._ ]?)(\d\d?)")
 """A year and a number, which may count months, weeks, quarters or half-years."""
+_ENDING = re.compile(r"(\b|week|month|quarter|year|period)end(ing|ed|date|\b)|^w e$")
 _MOST: dict[Any, int] = {"week": 53, "month": 12, "quarter": 4, "half-year": 2}
 
 
@@ -133,14 +134,14 @@ def read_times(
     """Several columns are the year and its parts."""
     column, place = columns[0], f"{source}, column {columns[0].name!r}"
     unit = heading_unit(column.name)
-    ending = bool(re.search(r"end(ing|ed)\b|\bend\b|^w e$", " ".join(heading_words(column.name))))
+    ending = bool(_ENDING.search(" ".join(heading_words(column.name))))
     if columns[1:]:
         return _from_fields(columns, list(map(_texts, columns)), None, said, source)
     if isinstance(column.dtype, pd.PeriodDtype):
         edges = years_of(column.dt.start_time), years_of((column + 1).dt.start_time)
         return Times(edges[0], True, True, edges[1], "period")
     numbered_months = column.name in column.attrs.get("year and number", ())
-    if column.dtype.kind == "M" and numbered_months and said.period == "week":
+    if column.dtype.kind == "M" and numbered_months and said.period in _MOST:
         column = column.dt.strftime("%Y-%m")
     if column.dtype.kind == "M":
         return Times(years_of(column.dt.tz_localize(None)), True, True, ending=ending)
@@ -238,7 +239,8 @@ def _numbered(
         raise InputError(f"{place}: in {sample!r}, .1 could be 1 or 10. Write it as 2021-01.")
     if heading in _MOST and most <= _MOST[heading]:
         return str(heading), None
-    if period in ("week", "month") or (period in _MOST and most <= _MOST[period] and not padded):
+    firsts = padded and {number for _, number in pairs} <= {1, 4}  # Of months that begin quarters.
+    if period in ("week", "month") or (period in _MOST and most <= _MOST[period] and not firsts):
         return str(period), None
     if most > 12:
         if heading in _MOST:
@@ -345,12 +347,15 @@ def _weeks(rows: list[Fields], declared: str | None, place: str) -> str:
     return (fitting or WEEKS)[0]
 
 
-def year_of(origin: object, last_day: bool = False) -> float | None:
+def year_of(origin: object, last_day: bool = False, weeks: str | None = None) -> float | None:
     """A year, a date or a period, as the decimal year of its first day or of its last."""
     if origin is None:
         return None
-    if isinstance(origin, str) and cells.number(origin.strip(), ".") is None:
-        times = read_times([pd.Series([origin], name="origin")], Time(), Conventions(), "the call")
+    packed = re.fullmatch(r"\d{6}|\d{8}", str(origin))
+    if packed or (isinstance(origin, str) and cells.number(origin.strip(), ".") is None):
+        times = read_times(
+            [pd.Series([origin], name="origin")], Time(), Conventions(weeks=weeks), "the call"
+        )
         return float(times.until[0] - 1e-3 if last_day and times.until is not None else times.at[0])
     if last_day and re.fullmatch(r"\d{4}", str(origin)):
         return int(str(origin)) + 0.999

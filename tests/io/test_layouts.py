@@ -76,11 +76,13 @@ def test_a_header_of_two_rows_with_no_years(read):
 def test_data_that_look_like_a_header_or_a_note_stay(read):
     assert len(read("district,male,female|A,<5,|B,<5,<5|C,12,14|D,22,24|Kota Bekasi,,")) == 5
     assert len(read("week,cases,deaths|1,2,3|2,5,nil|3,9,nil")) == 3
+    assert len(read("age,cases|1,2|2-4,5|5-14,11")) == 3
+    assert read("No,Kode,Kab,n|1,2,3,7|1,3201,Bogor,10|2,3202,Depok,11")["n"].sum() == 21
     assert len(read("t,a,b|1,2,3|2,<5,<5|3,<5,<5")) == 3
     assert read('Kab,n|A,"120 (12, 5)"')["n"].item() == "120 (12, 5)"
     assert read("Tahun,Kasus|1,2|2020,5|2021a,6")["Tahun"].tolist() == [2020, 2021]
     with pytest.raises(tb.InputError, match="line 3 begins another table"):
-        read("Kab,2019,2020|A,1,2|Kab,2021,2022|A,3,4")
+        read(",2019,2020|A,1,2|,2021,2022|A,3,4")
     with pytest.warns(tb.TbframeWarning, match="not just a year"):
         read("Kab,2019,2020,2021 (Jan-Jun)|A,1,2,3")
 
@@ -93,7 +95,7 @@ def test_a_merged_count_counts_once(tmp_path, count, n):
         ["Kab", n, "remark", "sex"],
         ["A", count, "late", "L"],
         [*[None] * 3, "P"],
-        ["B", 7],
+        ["B", 1990],
     ):
         book.active.append(row)
     for column in "ABC":
@@ -106,6 +108,8 @@ def test_a_merged_count_counts_once(tmp_path, count, n):
 def test_a_title_of_several_cells_is_no_part_of_the_header(read):
     found = read("Facility,RSUD,2021|Kab,L,,P,|,2020,2021,2020,2021|A,1,2,3,4")
     assert rows(found)[1:3] == [["A", 2021, "L", 2], ["A", 2020, "P", 3]]
+    found = read("Year,Lung,,,,Other,|,New,,Relapse,,,|,M,F,M,F,M,F|2020,1,2,3,4,5,6")
+    assert found.loc[0, ["Year", "Lung Relapse F", "Other M"]].tolist() == [2020, 4, 5]
 
 
 def test_the_first_and_last_week_are_in_the_same_system():

@@ -1,4 +1,4 @@
-"""The rows under a header that hold data, with merged cells filled in."""
+"""The rows under a header that hold data."""
 
 from __future__ import annotations
 
@@ -8,12 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from tbframe.errors import InputError, listing
-from tbframe.io.tables.cells import MISSING, final, is_number, is_total, limits, tidy
+from tbframe.io.tables.cells import MISSING, final, is_number, is_total, tidy
 from tbframe.io.tables.header import year_in
 from tbframe.io.tables.periods import fields_of, heading_unit
 from tbframe.io.tables.reading import Reading
-from tbframe.io.tables.workbooks import Merge, Rows, check_size
-from tbframe.model.calendar import unit_named
+from tbframe.io.tables.workbooks import Rows, check_size
 
 
 def body_of(
@@ -41,8 +40,8 @@ def body_of(
             reading.drop(line, "the header again", row)
         elif (
             years[1:]
-            and row[:1] == heads[0][:1] != [""]
-            and all(year_in(str(c)) for c in row[years[0] : years[-1] + 1])
+            and row[:1] == heads[0][:1]
+            and _are_years(row[years[0] : years[-1] + 1])
             and 0 not in years
         ):
             raise InputError(
@@ -60,6 +59,12 @@ def body_of(
             f"{reading.file} has the columns {listing(filter(None, names))}, but no rows"
         )
     return body
+
+
+def _are_years(cells: list[Any]) -> bool:
+    """Whether they are years that follow one another."""
+    years = [year_in(str(cell)) or 0 for cell in cells]
+    return all(abs(after - year) == 1 for year, after in itertools.pairwise(years)) and any(years)
 
 
 def _drop_notes(body: dict[int, list[Any]], reading: Reading) -> None:
@@ -93,11 +98,9 @@ def _drop_legends(body: dict[int, list[Any]], reading: Reading) -> None:
         numbered = (
             len(counts) == len(cells) > 1 and counts[:2] == [1, 2] and counts == sorted({*counts})
         )
-        # 1, 2, 3 may be data, unless it is in brackets, over years, or over names with no row 2.
-        names = [each for each in columns[:2] if not any(map(is_number, each))]
-        unlike = any(each and all(map(year_in, each)) for each in columns) or (
-            counts == [*range(1, len(counts) + 1)] and any(names) and columns[0][:1] != ["2"]
-        )
+        # 1, 2, 3 may be data, unless it is in brackets, or is over years or names and has no row 2.
+        named = (all(year_in(x) or re.search(r"[^\W\d]{2}", x) for x in c) for c in columns if c)
+        unlike = any(named) and columns[0][:1] != ["2"]
         if numbered and (unlike or str(next(iter(cells.values())))[0] in "(["):
             reason = "column numbers"
         elif all(
@@ -134,48 +137,3 @@ def _drop_totals_among_times(
         reading.drop(line, "a total", body.pop(line))
     if lines:
         reading.warn(f"the total on line {listing(sorted(lines), 5)} is left out.")
-
-
-def fill_merged(rows: Rows, merges: Sequence[Merge], reading: Reading) -> None:
-    """A label that is merged over rows belongs to each. A count would count several times."""
-    tall = [
-        merge
-        for merge in merges
-        if len(merge.rows) > 1 and reading.header.stop - 1 <= merge.rows[0] < len(rows)
-        if merge.column < len(rows[merge.rows[0]])
-    ]
-    spans = {(merge.column, row): merge for merge in tall for row in merge.rows}
-    for merge in tall:
-        first = merge.rows[0]
-        # A number, such as a code, is a label too if it comes before a name that is merged alike.
-        left = [spans.get((column, first)) for column in range(len(rows[first]))]
-        leading = list(itertools.takewhile(bool, left))
-        names = [m for m in leading if m and _is_name(rows[m.rows[0]][m.column])]
-        coded = names and names[0].column > merge.column and names[0].rows == merge.rows
-        if not (coded or _is_label(rows, merge, reading.header)):
-            reading.warn(
-                f"the number {rows[first][merge.column]} on line {first + 1} is merged over "
-                f"{len(merge.rows)} rows, and is given to the first alone."
-            )
-            continue
-        for row in rows[first + 1 : merge.rows.stop]:
-            row += [""] * (merge.column + 1 - len(row))
-            row[merge.column] = rows[first][merge.column]
-    if tall:
-        reading.notes.append(f"{len(tall)} cells are merged over rows. A label fills each of them.")
-
-
-def _is_name(cell: Any) -> bool:
-    return not is_number(final(re.sub(r" ?[\[(].*\d.*", "", str(cell))) or "x")
-
-
-def _is_label(rows: Rows, merge: Merge, header: range) -> bool:
-    """Whether it is in a column of names or of years, or under a heading such as quarter."""
-    at = slice(merge.column, merge.column + 1)
-    heading = " ".join(str(x) for row in rows[header.start - 1 : header.stop - 1] for x in row[at])
-    figures = [x for row in rows[header.stop - 1 :][:200] for x in row[at] if not _is_name(x)]
-    cell = rows[merge.rows[0]][merge.column]
-    if _is_name(cell):
-        return not (figures and limits(str(cell), True))
-    years = merge.column < 3 and len(figures) > 1 and all(year_in(str(x)) for x in figures)
-    return years or unit_named(heading) is not None

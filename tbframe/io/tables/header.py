@@ -42,8 +42,7 @@ def header_rows(rows: Rows) -> range:
         elif any(map(_figures, head[top + 2 : top + 8])):
             if _spans(lower, head[top + 2], below_another=True):
                 over = [next(filter(None, lower[at::-1]), "") for at in range(len(lower))]
-                cuts = zip(upper, lower, head[top + 2], strict=True)
-                if _spans(upper, over) and not any(a and c and not b for a, b, c in cuts):
+                if _spans(upper, over) and _nests(upper, lower, head[top + 2]):
                     return range(top, top + 3)
             if _spans(upper, lower):
                 return range(top, top + 2)
@@ -62,6 +61,13 @@ def header_rows(rows: Rows) -> range:
     followed = [index for index in widest[:3] if filled[index + 1 : index + 2] != [[]]]
     top = (followed or widest or [list(map(len, filled)).index(fullest)])[0]
     return range(top, top + 1)
+
+
+def _nests(upper: list[str], middle: list[str], lower: list[str]) -> bool:
+    """Whether each name at the top begins where one in the middle row does, or has none there."""
+    edges = [*(at for at, name in enumerate(upper) if name), len(upper)]
+    spans = itertools.pairwise(edges)
+    return all(middle[at] or not lower[at] or not any(middle[at:end]) for at, end in spans)
 
 
 def _spans(upper: list[str], lower: list[str], below_another: bool = False) -> bool:

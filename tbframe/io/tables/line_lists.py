@@ -13,8 +13,9 @@ import pandas as pd
 
 from tbframe.errors import InputError, listing, warn
 from tbframe.io.tables import cells, selection
+from tbframe.io.tables.periods import fields_of
 from tbframe.io.tables.reader import read_table
-from tbframe.io.tables.times import Conventions, read_times, time_columns, year_of
+from tbframe.io.tables.times import NUMBERED, Conventions, read_times, time_columns, year_of
 from tbframe.io.tables.workbooks import MAX_CELLS
 from tbframe.model.calendar import DAYS, MONTHS, dates_of, days_in
 from tbframe.model.entries import Time
@@ -86,7 +87,15 @@ def count_cases(
             return days.astype("M8[M]").astype(int) // MONTHS[period]
         return (days.astype("M8[D]").astype(int) + shift) // DAYS[period]
 
-    from_sunday = "epidemiological" in (weeks or times.unit)
+    ends = [str(each) for each in (start, end) if each is not None]
+    for text in filter(
+        NUMBERED.fullmatch, ends if period in ("week", "quarter", "half-year") else ()
+    ):
+        raise InputError(
+            f"is {text} a month or a {period}? Give a date, or write 2021-W01 or 2021 Q1."
+        )
+    marked = any("epidemiological" in (fields_of(text) or ()) for text in ends)
+    from_sunday = "epidemiological" in (weeks or times.unit) or (marked and not weeks)
     weeks = "epidemiological" if from_sunday else "iso"
     shift = (3 + from_sunday) * (period == "week")
     days = dates_of(np.unique(times.at[known]))

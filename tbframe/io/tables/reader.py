@@ -13,10 +13,11 @@ import pandas as pd
 
 from tbframe.errors import InputError, listing, suggest
 from tbframe.io.tables import wide
-from tbframe.io.tables.body import body_of, fill_merged
+from tbframe.io.tables.body import body_of
 from tbframe.io.tables.cells import folded, is_total, tidy
 from tbframe.io.tables.columns import Column, decide_marks
 from tbframe.io.tables.header import Heading, header_rows, headings
+from tbframe.io.tables.merged import fill_merged
 from tbframe.io.tables.reading import Reading
 from tbframe.io.tables.selection import matching, select
 from tbframe.io.tables.sheets import Sheet, read_sheet

@@ -17,7 +17,17 @@ from tbframe.model.entries import Flow, Source
 from tbframe.model.expressions import Call, Chain, Expr, Name, Number, children, names_in
 from tbframe.model.networks import components, reached
 from tbframe.model.printing import signed_terms, text
-from tbframe.model.terms import Algebra, Key, Term, TooManyTerms, is_sum, merged, summed, tree_of
+from tbframe.model.terms import (
+    Algebra,
+    Factor,
+    Key,
+    Term,
+    TooManyTerms,
+    is_sum,
+    merged,
+    summed,
+    tree_of,
+)
 
 _MOST_RIVALS = 10
 """Gains that compete for one loss. Every subset of them is tried."""
@@ -57,6 +67,9 @@ class Balance:
         self._shapes: dict[tuple[Key, frozenset[str]], list[Piece]] = defaultdict(list)
         parts = {name: self._births(name, self._pieces(name)) for name in self.model.equations}
         births = [piece for born, _ in parts.values() for piece in born]
+        rest = [piece for _, others in parts.values() for piece in others]
+        self.net_rates = {text(f.tree) for f in self._differences(births) & self._differences(rest)}
+        """Differences, such as nu - m, that are in births and in other terms too."""
         fewer = [piece for piece in births if not piece.gained and self._owner(piece)]
         for name, (born, others) in parts.items():
             # Those who are taken off the births of one compartment are born into another.
@@ -200,6 +213,10 @@ class Balance:
         others = [piece for piece in pieces if piece not in taken]
         fewer = [piece for piece in others if any(self._lessens(piece, each) for each in born)]
         return born + fewer, [piece for piece in others if piece not in fewer]
+
+    def _differences(self, pieces: list[Piece]) -> set[Factor]:
+        factors = (f for piece in pieces if piece.bracket for f in piece.bracket.factors)
+        return {f for f in factors if not _leading(self._monomials([Term(1.0, (f,))], False))}
 
     def _is_twin(self, gain: Piece, loss: Piece) -> bool:
         alike = (gain.shape.key, gain.index) == (loss.shape.key, loss.index)

@@ -316,6 +316,11 @@ class _Strata:
         derived = self.rates.derived
         self.rates.doubts |= self.flows.doubts
         self.flows.doubt_moves_at_the_birth_rate()
+        for rate in derived.net_rates:
+            self.rates.doubts.add(
+                f"the birth rate {rate} is a difference, and its two parts are read apart. If it "
+                "is one rate, make it a parameter, or state the model as flows."
+            )
         for name in (name for name in derived.born_or_spared if derived.kinds[name] == PEOPLE):
             taken = "births" if name in derived.breeding else "a smaller loss"
             self.rates.doubts.add(

@@ -562,3 +562,21 @@ def test_births_inside_a_loss_draw_a_warning(share):
         tb.stratify(model, dimension="age", labels=["young", "old"], ageing=[0.1, 0])
     said = " ".join(str(each.message) for each in told)
     assert "I gains in proportion to itself" in said and "who move from I to S" in said
+
+
+def test_a_birth_rate_that_is_a_difference_draws_a_warning():
+    new, rate = "2*S*I/(S + I + R)", "(nu - m)"
+    model = tb.Model(
+        infected=["I"],
+        compartments={"S": 990, "I": 10, "R": 0},
+        parameters={"nu": 0.03, "m": 0.004},
+        new_infections={"I": new},
+        equations={
+            "S": f"{rate}*(S + I + R) - {new} - {rate}*S",
+            "I": f"{new} - (1 + {rate})*I",
+            "R": f"I - {rate}*R",
+        },
+    )
+    with pytest.warns(tb.TbframeWarning) as told:
+        tb.stratify(model, dimension="age", labels=["young", "old"], ageing=[0.1, 0])
+    assert any("birth rate nu - m is a difference" in str(each.message) for each in told)

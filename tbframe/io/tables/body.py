@@ -38,14 +38,9 @@ def body_of(
             )
         elif row in heads:
             reading.drop(line, "the header again", row)
-        elif (
-            years[1:]
-            and row[:1] == heads[0][:1]
-            and _are_years(row[years[0] : years[-1] + 1])
-            and 0 not in years
-        ):
+        elif years[1:] and 0 not in years and _is_a_header(row, heads, years):
             raise InputError(
-                f"{reading.file}: line {line} begins another table, with other years. Put the two "
+                f"{reading.file}: line {line} begins another table. Put the two "
                 "side by side, or in two files."
             )
         else:
@@ -61,10 +56,14 @@ def body_of(
     return body
 
 
-def _are_years(cells: list[Any]) -> bool:
-    """Whether they are years that follow one another."""
-    years = [year_in(str(cell)) or 0 for cell in cells]
-    return all(abs(after - year) == 1 for year, after in itertools.pairwise(years)) and any(years)
+def _is_a_header(row: list[Any], heads: Rows, places: list[int]) -> bool:
+    """Whether it has rising years in the columns of years: the header's, or beside its corner."""
+    cells = [text for at in places if (text := tidy(str((row[at:] or [""])[0])))]
+    years = [year_in(cell) or 0 for cell in cells]
+    if not years or not all(years) or years not in (sorted(years), sorted(years)[::-1]):
+        return False
+    own = [[tidy(str(cell)) for cell in head[places[0] :] if cell != ""] for head in heads]
+    return (row[:1] == heads[0][:1] and max(years) - min(years) <= 40) or cells in own
 
 
 def _drop_notes(body: dict[int, list[Any]], reading: Reading) -> None:
@@ -93,15 +92,7 @@ def _drop_legends(body: dict[int, list[Any]], reading: Reading) -> None:
         columns = [
             [x for other in below if (x := tidy(str(other[at]))) not in MISSING] for at in cells
         ]
-        found = [re.fullmatch(r"([(\[-]?)(\d\d?)[)\]]?(?: ?=.*)?", x) for x in cells.values()]
-        counts = [int(match[2]) for match in found if match]
-        numbered = (
-            len(counts) == len(cells) > 1 and counts[:2] == [1, 2] and counts == sorted({*counts})
-        )
-        # 1, 2, 3 may be data, unless it is in brackets, or is over years or names and has no row 2.
-        named = (all(year_in(x) or re.search(r"[^\W\d]{2}", x) for x in c) for c in columns if c)
-        unlike = any(named) and columns[0][:1] != ["2"]
-        if numbered and (unlike or str(next(iter(cells.values())))[0] in "(["):
+        if _numbers_the_columns(list(cells.values()), columns, line, reading):
             reason = "column numbers"
         elif all(
             re.fullmatch(r"[(\[].*[^\W\d].*[)\]]|\(?%\)?", text)
@@ -113,6 +104,29 @@ def _drop_legends(body: dict[int, list[Any]], reading: Reading) -> None:
             return
         for again in [each for each in body if body[each] == row]:
             reading.drop(again, reason, body.pop(again))
+
+
+def _numbers_the_columns(
+    cells: list[str], columns: list[list[str]], line: int, reading: Reading
+) -> bool:
+    """1, 2, 3 may be data. It is not if it is in brackets, or unlike the columns under it."""
+    found = [re.fullmatch(r"[(\[-]?(\d\d?)[)\]]?(?: ?=.*)?", cell) for cell in cells]
+    counts = [int(match[1]) for match in found if match]
+    if len(counts) < len(cells) or counts[:2] != [1, 2] or counts != sorted({*counts}):
+        return False
+    following = next(iter(columns[0]), "2")
+    if cells[0][0] in "([" or any(each and all(map(year_in, each)) for each in columns):
+        return True
+    if re.match(r"2(?![\d.,])", following):  # The first column counts on.
+        return False
+    if following == "1":
+        unlike = any(each and not any(is_number(final(x)) for x in each) for each in columns)
+    else:
+        unlike = not any(is_number(final(cell)) for cell in columns[0])
+    if unlike == (counts[-1] > len(counts)) and (unlike or counts[2:]):
+        taken = "column numbers, and is dropped" if unlike else "data, and is kept"
+        reading.warn(f"line {line} may be data or column numbers. It is taken as {taken}.")
+    return unlike
 
 
 def _drop_totals_among_times(

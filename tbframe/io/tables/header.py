@@ -67,7 +67,11 @@ def _nests(upper: list[str], middle: list[str], lower: list[str]) -> bool:
     """Whether each name at the top begins where one in the middle row does, or has none there."""
     edges = [*(at for at, name in enumerate(upper) if name), len(upper)]
     spans = itertools.pairwise(edges)
-    return all(middle[at] or not lower[at] or not any(middle[at:end]) for at, end in spans)
+    firsts = {name for name, over in zip(lower, middle, strict=True) if over}
+    return all(
+        middle[at] or not lower[at] or (lower[at] in firsts and not any(middle[at:end]))
+        for at, end in spans
+    )
 
 
 def _spans(upper: list[str], lower: list[str], below_another: bool = False) -> bool:

@@ -15,7 +15,7 @@ from tbframe.errors import InputError, listing, warn
 from tbframe.io.tables import cells, selection
 from tbframe.io.tables.periods import fields_of
 from tbframe.io.tables.reader import read_table
-from tbframe.io.tables.times import NUMBERED, Conventions, read_times, time_columns, year_of
+from tbframe.io.tables.times import Conventions, read_times, time_columns, year_of
 from tbframe.io.tables.workbooks import MAX_CELLS
 from tbframe.model.calendar import DAYS, MONTHS, dates_of, days_in
 from tbframe.model.entries import Time
@@ -88,11 +88,13 @@ def count_cases(
         return (days.astype("M8[D]").astype(int) + shift) // DAYS[period]
 
     ends = [str(each) for each in (start, end) if each is not None]
-    for text in filter(
-        NUMBERED.fullmatch, ends if period in ("week", "quarter", "half-year") else ()
-    ):
+    numbered = (
+        re.fullmatch(r"\d{4}[-/]?(0?[1-9]|1[0-2])", x) for x in (start, end) if isinstance(x, str)
+    )
+    numbers = [int(match[1]) for match in numbered if match]
+    if numbers and max(numbers) <= {"week": 12, "quarter": 4, "half-year": 2}.get(period, 0):
         raise InputError(
-            f"is {text} a month or a {period}? Give a date, or write 2021-W01 or 2021 Q1."
+            f"are start and end months or {period}s? Give dates, or write 2021-W01 or 2021 Q1."
         )
     marked = any("epidemiological" in (fields_of(text) or ()) for text in ends)
     from_sunday = "epidemiological" in (weeks or times.unit) or (marked and not weeks)

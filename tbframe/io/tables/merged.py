@@ -13,6 +13,7 @@ from tbframe.io.tables.reading import Reading
 from tbframe.io.tables.workbooks import Merge, Rows
 
 _NUMBERING = frozenset(["no", "nr", "number", "nomor", "id", "code", "kode", "ke", "epi", "iso"])
+_NUMBERING |= {"age", "umur", "usia", "edad", "idade"}
 
 
 def fill_merged(rows: Rows, merges: Sequence[Merge], reading: Reading) -> None:
@@ -47,13 +48,14 @@ def _is_label(rows: Rows, merge: Merge, header: range) -> bool:
     at, cell = slice(merge.column, merge.column + 1), rows[merge.rows[0]][merge.column]
     heading = " ".join(str(x) for row in rows[header.start - 1 : header.stop - 1] for x in row[at])
     words = heading_words(heading)
-    of_ages = not {"age", "umur", "usia", "edad", "idade"}.isdisjoint(words)
-    of_ages &= not re.search(r"\d", heading)  # Under "age 0-4" are its counts.
     if not _is_figure(cell):  # <5 is a band of ages, or a count that is too small to show.
-        return not limits(str(cell), True) or of_ages
+        column = {str(x) for row in rows[header.stop - 1 :][:200] for x in row[at]}
+        bands = (ends for text in column if (ends := limits(text, True)))
+        return not limits(str(cell), True) or any(high > 10 for _, high in bands)
     if re.search(r"\d", heading) or not words:
         return False
     if heading_unit(heading) == "year" and year_in(str(cell)):
         return not {"per", "cases", "kasus", "total", "jumlah"} & set(words)
     numbered = words[0] in ("code", "kode", "id") or words[-1] in ("code", "id")
-    return of_ages or numbered or all(word in _NUMBERING or heading_unit(word) for word in words)
+    listed = all(word in _NUMBERING or heading_unit(word) for word in words)
+    return numbered or (listed and words != ["number"])

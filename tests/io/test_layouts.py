@@ -84,15 +84,18 @@ def test_data_that_look_like_a_header_or_a_note_stay(read):
     ):
         with pytest.warns(tb.TbframeWarning, match="data or column numbers"):
             assert read(lines)["n"].sum() == total
+    assert len(read(",,2019,2020|Bogor,M,2100,2300|Bogor,F,1850,1870|Depok,M,900,950")) == 6
     assert len(read("t,a,b|1,2,3|2,<5,<5|3,<5,<5")) == 3
     assert read('Kab,n|A,"120 (12, 5)"')["n"].item() == "120 (12, 5)"
     assert read("Tahun,Kasus|1,2|2020,5|2021a,6")["Tahun"].tolist() == [2020, 2021]
     for lines in (
-        ",2019,2020|A,1,2|,2025,2030|A,3,4",
+        "Kab,2019,,2020,|,L,P,L,P|KAB,2021,,2022,|,L,P,L,P|A,5,6,7,8",
         "Cases,2019,2020|A,1,2|Deaths,2019,2020|A,3,4",
     ):
         with pytest.raises(tb.InputError, match="line 3 begins another table"):
             read(lines)
+    with pytest.warns(tb.TbframeWarning, match="line 3 begins another table"):
+        read("Cases,2019,2020|A,1,2|Deaths,2021,2022*|A,3,4")
     with pytest.warns(tb.TbframeWarning, match="not just a year"):
         read("Kab,2019,2020,2021 (Jan-Jun)|A,1,2,3")
 
@@ -116,7 +119,8 @@ def test_a_merged_count_counts_once(tmp_path, count, n):
 
 
 def test_a_title_of_several_cells_is_no_part_of_the_header(read):
-    found = read("Facility,RSUD,2021|Kab,L,,P,|,2020,2021,2020,2021|A,1,2,3,4")
+    with pytest.warns(tb.TbframeWarning, match="line 1 is taken as a title"):
+        found = read("Facility,RSUD,2021|Kab,L,,P,|,2020,2021,2020,2021|A,1,2,3,4")
     assert rows(found)[1:3] == [["A", 2021, "L", 2], ["A", 2020, "P", 3]]
     found = read("Year,Lung,,,,Other,|,New,,Relapse,,,|,M,F,M,F,M,F|2020,1,2,3,4,5,6")
     assert found.loc[0, ["Year", "Lung Relapse F", "Other M"]].tolist() == [2020, 4, 5]

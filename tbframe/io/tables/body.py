@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from tbframe.errors import InputError, listing
-from tbframe.io.tables.cells import MISSING, final, is_number, is_total, tidy
+from tbframe.io.tables.cells import MISSING, final, folded, is_number, is_total, tidy
 from tbframe.io.tables.header import year_in
 from tbframe.io.tables.periods import fields_of, heading_unit
 from tbframe.io.tables.reading import Reading
@@ -22,7 +22,6 @@ def body_of(
     width, header, body = len(names), reading.header, {}
     check_size(reading.file, width * len(rows))
     heads = rows[header.start - 1 : header.stop - 1]
-    years = [at for at, name in enumerate(names) if year_in(name)]
     for line, row in enumerate(rows, 1):
         if line in header:
             continue
@@ -30,6 +29,10 @@ def body_of(
             reading.drop(line, "empty", [])
         elif line < header.start:
             reading.drop(line, "above the header", row)
+            filled = [text for cell in row if (text := tidy(str(cell)))]
+            figures = sum(is_number(text) and not year_in(text) for text in filled)
+            if figures > 1 or (filled[2:] and header[1:] and line == header.start - 1):
+                reading.warn(f"line {line} is taken as a title. If it is not, give header.")
         elif any(str(cell).strip() for cell in row[width:]):
             raise InputError(
                 f"{reading.file}: line {line} has {len(row)} cells, and the header on line "
@@ -38,13 +41,9 @@ def body_of(
             )
         elif row in heads:
             reading.drop(line, "the header again", row)
-        elif years[1:] and 0 not in years and _is_a_header(row, heads, years):
-            raise InputError(
-                f"{reading.file}: line {line} begins another table. Put the two "
-                "side by side, or in two files."
-            )
         else:
             body[line] = row if len(row) == width else (row + [""] * width)[:width]
+    _refuse_another_table(body, heads, reading)
     _drop_notes(body, reading)
     _drop_legends(body, reading)
     if not keep_totals:
@@ -56,14 +55,29 @@ def body_of(
     return body
 
 
-def _is_a_header(row: list[Any], heads: Rows, places: list[int]) -> bool:
-    """Whether it has rising years in the columns of years: the header's, or beside its corner."""
-    cells = [text for at in places if (text := tidy(str((row[at:] or [""])[0])))]
-    years = [year_in(cell) or 0 for cell in cells]
-    if not years or not all(years) or years not in (sorted(years), sorted(years)[::-1]):
-        return False
-    own = [[tidy(str(cell)) for cell in head[places[0] :] if cell != ""] for head in heads]
-    return (row[:1] == heads[0][:1] and max(years) - min(years) <= 40) or cells in own
+def _refuse_another_table(body: dict[int, list[Any]], heads: Rows, reading: Reading) -> None:
+    """A row with a run of years under the header's years, where few other cells are like them."""
+    places = sorted({at for head in heads for at, x in enumerate(head) if year_in(tidy(str(x)))})
+    if len(places) < 2 or 0 in places:
+        return
+    own = [year for head in heads for cell in head if (year := year_in(tidy(str(cell))))]
+    found = {}
+    for line, row in body.items():
+        cells = (tidy(str(row[at])) for at in places)
+        found[line] = [year_in(text[:4] * (text[4:5] in "* (")) for text in cells if text]
+    alike = [line for line, years in found.items() if any(years)]
+    for line in alike:
+        years = [year for year in found[line] if year]
+        in_order = years in (sorted(years), sorted(years)[::-1]) and max(years) - min(years) <= 40
+        corner = folded(body[line][0]) == folded(heads[0][0]) != ""
+        unlike = len(set(years)) > 1 and (2 * len(alike) < len(body) or line - 1 not in body)
+        if len(years) == len(found[line]) and in_order and (corner or unlike):
+            message = (
+                f"line {line} begins another table. Put the two side by side, or in two files."
+            )
+            if corner or years == own:
+                raise InputError(f"{reading.file}: {message}")
+            reading.warn(f"if its figures are years, {message}")
 
 
 def _drop_notes(body: dict[int, list[Any]], reading: Reading) -> None:
@@ -115,15 +129,15 @@ def _numbers_the_columns(
     if len(counts) < len(cells) or counts[:2] != [1, 2] or counts != sorted({*counts}):
         return False
     following = next(iter(columns[0]), "2")
+    if cells[0][0] not in "([" and re.match(r"2(?![\d.,])", following):  # The column counts on.
+        return False
     if cells[0][0] in "([" or any(each and all(map(year_in, each)) for each in columns):
         return True
-    if re.match(r"2(?![\d.,])", following):  # The first column counts on.
-        return False
-    if following == "1":
+    if re.fullmatch(r"0?1\.?", following):
         unlike = any(each and not any(is_number(final(x)) for x in each) for each in columns)
     else:
         unlike = not any(is_number(final(cell)) for cell in columns[0])
-    if unlike == (counts[-1] > len(counts)) and (unlike or counts[2:]):
+    if not unlike or counts[-1] > len(counts):
         taken = "column numbers, and is dropped" if unlike else "data, and is kept"
         reading.warn(f"line {line} may be data or column numbers. It is taken as {taken}.")
     return unlike

@@ -56,6 +56,16 @@ def header_rows(rows: Rows) -> range:
 
     # The fullest of the first rows that hold only names, or names and a run of years.
     named = [index for index, row in enumerate(filled) if names_only(row)]
+    # A row of years that has counts above it is a row of counts that look like years.
+    counted = next(
+        (
+            i
+            for i, row in enumerate(filled)
+            if len(_figures(row)) > 1 and i not in named and not all(map(year_in, _figures(row)))
+        ),
+        len(head),
+    )
+    named = [i for i in named if i < counted or not _figures(filled[i])] or named
     widest = [i for i in named if len(filled[i]) == max(len(filled[j]) for j in named)]
     # Of equals, a title is the one with a gap under it.
     followed = [index for index in widest[:3] if filled[index + 1 : index + 2] != [[]]]

@@ -88,11 +88,13 @@ def count_cases(
         return (days.astype("M8[D]").astype(int) + shift) // DAYS[period]
 
     ends = [str(each) for each in (start, end) if each is not None]
-    numbered = (
-        re.fullmatch(r"\d{4}[-/]?(0?[1-9]|1[0-2])", x) for x in (start, end) if isinstance(x, str)
-    )
+    numbered = (re.fullmatch(r"\d{4}[-/]?(\d\d?)", text) for text in ends)
     numbers = [int(match[1]) for match in numbered if match]
-    if numbers and max(numbers) <= {"week": 12, "quarter": 4, "half-year": 2}.get(period, 0):
+    if period == "week" and max(numbers, default=0) > 12:
+        start, end = (
+            x and re.sub(r"^(\d{4})[-/]?(\d\d?)$", r"\1-W\2", str(x)) for x in (start, end)
+        )
+    elif numbers and max(numbers) <= {"week": 12, "quarter": 4, "half-year": 2}.get(period, 0):
         raise InputError(
             f"are start and end months or {period}s? Give dates, or write 2021-W01 or 2021 Q1."
         )

@@ -13,7 +13,7 @@ from tbframe.io.tables.reading import Reading
 from tbframe.io.tables.workbooks import Merge, Rows
 
 _NUMBERING = frozenset(["no", "nr", "number", "nomor", "id", "code", "kode", "ke", "epi", "iso"])
-_NUMBERING |= {"age", "umur", "usia", "edad", "idade"}
+_AGES = frozenset(["age", "umur", "usia", "edad", "idade"])
 
 
 def fill_merged(rows: Rows, merges: Sequence[Merge], reading: Reading) -> None:
@@ -50,12 +50,12 @@ def _is_label(rows: Rows, merge: Merge, header: range) -> bool:
     words = heading_words(heading)
     if not _is_figure(cell):  # <5 is a band of ages, or a count that is too small to show.
         column = {str(x) for row in rows[header.stop - 1 :][:200] for x in row[at]}
-        bands = (ends for text in column if (ends := limits(text, True)))
-        return not limits(str(cell), True) or any(high > 10 for _, high in bands)
+        of_ages = not _AGES.isdisjoint(words[:2]) or any(x[-1:] == "+" for x in column)
+        return not limits(str(cell), True) or of_ages
     if re.search(r"\d", heading) or not words:
         return False
     if heading_unit(heading) == "year" and year_in(str(cell)):
         return not {"per", "cases", "kasus", "total", "jumlah"} & set(words)
     numbered = words[0] in ("code", "kode", "id") or words[-1] in ("code", "id")
-    listed = all(word in _NUMBERING or heading_unit(word) for word in words)
+    listed = all(word in _NUMBERING | _AGES or heading_unit(word) for word in words)
     return numbered or (listed and words != ["number"])

@@ -54,7 +54,7 @@ class Balance:
     """The flows of a model of equations.
 
     `undecided` has the compartments that either receive people or are shed by them, as far as the
-    equations show, and `born_or_spared` those with a gain that is either births or a smaller loss.
+    equations show, and `born_or_spared` how each was read that may have births or a smaller loss.
     `depended_on` has those that the rest of the model reads.
     """
 
@@ -62,7 +62,7 @@ class Balance:
         self.algebra, self.model, self.depended_on = algebra, algebra.model, depended_on
         self.flows: list[Flow] = []
         self.undecided: set[str] = set()
-        self.born_or_spared: set[str] = set()
+        self.born_or_spared: dict[str, str] = {}
         self._birth_rates: set[str] = set()
         self._shapes: dict[tuple[Key, frozenset[str]], list[Piece]] = defaultdict(list)
         parts = {name: self._births(name, self._pieces(name)) for name in self.model.equations}
@@ -507,11 +507,13 @@ class Balance:
         exposed = {flow.from_ for flow in self.flows if flow.infection} - set(self.model.infected)
         arrivals = [p for p in itertools.chain(births, *self._shapes.values()) if p.gained]
         arrivals = [p for p in arrivals if p.compartment in exposed]
+        # Such a gain is evidence of a birth rate only where nobody else is born.
+        arrivals = [p for p in arrivals if self._owner(p) != p.compartment] or arrivals
         for pieces in self._shapes.values():
             for piece in (p for p in pieces if not p.gained and self._owner(p) == p.compartment):
                 taken_off = tree_of(term for term in self._sum([piece]) if term.number < 0)
                 if self._birth_rates & self.algebra.reads(taken_off):
-                    self.born_or_spared.add(piece.compartment)
+                    self.born_or_spared[piece.compartment] = "a smaller loss"
             for piece in [p for p in pieces if p.gained and self._owner(p) == p.compartment]:
                 name, others = piece.compartment, [p for p in arrivals if p is not piece]
                 losses = [p for p in pieces if p.compartment == name and not p.gained]
@@ -521,9 +523,10 @@ class Balance:
                 born = rates & self._names(piece) or (name in exposed and not others)
                 if piece.infection or (born and not cancels):
                     continue
+                spared = piece.bracket is not None and piece.bracket.number < 0
                 if losses and not cancels:
-                    self.born_or_spared.add(name)
-                if cancels or (piece.bracket and piece.bracket.number < 0):
+                    self.born_or_spared[name] = "a smaller loss" if spared else "births"
+                if cancels or spared:
                     left = [-term for term in self._net([piece, *losses])]
                     pieces[:] = [p for p in pieces if p is not piece and p not in losses]
                     pieces += [replace(piece, gained=False, coefficients=left)] * bool(left)

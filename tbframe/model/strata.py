@@ -322,7 +322,7 @@ class _Strata:
                 "is one rate, make it a parameter, or state the model as flows."
             )
         for name in (name for name in derived.born_or_spared if derived.kinds[name] == PEOPLE):
-            taken = "births" if name in derived.breeding else "a smaller loss"
+            taken = derived.born_or_spared[name]
             self.rates.doubts.add(
                 f"{name} gains in proportion to itself, which may be births or a smaller loss, and "
                 f"is taken as {taken}. To say which, state the model as flows."

@@ -50,11 +50,12 @@ class Structure:
         self.sinks = self._sinks()
         """Compartments on which no others depend, such as the dead or the recovered of an SIR."""
         self.flows: tuple[Flow, ...] = model.flows
-        self._unmatched = self.born_or_spared = self.net_rates = frozenset[str]()
+        self._unmatched = self.net_rates = frozenset[str]()
+        self.born_or_spared: dict[str, str] = {}
         if model.equations:
             balance = Balance(self.algebra, self.algebra.compartments - self.sinks)
             self.flows, self._unmatched = tuple(balance.flows), frozenset(balance.undecided)
-            self.born_or_spared = frozenset(balance.born_or_spared)
+            self.born_or_spared = balance.born_or_spared
             self.net_rates = frozenset(balance.net_rates)
         self._terms: dict[Flow, list[Term]] = {}
 

@@ -580,3 +580,24 @@ def test_a_birth_rate_that_is_a_difference_draws_a_warning():
     with pytest.warns(tb.TbframeWarning) as told:
         tb.stratify(model, dimension="age", labels=["young", "old"], ageing=[0.1, 0])
     assert any("birth rate nu - m is a difference" in str(each.message) for each in told)
+
+
+def test_a_net_rate_of_exit_beside_reinfection_is_no_birth():
+    def run(rate):
+        model = tb.Model(
+            infected=["I"],
+            compartments={"S": 970, "I": 10, "R": 20},
+            parameters={"mu": 0.02, "m": 0.004},
+            definitions={"force": "2*I/(S + I + R)"},
+            new_infections={"I": "force*(S + 0.3*R)"},
+            equations={
+                "S": f"25 - force*S - ({rate})*S",
+                "I": f"force*(S + 0.3*R) - (1 + {rate})*I",
+                "R": f"I - 0.3*force*R - ({rate})*R",
+            },
+        )
+        aged = tb.stratify(model, dimension="age", labels=["young", "old"], ageing=[0.1, 0])
+        return tb.simulate(aged, times=[40])["I"]
+
+    with pytest.warns(tb.TbframeWarning, match="is taken as a smaller loss"):
+        np.testing.assert_allclose(run("mu - m"), run("0.016"), rtol=1e-6)

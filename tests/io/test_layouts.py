@@ -75,12 +75,13 @@ def test_a_header_of_two_rows_with_no_years(read):
 
 def test_data_that_look_like_a_header_or_a_note_stay(read):
     assert len(read("district,male,female|A,<5,|B,<5,<5|C,12,14|D,22,24|Kota Bekasi,,")) == 5
-    assert len(read("week,cases,deaths|1,2,3|2,5,nil|3,9,nil")) == 3
+    assert read(",2019,2020|A,1985,2003|B,100,110")["value"].tolist() == [1985, 2003, 100, 110]
     assert len(read("age,cases|1,2|2-4,5|5-14,11")) == 3
     assert read("Triwulan,L,P|1,2,3|I,10,11|II,12,13")["L"].sum() == 22
     for lines, total in (
         ("No,Kode,Kab,n|1,2,3,7|1,3201,Bogor,10|2,3202,Depok,11", 21),
         ("week,m,n|1,2,3|3,nil,5", 8),
+        ("week,m,n|1,2,3|2,nil,5", 8),
     ):
         with pytest.warns(tb.TbframeWarning, match="data or column numbers"):
             assert read(lines)["n"].sum() == total
@@ -89,19 +90,21 @@ def test_data_that_look_like_a_header_or_a_note_stay(read):
     assert read('Kab,n|A,"120 (12, 5)"')["n"].item() == "120 (12, 5)"
     assert read("Tahun,Kasus|1,2|2020,5|2021a,6")["Tahun"].tolist() == [2020, 2021]
     for lines in (
-        "Kab,2019,,2020,|,L,P,L,P|KAB,2021,,2022,|,L,P,L,P|A,5,6,7,8",
+        "Kab,2019,,2020,|A,1,2,3,4|KAB,2021,,2022,|A,5,6,7,8",
         "Cases,2019,2020|A,1,2|Deaths,2019,2020|A,3,4",
     ):
         with pytest.raises(tb.InputError, match="line 3 begins another table"):
             read(lines)
     with pytest.warns(tb.TbframeWarning, match="line 3 begins another table"):
         read("Cases,2019,2020|A,1,2|Deaths,2021,2022*|A,3,4")
+    with pytest.warns(tb.TbframeWarning, match="line 3 begins as the header does"):
+        read("Year,Cases|2020,5|Year,Deaths|2020,1")
     with pytest.warns(tb.TbframeWarning, match="not just a year"):
         read("Kab,2019,2020,2021 (Jan-Jun)|A,1,2,3")
 
 
 @pytest.mark.parametrize("count", [50, 2010, "1200*", "354 [311-399]", "<5"])
-@pytest.mark.parametrize("n", ["Number", "Triwulan I", "Kasus semua umur"])
+@pytest.mark.parametrize("n", ["Number", "Triwulan I", "Kasus semua umur", "Age 0-14"])
 def test_a_merged_count_counts_once(tmp_path, count, n):
     book = openpyxl.Workbook()
     for row in (
@@ -131,6 +134,8 @@ def test_the_first_and_last_week_are_in_the_same_system():
     found = tb.count_cases(cases, time="day", period="week", weeks="epidemiological", **ends)
     assert found["cases"].tolist() == [0, 1, 0, 0]
     assert len(tb.count_cases(cases, time="day", period="day", end="Maret 2021")) == 20 + 28 + 31
+    quarter = pd.Period("2021Q4", "Q-MAR")
+    assert len(tb.count_cases(cases, time="day", period="day", start=quarter, end=quarter)) == 90
 
 
 def test_months_as_columns_on_request(read):

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from tbframe.errors import InputError, listing
-from tbframe.io.tables.cells import MISSING, final, folded, is_number, is_total, tidy
+from tbframe.io.tables.cells import MISSING, final, folded, is_number, is_total, limits, tidy
 from tbframe.io.tables.header import year_in
 from tbframe.io.tables.periods import fields_of, heading_unit
 from tbframe.io.tables.reading import Reading
@@ -44,6 +44,11 @@ def body_of(
         else:
             body[line] = row if len(row) == width else (row + [""] * width)[:width]
     _refuse_another_table(body, heads, reading)
+    corner = folded(next(iter(heads[0]), ""))
+    for line in [n for n, row in body.items() if corner and folded(row[0]) == corner][:1]:
+        reading.warn(
+            f"line {line} begins as the header does. If it heads another table, part them."
+        )
     _drop_notes(body, reading)
     _drop_legends(body, reading)
     if not keep_totals:
@@ -66,7 +71,7 @@ def _refuse_another_table(body: dict[int, list[Any]], heads: Rows, reading: Read
         cells = (tidy(str(row[at])) for at in places)
         found[line] = [year_in(text[:4] * (text[4:5] in "* (")) for text in cells if text]
     alike = [line for line, years in found.items() if any(years)]
-    for line in alike:
+    for line in (line for line in alike if line > next(iter(body))):
         years = [year for year in found[line] if year]
         in_order = years in (sorted(years), sorted(years)[::-1]) and max(years) - min(years) <= 40
         corner = folded(body[line][0]) == folded(heads[0][0]) != ""
@@ -130,6 +135,13 @@ def _numbers_the_columns(
         return False
     following = next(iter(columns[0]), "2")
     if cells[0][0] not in "([" and re.match(r"2(?![\d.,])", following):  # The column counts on.
+        if any(
+            each and not any(is_number(final(x)) or limits(x, True) for x in each)
+            for each in columns
+        ):
+            reading.warn(
+                f"line {line} may be data or column numbers. It is taken as data, and is kept."
+            )
         return False
     if cells[0][0] in "([" or any(each and all(map(year_in, each)) for each in columns):
         return True

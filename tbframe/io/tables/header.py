@@ -66,7 +66,11 @@ def header_rows(rows: Rows) -> range:
         len(head),
     )
     named = [i for i in named if i < counted or not _figures(filled[i])] or named
-    widest = [i for i in named if len(filled[i]) == max(len(filled[j]) for j in named)]
+    # A header may leave its corner empty.
+    widths = {
+        i: len(filled[i]) + bool(filled[i][1:] and not head[i][0] and head[i][1]) for i in named
+    }
+    widest = [i for i in named if widths[i] == max(widths.values())]
     # Of equals, a title is the one with a gap under it.
     followed = [index for index in widest[:3] if filled[index + 1 : index + 2] != [[]]]
     top = (followed or widest or [list(map(len, filled)).index(fullest)])[0]

@@ -87,12 +87,18 @@ def count_cases(
             return days.astype("M8[M]").astype(int) // MONTHS[period]
         return (days.astype("M8[D]").astype(int) + shift) // DAYS[period]
 
-    ends = [str(each) for each in (start, end) if each is not None]
+    ends = [
+        str(each) for each in (start, end) if each is not None and not isinstance(each, pd.Period)
+    ]
     numbered = (re.fullmatch(r"\d{4}[-/]?(\d\d?)", text) for text in ends)
     numbers = [int(match[1]) for match in numbered if match]
-    if period == "week" and max(numbers, default=0) > 12:
+    fiscal = any("fiscal" in (fields_of(text) or ()) for text in ends)
+    if period == "week" and max(numbers, default=0) > 12 and not fiscal:
         start, end = (
-            x and re.sub(r"^(\d{4})[-/]?(\d\d?)$", r"\1-W\2", str(x)) for x in (start, end)
+            x
+            if not isinstance(x, str | int)
+            else re.sub(r"^(\d{4})[-/]?(\d\d?)$", r"\1-W\2", str(x))
+            for x in (start, end)
         )
     elif numbers and max(numbers) <= {"week": 12, "quarter": 4, "half-year": 2}.get(period, 0):
         raise InputError(

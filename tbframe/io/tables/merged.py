@@ -13,7 +13,7 @@ from tbframe.io.tables.reading import Reading
 from tbframe.io.tables.workbooks import Merge, Rows
 
 _NUMBERING = frozenset(["no", "nr", "number", "nomor", "id", "code", "kode", "ke", "epi", "iso"])
-_AGES = frozenset(["age", "umur", "usia", "edad", "idade"])
+_AGES = frozenset(["age", "umur", "usia", "edad", "idade", "ages", "agegroup", "etaria"])
 
 
 def fill_merged(rows: Rows, merges: Sequence[Merge], reading: Reading) -> None:
@@ -50,8 +50,10 @@ def _is_label(rows: Rows, merge: Merge, header: range) -> bool:
     words = heading_words(heading)
     if not _is_figure(cell):  # <5 is a band of ages, or a count that is too small to show.
         column = {str(x) for row in rows[header.stop - 1 :][:200] for x in row[at]}
-        of_ages = not _AGES.isdisjoint(words[:2]) or any(x[-1:] == "+" for x in column)
-        return not limits(str(cell), True) or of_ages
+        of_ages = not _AGES.isdisjoint(words[: 3 if words[1:2] in (["de"], ["d"]) else 2]) or any(
+            x[-1:] == "+" for x in column
+        )
+        return not limits(str(cell), True) or (of_ages and not re.search(r"\d", heading))
     if re.search(r"\d", heading) or not words:
         return False
     if heading_unit(heading) == "year" and year_in(str(cell)):

@@ -351,7 +351,8 @@ def year_of(origin: object, last_day: bool = False, weeks: str | None = None) ->
     """A year, a date or a period, as the decimal year of its first day or of its last."""
     if origin is None:
         return None
-    origin = str(origin) if isinstance(origin, pd.Period) and "Q" in str(origin) else origin
+    if isinstance(origin, pd.Period):
+        return year_of_origin((origin.end_time if last_day else origin.start_time).date())
     fields = fields_of(str(origin)) or {}
     if last_day and {"year", "month"} <= fields.keys() and "day" not in fields:
         return float(years_of(span_of(fields).after)) - 1e-3

@@ -49,6 +49,11 @@ class Piece:
     infection: bool = False
     bracket: Term | None = None
 
+    @property
+    def is_taken_off(self) -> bool:
+        """Whether it is a part of what is typed as a loss, as m is in -(mu - m)*S."""
+        return self.bracket is not None and self.bracket.number < 0
+
 
 class Balance:
     """The flows of a model of equations.
@@ -257,7 +262,7 @@ class Balance:
                 found += [first, *others]
                 continue
             own = name in self.algebra.state(tree_of([first.shape]))
-            gained = not (own and first.bracket and first.bracket.number < 0)
+            gained = not (own and first.is_taken_off)
             signed = [
                 t if p.gained == gained else -t for p in (first, *others) for t in p.coefficients
             ]
@@ -270,6 +275,10 @@ class Balance:
         for piece in sorted(pieces, key=lambda each: len(each.coefficients[0].factors)):
             kept = alike[piece.shape.key, piece.index, piece.infection]
             for whole in (each for each in kept if each.gained != piece.gained):
+                # Every rate is a multiple of 1, so that shows nothing of a gain that may be births.
+                own = piece.gained and self._owner(piece) == piece.compartment
+                if own and piece.coefficients[0].factors and not whole.coefficients[0].factors:
+                    continue
                 if _multiples(
                     self._monomials(piece.coefficients), self._monomials(whole.coefficients)
                 ):
@@ -506,7 +515,7 @@ class Balance:
         """An unmatched gain of u*I in the equation for I is births, or lessens a loss."""
         exposed = {flow.from_ for flow in self.flows if flow.infection} - set(self.model.infected)
         arrivals = [p for p in itertools.chain(births, *self._shapes.values()) if p.gained]
-        arrivals = [p for p in arrivals if p.compartment in exposed]
+        arrivals = [p for p in arrivals if p.compartment in exposed and not p.is_taken_off]
         # Such a gain is evidence of a birth rate only where nobody else is born.
         arrivals = [p for p in arrivals if self._owner(p) != p.compartment] or arrivals
         for pieces in self._shapes.values():
@@ -520,10 +529,10 @@ class Balance:
                 lost = {(term.number, term.key) for term in self._sum(losses)}
                 cancels = all((term.number, term.key) in lost for term in self._sum([piece]))
                 rates = self._birth_rates.union(*map(self._names, others))
-                born = rates & self._names(piece) or (name in exposed and not others)
+                born = rates & self._names(piece) or (piece in arrivals and not others)
                 if piece.infection or (born and not cancels):
                     continue
-                spared = piece.bracket is not None and piece.bracket.number < 0
+                spared = piece.is_taken_off
                 if losses and not cancels:
                     self.born_or_spared[name] = "a smaller loss" if spared else "births"
                 if cancels or spared:

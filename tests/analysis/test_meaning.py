@@ -582,7 +582,8 @@ def test_a_birth_rate_that_is_a_difference_draws_a_warning():
     assert any("birth rate nu - m is a difference" in str(each.message) for each in told)
 
 
-def test_a_net_rate_of_exit_beside_reinfection_is_no_birth():
+@pytest.mark.parametrize("births", [0, 25])
+def test_a_net_rate_of_exit_beside_reinfection_is_no_birth(births):
     def run(rate):
         model = tb.Model(
             infected=["I"],
@@ -591,7 +592,7 @@ def test_a_net_rate_of_exit_beside_reinfection_is_no_birth():
             definitions={"force": "2*I/(S + I + R)"},
             new_infections={"I": "force*(S + 0.3*R)"},
             equations={
-                "S": f"25 - force*S - ({rate})*S",
+                "S": f"{births} - force*S - ({rate})*S",
                 "I": f"force*(S + 0.3*R) - (1 + {rate})*I",
                 "R": f"I - 0.3*force*R - ({rate})*R",
             },
@@ -601,3 +602,19 @@ def test_a_net_rate_of_exit_beside_reinfection_is_no_birth():
 
     with pytest.warns(tb.TbframeWarning, match="is taken as a smaller loss"):
         np.testing.assert_allclose(run("mu - m"), run("0.016"), rtol=1e-6)
+
+
+def test_births_beside_a_rate_of_one():
+    def run(cure):
+        new = "6*S*I/(S + I)"
+        model = tb.Model(
+            infected=["I"],
+            compartments={"S": 990, "I": 10},
+            parameters={"nu": 0.03, "g": 1},
+            new_infections={"I": new},
+            equations={"S": f"nu*S - {new} + {cure}", "I": f"nu*I + {new} - {cure}"},
+        )
+        aged = tb.stratify(model, dimension="age", labels=["young", "old"], ageing=[0.1, 0])
+        return tb.simulate(aged, times=[40])["I"]
+
+    np.testing.assert_allclose(run("I"), run("g*I"), rtol=1e-6)

@@ -86,6 +86,10 @@ def test_data_that_look_like_a_header_or_a_note_stay(read):
         with pytest.warns(tb.TbframeWarning, match="data or column numbers"):
             assert read(lines)["n"].sum() == total
     assert len(read(",,2019,2020|Bogor,M,2100,2300|Bogor,F,1850,1870|Depok,M,900,950")) == 6
+    assert list(read(",Cases,West Java|Kab,2020,2021|A,1,2")) == ["Kab", "year", "value"]
+    assert len(read("Kab,onset,sex,|A,2021-01-05,m,|A,2021-01-20,f,moved|B,2021-02-03,m,")) == 3
+    with pytest.warns(tb.TbframeWarning, match="recurs on line 4, under 'Deaths'"):
+        read(",2018,2019|A,10,11|Deaths|,2018,2019|A,1,1")
     assert len(read("t,a,b|1,2,3|2,<5,<5|3,<5,<5")) == 3
     assert read('Kab,n|A,"120 (12, 5)"')["n"].item() == "120 (12, 5)"
     assert read("Tahun,Kasus|1,2|2020,5|2021a,6")["Tahun"].tolist() == [2020, 2021]
@@ -104,7 +108,7 @@ def test_data_that_look_like_a_header_or_a_note_stay(read):
 
 
 @pytest.mark.parametrize("count", [50, 2010, "1200*", "354 [311-399]", "<5"])
-@pytest.mark.parametrize("n", ["Number", "Triwulan I", "Kasus semua umur", "Age 0-14"])
+@pytest.mark.parametrize("n", ["Number", "Triwulan I", "Kasus semua umur", "Age 0-14", "All ages"])
 def test_a_merged_count_counts_once(tmp_path, count, n):
     book = openpyxl.Workbook()
     for row in (

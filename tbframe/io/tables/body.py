@@ -19,7 +19,7 @@ def body_of(
     rows: Rows, names: Sequence[str], reading: Reading, keep_totals: bool
 ) -> dict[int, list[Any]]:
     """By line, each as wide as the header."""
-    width, header, body = len(names), reading.header, {}
+    width, header, body = len(names), reading.header, dict[int, list[Any]]()
     check_size(reading.file, width * len(rows))
     heads = rows[header.start - 1 : header.stop - 1]
     for line, row in enumerate(rows, 1):
@@ -41,6 +41,12 @@ def body_of(
             )
         elif row in heads:
             reading.drop(line, "the header again", row)
+            above = body.get(line - 1) or body.get(line - 2) or []
+            if above[1:] and not any(str(cell).strip() for cell in above[1:]):
+                reading.warn(
+                    f"the header recurs on line {line}, under {above[0]!r}. If that is another "
+                    "table, part them."
+                )
         else:
             body[line] = row if len(row) == width else (row + [""] * width)[:width]
     _refuse_another_table(body, heads, reading)

@@ -52,7 +52,8 @@ def header_rows(rows: Rows) -> range:
     def names_only(row: list[str]) -> bool:
         numbers = _figures(row)
         years = all(map(year_in, numbers)) and len(set(numbers)) == len(numbers) != 1
-        return years and len(row) >= max(fullest / 2, min(2, fullest))
+        dated = sum(bool(re.match(r"\d+[-/]\d+[-/]\d+", cell)) for cell in row) == 1
+        return years and not dated and len(row) >= max(fullest / 2, min(2, fullest))
 
     # The fullest of the first rows that hold only names, or names and a run of years.
     named = [index for index, row in enumerate(filled) if names_only(row)]
@@ -66,10 +67,8 @@ def header_rows(rows: Rows) -> range:
         len(head),
     )
     named = [i for i in named if i < counted or not _figures(filled[i])] or named
-    # A header may leave its corner empty.
-    widths = {
-        i: len(filled[i]) + bool(filled[i][1:] and not head[i][0] and head[i][1]) for i in named
-    }
+    # A header of years may leave its corner empty.
+    widths = {i: len(filled[i]) + bool(_figures(filled[i]) and not head[i][0]) for i in named}
     widest = [i for i in named if widths[i] == max(widths.values())]
     # Of equals, a title is the one with a gap under it.
     followed = [index for index in widest[:3] if filled[index + 1 : index + 2] != [[]]]

@@ -92,11 +92,13 @@ def count_cases(
     ]
     numbered = (re.fullmatch(r"\d{4}[-/]?(\d\d?)", text) for text in ends)
     numbers = [int(match[1]) for match in numbered if match]
-    fiscal = any("fiscal" in (fields_of(text) or ()) for text in ends)
-    if period == "week" and max(numbers, default=0) > 12 and not fiscal:
+    fiscal = any(fields_of(text) for text in ends if re.fullmatch(r"\d{4}[-/]\d\d", text))
+    if period == "week" and fiscal:
+        raise InputError("are start and end weeks or fiscal years? Give dates, or write 2021-W22.")
+    if period == "week" and max(numbers, default=0) > 12:
         start, end = (
             x
-            if not isinstance(x, str | int)
+            if not isinstance(x, str | int | np.integer)
             else re.sub(r"^(\d{4})[-/]?(\d\d?)$", r"\1-W\2", str(x))
             for x in (start, end)
         )

@@ -13,6 +13,8 @@ from tbframe.io.tables.reading import Reading
 from tbframe.io.tables.workbooks import Merge, Rows
 
 _NUMBERING = frozenset(["no", "nr", "number", "nomor", "id", "code", "kode", "ke", "epi", "iso"])
+_BANDS = frozenset(["group", "band", "years", "kelompok", "golongan", "tahun", "grupo", "de", "d"])
+_BANDS |= {"faixa", "tranche"}
 _AGES = frozenset(["age", "umur", "usia", "edad", "idade", "ages", "agegroup", "etaria"])
 
 
@@ -50,9 +52,8 @@ def _is_label(rows: Rows, merge: Merge, header: range) -> bool:
     words = heading_words(heading)
     if not _is_figure(cell):  # <5 is a band of ages, or a count that is too small to show.
         column = {str(x) for row in rows[header.stop - 1 :][:200] for x in row[at]}
-        of_ages = not _AGES.isdisjoint(words[: 3 if words[1:2] in (["de"], ["d"]) else 2]) or any(
-            x[-1:] == "+" for x in column
-        )
+        of_ages = not _AGES.isdisjoint(words) and set(words) <= _AGES | _BANDS
+        of_ages = of_ages or any(text[-1:] == "+" for text in column)
         return not limits(str(cell), True) or (of_ages and not re.search(r"\d", heading))
     if re.search(r"\d", heading) or not words:
         return False

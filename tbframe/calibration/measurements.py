@@ -68,9 +68,9 @@ class Measurements:
             if (crossed := low > high).any():
                 raise InputError(f"{row(int(crossed.argmax()))}: the interval's ends are crossed")
         with np.errstate(all="ignore"):
-            self.values = np.where(
-                np.isnan(self.values), self.likelihood.middle(low, high), self.values
-            )
+            # A blank value beside an interval's columns is missing, and is skipped.
+            only_range = np.isnan(self.values) & (ranged | ("column" not in spec))
+            self.values = np.where(only_range, self.likelihood.middle(low, high), self.values)
             width = self.likelihood.scaled(high) - self.likelihood.scaled(low)
         if counts and stated:
             closed = ~np.isnan(low + high)

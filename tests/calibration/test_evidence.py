@@ -188,3 +188,10 @@ def test_the_command(cli, tmp_path):
         [0.2, 2]
     )
     assert "a ~ beta(11, 91)" in cli(*arguments).stdout
+
+
+def test_a_blank_value_beside_an_interval_is_skipped():
+    columns = {"y": [4, None, 6], "y_lo": [3, 49, 5], "y_hi": [5, 51, 7]}
+    level = scalar("0", end=20, parameters={"a": 1}, outputs={"level": "a"})
+    found = fit(columns, {"level": {"column": "y", "likelihood": "gaussian"}}, model=level)
+    assert found["estimate"].item() == pytest.approx(5)

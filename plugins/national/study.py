@@ -59,7 +59,7 @@ def study(
     model, estimate = _country_model(seen, last, values or {})
     # Transmission is taken to drift by about a tenth in a year, or wide intervals let it swing.
     gaps = seen["year"].map({b: b - a for a, b in itertools.pairwise(KNOTS)})
-    seen = seen.assign(assumed_change=0.0, assumed_change_sd=0.1 * np.sqrt(gaps))
+    seen = seen.assign(assumed_change=0.0 * gaps, assumed_change_sd=0.1 * np.sqrt(gaps))
     fit = _fitted(model, seen, estimate, starts=4, seed=seed)
 
     start = fit["estimate"].to_series().to_dict()

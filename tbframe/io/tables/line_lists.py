@@ -47,9 +47,12 @@ def count_cases(
     by : str, list of str or mapping, optional
         The columns to count by. A mapping gives each one's labels, such as a model's. Numbers then
         go to the band that holds them, such as ``"0-4"``, ``"<15"`` or ``"65+"``.
-    start, end : float, str or date, optional
-        The first and the last day, period or year of surveillance. By default, those of the first
-        and the last case, which misses any zeros before and after them.
+    start : float, str or date, optional
+        The first day, period or year of surveillance. By default, that of the first case, which
+        misses any zeros before it.
+    end : float, str or date, optional
+        The last day, period or year of surveillance. By default, that of the last case, which
+        misses any zeros after it.
     weeks : {"iso", "epidemiological"}, optional
         Whether weeks begin on Monday or on Sunday. By default as the table marks them, or ISO.
 

@@ -18,7 +18,7 @@ from tbframe.io.tables.reader import Options, read
 from tbframe.typing import TableSource
 
 
-def scenarios(table: TableSource | Mapping[str, Any], *, label: str | None = None) -> xr.Dataset:
+def scenarios(table: TableSource | Mapping[str, object], *, label: str | None = None) -> xr.Dataset:
     """A design from a table with a row for each scenario.
 
     Parameters
@@ -46,14 +46,16 @@ def scenarios(table: TableSource | Mapping[str, Any], *, label: str | None = Non
     >>> tb.r0(model, parameters=tb.scenarios(table)).values.round(2)
     array([7.14, 1.03])
     """
-    frame, attrs = table, ATTRS | {"names": "in any case"}
+    frame: Any = table
+    attrs = ATTRS | {"names": "in any case"}
     if isinstance(table, str | os.PathLike):
         frame = read(table, None, Options(labels=True))[0]
     elif (
         isinstance(table, Mapping) and table and all(isinstance(v, Mapping) for v in table.values())
     ):
-        frame, label = pd.DataFrame(list(table.values())), "the scenario"
-        if any(pd.isna(value) is True for changes in table.values() for value in changes.values()):
+        rows = [changes for changes in table.values() if isinstance(changes, Mapping)]
+        frame, label = pd.DataFrame(rows), "the scenario"
+        if any(pd.isna(value) is True for changes in rows for value in changes.values()):
             raise InputError("a scenario's value is missing; leave it out to keep the model's own")
         frame[label], attrs["unset"] = list(table), "as in the model"
     elif isinstance(table, Mapping):

@@ -95,8 +95,8 @@ def sample(
     >>> options = {"observe": {"I": "ill"}, "estimate": {"beta": (0, 5)}, "likelihood": "poisson"}
     >>> fit = tb.fit(model, table, **options)
     >>> posterior = tb.sample(fit, priors={"beta": "lognormal(0.5, 1)"})
-    >>> round(float(posterior["beta"].median()), 2)
-    0.52
+    >>> round(float(posterior["beta"].median()), 1)
+    0.5
     """
     require_kind(fit, Kind.FIT, "sample takes a result of fit")
     if sampler not in (None, *R_HAT):

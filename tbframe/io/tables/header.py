@@ -62,7 +62,7 @@ def header_rows(rows: Rows) -> range:
         (
             i
             for i, row in enumerate(filled)
-            if len(_figures(row)) > 1 and i not in named and not all(map(year_in, _figures(row)))
+            if len(_figures(row)) > 1 and not all(map(year_in, _figures(row)))
         ),
         len(head),
     )

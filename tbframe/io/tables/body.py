@@ -109,6 +109,11 @@ def _drop_notes(body: dict[int, list[Any]], reading: Reading) -> None:
         reading.drop(line, "a note", body.pop(line))
 
 
+def _is_figure(text: str) -> bool:
+    """A number, with or without a mark that it is provisional."""
+    return is_number(final(text))
+
+
 def _drop_legends(body: dict[int, list[Any]], reading: Reading) -> None:
     """Rows of units or of column numbers, directly under the header."""
     for line in list(body)[:2]:
@@ -120,8 +125,7 @@ def _drop_legends(body: dict[int, list[Any]], reading: Reading) -> None:
         if _numbers_the_columns(list(cells.values()), columns, line, reading):
             reason = "column numbers"
         elif all(
-            re.fullmatch(r"[(\[].*[^\W\d].*[)\]]|\(?%\)?", text)
-            and any(is_number(final(x)) for x in each)
+            re.fullmatch(r"[(\[].*[^\W\d].*[)\]]|\(?%\)?", text) and any(map(_is_figure, each))
             for text, each in zip(cells.values(), columns, strict=True)
         ):
             reason = "units"
@@ -142,8 +146,7 @@ def _numbers_the_columns(
     following = next(iter(columns[0]), "2")
     if cells[0][0] not in "([" and re.match(r"2(?![\d.,])", following):  # The column counts on.
         if any(
-            each and not any(is_number(final(x)) or limits(x, True) for x in each)
-            for each in columns
+            each and not any(_is_figure(x) or limits(x, True) for x in each) for each in columns
         ):
             reading.warn(
                 f"line {line} may be data or column numbers. It is taken as data, and is kept."
@@ -152,9 +155,9 @@ def _numbers_the_columns(
     if cells[0][0] in "([" or any(each and all(map(year_in, each)) for each in columns):
         return True
     if re.fullmatch(r"0?1\.?", following):
-        unlike = any(each and not any(is_number(final(x)) for x in each) for each in columns)
+        unlike = any(each and not any(map(_is_figure, each)) for each in columns)
     else:
-        unlike = not any(is_number(final(cell)) for cell in columns[0])
+        unlike = not any(map(_is_figure, columns[0]))
     if not unlike or counts[-1] > len(counts):
         taken = "column numbers, and is dropped" if unlike else "data, and is kept"
         reading.warn(f"line {line} may be data or column numbers. It is taken as {taken}.")

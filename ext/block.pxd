@@ -22,6 +22,7 @@ cdef struct Block:
     Lanes stop                  # the time that a step may reach but not pass
     Lanes atol                  # the run's absolute tolerance
     Lanes scale                 # its largest initial value
+    bint stepwise               # take one step in each call, and report every lane
 
     # What a method tells the driver.
     double steps                # taken so far by the runs of the block, which step together

@@ -20,11 +20,12 @@ cdef inline void restart(EqualSteps* grid) noexcept nogil:
 
 cdef inline bint next_step(Block* b, EqualSteps* grid) noexcept nogil:
     """Set the size and the times of the next step. Returns whether any size has changed."""
-    cdef bint resized = b.steps == grid.soonest
+    # The driver also stops a lane where it finds a switch inside a step.
+    cdef bint resized = b.steps == grid.soonest or b.any_at_stop
     cdef double count
     cdef int l
     if resized:
-        grid.soonest = INFINITY
+        grid.soonest, b.any_at_stop = INFINITY, False
         for l in range(b.lanes):
             if not b.live[l]:
                 grid.h[l], grid.origin[l], grid.begun[l], grid.until[l] = 0, b.t[l], 0, INFINITY

@@ -45,6 +45,7 @@ cdef class Kernel:
         k.watch = <tb_function><size_t>addresses.get("watch", 0)
         k.stage = <tb_stage><size_t>addresses.get("stage", 0)
         k.step = <tb_product><size_t>addresses.get("step", 0)
+        k.steps = <tb_product><size_t>addresses.get("steps", 0)
         k.jvp = <tb_product><size_t>addresses.get("jvp", 0)
 
 

@@ -42,7 +42,8 @@ cdef inline void fail(Block* b, int l, int status) noexcept nogil:
 
 cdef class Method:
     cdef Solver solver
-    cdef readonly str name, kernel_function
+    cdef readonly str name
+    cdef readonly tuple kernel_functions
     cdef readonly int number
 
 

@@ -10,11 +10,11 @@ METHODS = {}
 cdef class Method:
     """A Solver, under the name by which users choose it.
 
-    `kernel_function` names an optional function of the kernel that the method can use.
+    `kernel_functions` names the optional functions of the kernel that the method can use.
     """
 
-    def __init__(self, str name, str kernel_function=None):
-        self.name, self.kernel_function = name, kernel_function
+    def __init__(self, str name, tuple kernel_functions=()):
+        self.name, self.kernel_functions = name, kernel_functions
 
     @property
     def adaptive(self):

@@ -181,7 +181,7 @@ def tableau():
     return [TB_C[stage] for stage in range(STAGES)], weights
 
 
-cdef Method method = Method("auto", kernel_function="step")
+cdef Method method = Method("auto", kernel_functions=("step",))
 method.solver.workspace_size, method.solver.lay_out = sizeof(Workspace), lay_out
 method.solver.start, method.solver.step, method.solver.resume = start, step, resume
 method.solver.adaptive, method.solver.evaluations, method.solver.trough_stride = True, STAGES, 4

@@ -174,7 +174,7 @@ cdef class System:
         return self.columns
 
 
-cdef Method method = Method("implicit", kernel_function="jvp")
+cdef Method method = Method("implicit", kernel_functions=("jvp",))
 method.solver.workspace_size, method.solver.lay_out = sizeof(Workspace), lay_out
 method.solver.start, method.solver.step, method.solver.interpolate = start, step, interpolate
 method.solver.adaptive, method.solver.needs_python = True, True

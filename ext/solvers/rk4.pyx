@@ -47,7 +47,7 @@ cdef int step(Block* b, void* workspace) except -1 nogil:
         take_step(b, w)
         b.steps += 1
         w.since_check = (w.since_check + 1) % CHECK_STRIDE
-        checking = b.steps < 3 or w.since_check == 0 or b.steps > limit
+        checking = b.stepwise or b.steps < 3 or w.since_check == 0 or b.steps > limit
         if checking or b.steps == w.grid.soonest:
             break
     report_position(b, &w.grid, checking)
@@ -95,7 +95,7 @@ cdef inline void stage(
         tb_combine(new_total, total, weight, &ONE, &w.rate, 1, b.states, b.lanes)
 
 
-cdef Method method = Method("rk4", kernel_function="stage")
+cdef Method method = Method("rk4", kernel_functions=("stage",))
 method.solver.workspace_size, method.solver.lay_out = sizeof(Workspace), lay_out
 method.solver.start, method.solver.step = start, step
 method.solver.evaluations = 4*CHECK_STRIDE

@@ -1,6 +1,6 @@
 class Method:
     name: str
-    kernel_function: str | None
+    kernel_functions: tuple[str, ...]
     number: int
     adaptive: bool
     needs_python: bool

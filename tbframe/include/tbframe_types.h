@@ -72,7 +72,8 @@ typedef struct {
 
     size_t version;
     tb_product jvp;         /* the Jacobian times v, for an implicit method */
-    void *reserved[6];      /* keeps the size fixed, for programs compiled earlier that copy it */
+    tb_product steps;       /* many steps of RK4, fused: see ext/solvers/rk4.pyx */
+    void *reserved[5];      /* keeps the size fixed, for programs compiled earlier that copy it */
 } tb_kernel;
 
 typedef struct {

@@ -23,7 +23,7 @@ cdef extern from "tbframe_types.h" nogil:
         const double* check_range
         tb_function rhs, observe, setup, initial, segment, watch
         tb_stage stage
-        tb_product step, jvp
+        tb_product step, steps, jvp
         size_t version
 
     ctypedef struct tb_report:

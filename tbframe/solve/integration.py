@@ -67,10 +67,10 @@ class Solution:
     def job(self) -> _core.Job:
         """For the core to run. The first one for a model and a method compiles its kernel."""
         s, solver, compiled = self.settings, self.settings.solver, self.arrays.compiled
-        if solver.kernel_function == "jvp":
+        if "jvp" in solver.kernel_functions:
             check_memory(24 * len(compiled.system.rhs) ** 2, "the Jacobian of a stiff run")
         kernel = compiled.kernel(1 if solver.needs_python else self.arrays.runs)
-        job = self.arrays.job(kernel.need([solver.kernel_function or "rhs"]))
+        job = self.arrays.job(kernel.need(solver.kernel_functions))
         job.schedule(
             solver,
             dt=s.dt,

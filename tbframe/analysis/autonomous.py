@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from tbframe.compiler.derivatives import along_states
 from tbframe.compiler.graph import SEGMENT, TIME
 from tbframe.errors import InputError
+from tbframe.model.calendar import doubt_years
 from tbframe.model.elements import known_key, suggest_key, whole_name
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
@@ -55,6 +56,7 @@ class AutonomousSystem:
         self.signed = np.array(self.system.floors) < 0
         self.settings = {} if time is None else {"time": self._checked(time)}
         self.time: Any = self.settings.get("time", model.time.start)
+        doubt_years(model.time, self.time, "time")
         timed, counted = self.problem.cached("reads time or totals", self._reads)
         if timed and time is None:
             raise InputError(

@@ -92,6 +92,18 @@ def holds_years(time: Time, numbers: Array, heading: object, unit: str | None) -
     return not own
 
 
+def doubt_years(time: Time, numbers: Any, place: str, series: bool = False) -> None:
+    """Warn of model times that look like years, and lie past the end of a model that is in none."""
+    dated = time.origin or unit_named(time.unit) == "year" or (series and time.end is not None)
+    if not dated or time.start >= 1000 or np.asarray(numbers).dtype.kind not in "iuf":
+        return
+    if np.size(numbers) and max(time.end or 0, 1899) < np.min(numbers) <= np.max(numbers) <= 2200:
+        warn(
+            f"{place}: {np.min(numbers):g} is read as the model's own time, which starts at "
+            f"{time.start:g}. If it is a year, give it as a date, or as time since the start."
+        )
+
+
 def own_origin(time: Time) -> float | None:
     """The year at a model's start, if it states one or its time is in calendar years."""
     if time.origin:

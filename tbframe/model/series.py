@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from tbframe.errors import ModelError
-from tbframe.model.calendar import Calendar, holds_years, own_origin, unit_named, years_of
+from tbframe.model.calendar import (
+    Calendar,
+    doubt_years,
+    holds_years,
+    own_origin,
+    unit_named,
+    years_of,
+)
 from tbframe.model.entries import Time
 
 
@@ -38,6 +45,8 @@ def as_series(raw: Any, time: Time, has_dims: bool = False) -> Any:
         order = np.argsort(times)
         keys["values"], times = values.to_numpy()[order], times[order]
     elif not _are_dates(times):
+        if isinstance(times, list | tuple | np.ndarray) and all(map(np.isscalar, times)):
+            doubt_years(time, times, "a series", series=True)
         return raw
     if _are_dates(times):
         calendar, times = True, years_of([str(each)[:19] for each in times])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from tbframe.errors import InputError, suggest, warn
-from tbframe.model.calendar import Calendar, own_origin
+from tbframe.model.calendar import Calendar, dates_of, doubt_years, own_origin
 from tbframe.model.model import Model
 from tbframe.typing import Array
 
@@ -42,6 +43,8 @@ def in_model_time(
     dated = [series.times for series in found.values() if series.times.calendar]
     calendar = _calendar(model, dated, origin) if dated else None
     for (argument, name), (times, array) in found.items():
+        if array.attrs.get("interpolation", "step" * (argument == "controls")) == "step":
+            _doubt_steps(times, f"{argument}[{name!r}]")
         at = calendar(times.at) if calendar and times.calendar else times.at
         values[argument][name] = array.assign_coords(time=at).sortby("time")
     return calendar.origin if calendar else origin
@@ -50,12 +53,31 @@ def in_model_time(
 def dated_times(model: Model, times: Any, origin: float | None) -> tuple[Array, Calendar] | None:
     """Output times that are dates or periods, in model time. None if they are numbers."""
     if not _has_dates(times):
+        _doubt_years(model, times, "times")
         return None
     found = _times(model, [_column(times)], {}, "times")
     if not (found.calendar or (own_origin(model.time) == model.time.start <= found.at.min())):
         raise InputError(f"times: expected numbers or dates, not {times!r:.60}")
     calendar = _calendar(model, [found], origin)
     return calendar(found.at), calendar
+
+
+def _doubt_years(model: Model, times: Any, place: str, series: bool = False) -> None:
+    with contextlib.suppress(ValueError):  # Ragged times are refused where they are read.
+        doubt_years(model.time, times, place, series)
+
+
+def _doubt_steps(times: Times, place: str) -> None:
+    """A step holds from its date on, so a date that ends its period puts it one period late."""
+    days = dates_of(np.unique(times.at)) if times.dated and times.until is None else None
+    if days is None:
+        return
+    month_ends = (days.astype("M8[D]") + 1 == days.astype("M8[M]") + 1).all() and days[1:].size
+    if times.ending or month_ends:
+        warn(
+            f"{place}: each value holds from its date on, though the dates seem to end periods. "
+            "Date each value at the start of its period."
+        )
 
 
 def _has_dates(times: Any) -> bool:
@@ -97,13 +119,17 @@ def _times(model: Model, columns: list[Any], keys: Mapping[str, Any], place: str
 def _read(model: Model, name: str, value: Any, place: str) -> _Series | None:
     keys, dims = value if isinstance(value, Mapping) else {}, model.dims(name)
     if isinstance(value, xr.DataArray):
-        if "time" not in value.dims or not _has_dates(value["time"].values):
+        if "time" not in value.dims:
+            return None
+        if not _has_dates(value["time"].values):
+            _doubt_years(model, value["time"].values, place, series=True)
             return None
         columns, array = [_column(value.indexes["time"])], value.drop_vars("time")
     elif "table" in keys:
         return _from_table(model, keys, place)
     elif {"times", "values"} <= keys.keys() <= {"times", "values", "interpolation"}:
         if not _has_dates(keys["times"]):
+            _doubt_years(model, keys["times"], place, series=True)
             return None
         columns, data = [_column(keys["times"])], np.asarray(keys["values"])
         if data.shape not in ((len(columns[0]),), (len(columns[0]), *model.shape(name))):

@@ -254,3 +254,72 @@ def test_a_fit_its_series_and_later_runs_share_one_origin():
         tb.simulate(model, parameters={"k": doubling})
     with pytest.raises(tb.ModelError, match="origin"):
         model.with_values(parameters={"k": pd.Series([1, 2], DAYS)})
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("Quarter", "Mar-21|Jun-21|Sep-21"),
+        ("Triwulan", "Maret 2021|Juni 2021|September 2021"),
+        ("quarter", "202103|202106|202109"),
+        ("year;quarter", "2021;March|2021;June|2021;September"),
+        ("year;quarter", "2021;January|2021;April|2021;July"),
+    ],
+)
+def test_a_quarter_named_by_one_of_its_months(heading, cells, tmp_path):
+    fit = daily_rate(table(tmp_path, heading, cells, QUARTERS), heading.split(";"))
+    assert fit["estimate"].item() == pytest.approx(10) and first_day(fit) == "2021-01-01"
+
+
+@pytest.mark.parametrize("heading", ["akhir minggu", "fin de semaine", "week to"])
+def test_weeks_that_end_on_their_dates(heading, tmp_path):
+    fit = daily_rate(table(tmp_path, heading, "2021-01-10|2021-01-17|2021-01-24", WEEKS), heading)
+    assert first_day(fit) == "2021-01-04"
+
+
+RESTARTING = [*pd.date_range("2021-11-12", "2021-12-31", freq="7D"), pd.Timestamp("2022-01-01")]
+
+
+@pytest.mark.parametrize(
+    ("heading", "times", "keys", "message"),
+    [
+        ("date", RESTARTING, {}, "shortest gap"),
+        ("date", RESTARTING, {"period": "week"}, "overlap"),
+        ("date", pd.bdate_range("2021-01-04", periods=15), {}, "weekend"),
+        ("date", ["Mar-21", "Jun-21", "Sep-21"], {}, "'quarter ending'"),
+        ("triwulan", pd.date_range("2021", periods=4, freq="MS"), {}, "heading says quarter"),
+        ("day", [1, 2, 3], {}, "number from 0"),
+        ("periode", [2021.1, 2021.2, 2021.3], {}, "could number quarters"),
+        ("periode", [2021.01, 2021.02, 2021.03], {}, "could number months"),
+        ("year", [2020, 2021], {"fiscal_start": 4}, "calendar years"),
+        ("period", ["2021 Q1", "2021 Q2"], {"fiscal_start": 10}, "calendar years"),
+        ("Year ending June", [2020, 2021], {}, "calendar years"),
+    ],
+)
+def test_periods_that_may_be_others(heading, times, keys, message):
+    with pytest.warns(tb.TbframeWarning, match=message):
+        daily_rate(pd.DataFrame({heading: times, "cases": 70}), heading, **keys)
+
+
+def test_years_given_as_plain_numbers_draw_a_warning():
+    model = scalar("a", parameters={"a": 1}, infected=["x"])
+    model = model.replace(time={"unit": "year", "origin": 2015, "end": 10})
+    series = {"times": [2015, 2025], "values": [1, 3]}
+    labelled = pd.Series([1, 3], pd.Index([2015, 2025], name="time")).to_xarray()
+    for call in (
+        lambda: tb.simulate(model, parameters={"a": series}),
+        lambda: tb.simulate(model, parameters={"a": labelled}),
+        lambda: tb.simulate(model, times=[2015, 2020]),
+        lambda: model.with_values(parameters={"a": series}),
+    ):
+        with pytest.warns(tb.TbframeWarning, match="2015 is read as the model's own time"):
+            call()
+
+
+def test_steps_dated_at_the_ends_of_periods_draw_a_warning():
+    model = scalar("a", parameters={"a": 1}).replace(
+        time={"start": 2015, "end": 2018, "unit": "yr"}
+    )
+    values = pd.Series([1, 2, 3], pd.date_range("2015", periods=3, freq="YE"))
+    with pytest.warns(tb.TbframeWarning, match="seem to end periods"):
+        tb.simulate(model, parameters={"a": {"values": values, "interpolation": "step"}})

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tbframe.errors import InputError, listing
+from tbframe.errors import InputError, listing, warn
 from tbframe.io.tables.times import Times
 from tbframe.model.calendar import DAYS, MONTHS, dates_of, months_later, years_of
 
@@ -55,6 +55,50 @@ def with_periods(times: Times, period: Any) -> Times:
     """
     if period is None and times.until is not None:
         return times
+    found = _with_periods(times, period)
+    if doubt := _doubt(times, found, period is None):
+        warn(doubt)
+    return found
+
+
+def _doubt(given: Times, found: Times, implied: bool) -> str:
+    """Why the periods that were found may not be the ones meant."""
+    if given.from_one:
+        return (
+            "the count numbered 1 is taken to begin at the model's time 1, and not at its start. "
+            "If it is the first period, number from 0. If not, call the column time."
+        )
+    begins, rows = np.unique(found.at[known := ~np.isnan(found.at)], return_index=True)
+    if found.until is None and found.calendar:  # The length is in the model's unit, not in years.
+        return ""
+    lengths = found.length if found.until is None else (found.until[known][rows] - begins)[:-1]
+    steps, each = np.diff(begins) / lengths, found.unit or f"{found.length:g}"
+    if (steps < 0.9).any():
+        return f"the counts' periods ({each}) overlap. Check the times and the period."
+    if implied and 4 * (steps < 1.1).sum() < len(steps):
+        return (
+            f"each count is taken to cover the shortest gap between rows ({each}), though most "
+            "are further apart. Give period."
+        )
+    days = dates_of(begins) if found.dated else np.array([], "M8[D]")
+    if implied and each == "day" and days.size > 9 and np.is_busday(days.astype("M8[D]")).all():
+        return (
+            "no count is dated at a weekend, and each is taken to cover one day. If Monday's holds "
+            "the weekend's cases too, add them up by week. Otherwise give period='day'."
+        )
+    months = days.astype("M8[M]")
+    if each in MONTHS and MONTHS[each] > 1 and days.size and (days == months).all():
+        unmoved = given.until is None and np.array_equal(given.at, found.at, equal_nan=True)
+        if unmoved and (months.astype(int) % 3 == 2).all():
+            return (
+                f"each {each} is taken to begin in the month named, such as {months[0]}. If it "
+                f"ends in that month, call the column '{each} ending'. If not, write it as a span, "
+                "such as Mar-May 2021 or 2021/22."
+            )
+    return ""
+
+
+def _with_periods(times: Times, period: Any) -> Times:
     implied, period = period is None, period or _usual_period(times)
     if isinstance(period, numbers.Real) and not isinstance(period, np.timedelta64):
         if not 0 < float(period) < np.inf:

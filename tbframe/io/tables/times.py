@@ -28,6 +28,7 @@ from tbframe.io.tables.periods import (
 )
 from tbframe.model.calendar import (
     MONTHS,
+    dates_of,
     days_in,
     holds_years,
     unit_named,
@@ -40,7 +41,11 @@ from tbframe.typing import Array
 USUAL_HEADINGS = ("time", "year", "date", "t")
 NUMBERED = re.compile(r"((?:19|2[01])\d\d)([-/._ ]?)(\d\d?)")
 """A year and a number, which may count months, weeks, quarters or half-years."""
-_ENDING = re.compile(r"(\b|week|month|quarter|year|period)end(ing|ed|date|\b)|^w e$")
+_ENDING = re.compile(
+    r"(\b|week|month|quarter|year|period)end(ing|ed|date|\b)|^w e$|\b(to|until|through|thru)$"
+    r"|\b((ber)?akhir|sampai|fin|fim|hasta|ate)\b"
+)
+_BEGINNING = re.compile(r"start|begin|from|mulai|awal|debut|inicio")
 _MOST: dict[Any, int] = {"week": 53, "month": 12, "quarter": 4, "half-year": 2}
 
 
@@ -73,6 +78,8 @@ class Times:
     """In place of `until`: how long each period is, in model time."""
     ending: bool = False
     """The heading says that each date ends its period."""
+    from_one: bool = False
+    """They are 1, 2, 3 in the model's unit, and so may number its periods from a start at 0."""
 
 
 def time_columns(
@@ -132,9 +139,39 @@ def read_times(
     columns: Sequence[pd.Series[Any]], time: Time, said: Conventions, source: str
 ) -> Times:
     """Several columns are the year and its parts."""
+    heading, place = columns[0].name, f"{source}, column {columns[0].name!r}"
+    ending = bool(_ENDING.search(" ".join(heading_words(heading))))
+    times, unit = _read(columns, time, said, source, ending), heading_unit(heading)
+    if times.calendar and not times.dated and ending and times.until is None:
+        warn(f"{place}: these are read as calendar years. Write fiscal ones as 2020/21.")
+    known = np.unique(times.at[~np.isnan(times.at)])
+    if times.dated and times.until is None and unit in ("week", "quarter", "half-year"):
+        days = dates_of(known)
+        months = days.astype("M8[M]")
+        if known.size and (days == months).all() and said.period != "month":
+            begins = _BEGINNING.search(" ".join(heading_words(heading)))
+            return times if begins else _named_by_month(times, months.astype(int), str(unit), place)
+    return times
+
+
+def _named_by_month(times: Times, months: Any, unit: str, place: str) -> Times:
+    """Months under a heading for another period, as Mar-21 is for the quarter that it ends."""
+    length = MONTHS.get(unit, 0)
+    if length and ((months + 1) % length == 0).all():
+        return replace(times, ending=True)
+    if months[1:].size and (not length or (np.diff(months) % length).any()):
+        warn(
+            f"{place}: its cells are read as months, though the heading says {unit}. A spreadsheet "
+            "may have turned 2021-1 into a date. Write it as 2021 Q1, 2021 H1 or 2021-W01."
+        )
+    return times
+
+
+def _read(
+    columns: Sequence[pd.Series[Any]], time: Time, said: Conventions, source: str, ending: bool
+) -> Times:
     column, place = columns[0], f"{source}, column {columns[0].name!r}"
     unit = heading_unit(column.name)
-    ending = bool(_ENDING.search(" ".join(heading_words(column.name))))
     if columns[1:]:
         return _from_fields(columns, list(map(_texts, columns)), None, said, source)
     if isinstance(column.dtype, pd.PeriodDtype):
@@ -150,7 +187,7 @@ def read_times(
         if np.isinf(values).any():
             raise InputError(f"{place}, row {np.isinf(values).argmax() + 1}: the time is infinite")
         if not _packs_a_year(values[~np.isnan(values)], unit, time):
-            return _from_numbers(values, column.name, time, said.period, place)
+            return _from_numbers(values, column.name, time, said, place)
     texts = list(map(_year_first, _texts(column)))
     if numbered := _numbered(texts, unit, said.period, place):
         parts, rival = numbered
@@ -164,7 +201,7 @@ def read_times(
         return replace(_as_dates(found), ending=ending) if parts == "month" != unit else found
     if all(cells.number(text, ".") is not None for text in texts if text):
         values = np.array([cells.number(text, ".") if text else np.nan for text in texts])
-        return _from_numbers(values, column.name, time, said.period, place)
+        return _from_numbers(values, column.name, time, said, place)
     days = [None] if _are_fiscal(texts, unit) else cells.dates(texts, None, place)
     if any(days) and all(day or not text for day, text in zip(days, texts, strict=True)):
         return Times(years_of(days), True, True, ending=ending)
@@ -250,18 +287,28 @@ def _numbered(
     if most <= 4 and (any(after == 1 < last for last, after in turns) or not padded):
         return "month", "half-year" if most <= 2 else "quarter"
     weekly = not matches[0][2] and (12, 1) not in turns and period not in MONTHS
+    if heading in MONTHS and heading != "year" and not any(n % MONTHS[heading] for _, n in pairs):
+        return "month", None  # Each quarter or half-year is named by its last month.
     return "month", heading if heading in _MOST else "week" if weekly else None
 
 
-def _from_numbers(values: Array, heading: object, time: Time, period: Any, place: str) -> Times:
+def _from_numbers(
+    values: Array, heading: object, time: Time, said: Conventions, place: str
+) -> Times:
     """Years, the model's own time, or periods numbered from its start."""
     known, unit, own = values[~np.isnan(values)], heading_unit(heading), unit_named(time.unit)
-    if holds_years(time, known, heading, unit or "year" * (period == "year") or None):
-        if "fiscal" in heading_marks(heading):
+    if parts := _counted_after_the_point(known):
+        warn(
+            f"{place}: {known[0]:g} is read as a decimal, and could number {parts}. "
+            "If so, write it as 2021 Q1 or 2021-01."
+        )
+    if holds_years(time, known, heading, unit or "year" * (said.period == "year") or None):
+        if "fiscal" in heading_marks(heading) or (said.fiscal_start or 1) > 1:
             warn(f"{place}: these are read as calendar years. Write fiscal ones as 2020/21.")
         return Times(values, calendar=True)
     if unit is None or unit == own or not known.size or (unit == "year" and not time.unit):
-        return Times(values)
+        numbered = unit and known.size and known.min() == 1 and not (known % 1).any()
+        return Times(values, from_one=bool(numbered and time.start == 0))
     if own is None:
         warn(f"{place}: the model's unit of time is taken to be a {unit}. State it under [time].")
         return Times(values)
@@ -272,6 +319,18 @@ def _from_numbers(values: Array, heading: object, time: Time, period: Any, place
         "the model's own time."
     )
     return Times(time.start + (values - first) * length)
+
+
+def _counted_after_the_point(years: Array) -> str:
+    """What 2021.1, 2021.2 or 2021.01, 2021.02 would count, if they are no shares of a year."""
+    if not (years.size and 1900 <= years.min() <= years.max() < 2200):
+        return ""
+    hundredths = {round(part, 6) for part in (years % 1 * 100).tolist()}
+    if hundredths <= {10, 20, 30, 40} and len(hundredths) > 1:
+        return "quarters or half-years"
+    if hundredths <= set(range(1, 54)) and any({n, n + 1} <= hundredths for n in hundredths):
+        return "months or weeks"
+    return ""
 
 
 def _from_fields(
@@ -296,12 +355,18 @@ def _from_fields(
         for text, unit in zip(row, units, strict=True):
             if text and (found := fields_of(text, unit)) is None:
                 raise refuse(row, "is not a time, such as 2021-03-01, 2021 Q1 or 2021-W09")
-            fields |= found or {} if text else {}
+            fields |= _as_whole(found or {}, unit) if text else {}
     weeks = _weeks(list(distinct.values()), said.weeks, f"{source}, column {names}")
     if said.fiscal_start is None and any("fiscal" in fields for fields in distinct.values()):
         warn(
             f"{source}, column {names}: fiscal years are taken to begin in July. Give "
             "fiscal_start, the month in which they begin, such as 4 for April."
+        )
+    unmarked = (not f.keys() & {"fiscal", "month", "week"} for f in distinct.values())
+    if (said.fiscal_start or 1) > 1 and any(unmarked):
+        warn(
+            f"{source}, column {names}: these are read as calendar years. Write fiscal ones as "
+            "2020/21."
         )
     spans: dict[tuple[str, ...], Span] = {}
     for row, fields in distinct.items():
@@ -323,6 +388,17 @@ def _from_fields(
         f"{weeks.replace('iso', 'ISO')} week" if kinds == {"week"} else " or ".join(sorted(kinds))
     )
     return Times(at, True, kinds != {"year"} or bool(np.nansum(at % 1)), until, unit)
+
+
+def _as_whole(fields: Fields, unit: str | None) -> Fields:
+    """One month under a heading for quarters or half-years names the one that it begins or ends."""
+    month = fields.get("month")
+    if unit in ("quarter", "half-year") and month and fields.keys() == {"month", "last month"}:
+        length = MONTHS[unit]
+        if month == fields["last month"] and month % length in (0, 1):
+            first = (month - 1) // length * length + 1
+            return {"month": first, "last month": first + length - 1}
+    return fields
 
 
 def _weeks(rows: list[Fields], declared: str | None, place: str) -> str:

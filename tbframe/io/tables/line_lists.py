@@ -17,7 +17,7 @@ from tbframe.io.tables.periods import fields_of
 from tbframe.io.tables.reader import read_table
 from tbframe.io.tables.times import Conventions, read_times, time_columns, year_of
 from tbframe.io.tables.workbooks import MAX_CELLS
-from tbframe.model.calendar import DAYS, MONTHS, dates_of, days_in
+from tbframe.model.calendar import DAYS, MONTHS, dates_of, days_in, years_of
 from tbframe.model.entries import Time
 from tbframe.typing import TableSource
 
@@ -123,9 +123,20 @@ def count_cases(
         longer = np.nanmax(until - times.at) * 365 > days_in(period) + 3
         why = "are too long for" if longer else "do not each lie within"
         raise InputError(f"{source}: the times in {columns[0].name!r} {why} one {period}")
-    first = slots.min() if start is None else number(year_of(start, False, weeks))
-    last = slots.max() if end is None else number(year_of(end, True, weeks))
-    inside = (first <= slots) & (slots <= last)
+    opens, closes = (
+        None if each is None else dates_of(year_of(each, last_day, weeks)).astype("M8[D]")
+        for each, last_day in ((start, False), (end, True))
+    )
+    first = slots.min() if opens is None else number(years_of(opens))
+    last = slots.max() if closes is None else number(years_of(closes))
+    dated, inside = dates_of(times.at[known]).astype("M8[D]"), (first <= slots) & (slots <= last)
+    for day, beyond, edge in ((opens, -1, first), (closes, 1, last)):
+        if day is not None and number(years_of(day + beyond)) == edge:
+            inside &= (dated - day).astype(int) * beyond <= 0
+            warn(
+                f"{source}: {day} falls within a {period}, so that {period}'s count covers only "
+                "a part of it. Drop that row before a fit, which would take it for the whole."
+            )
     for lost, why in ((~known, "have no date"), (~inside, "are before start or after end")):
         if lost.any():
             warn(f"{source}: {lost.sum():,} of {len(frame):,} cases {why}, and are not counted")

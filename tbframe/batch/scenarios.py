@@ -49,7 +49,10 @@ def scenarios(table: TableSource | Mapping[str, object], *, label: str | None = 
     frame: Any = table
     attrs = ATTRS | {"names": "in any case"}
     if isinstance(table, str | os.PathLike):
-        frame = read(table, None, Options(labels=True))[0]
+        frame, reading = read(table, None, Options(labels=True))
+        for line, why, text in reading.dropped:
+            if why == "a note" and line - 1 not in (each.line for each in reading.dropped):
+                reading.warn(f"line {line} ({text!r}) has no values, so it is not a scenario.")
     elif (
         isinstance(table, Mapping) and table and all(isinstance(v, Mapping) for v in table.values())
     ):

@@ -79,6 +79,11 @@ class Measurements:
             self.low, self.high = (np.where(ranged, np.nan, end) for end in (self.low, self.high))
             ranged = ranged if "column" in spec else ~np.isnan(width)
             self.sd = width / WIDTH if self.sd is None else np.where(ranged, width / WIDTH, self.sd)
+            if not has_sd and not beside and (plain := ~ranged & ~np.isnan(self.values)).any():
+                raise InputError(
+                    f"{row(int(ranged.argmax()))} is a range, and {plain.sum()} others are plain "
+                    "numbers. For counts, choose a likelihood such as 'poisson'. Otherwise give sd."
+                )
         self.censored = ~np.isnan(self.low)
 
     def _number_or_column(self, key: str) -> Array | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 
 import xarray as xr
 
@@ -21,7 +22,12 @@ def as_in_the_model(model: Model, design: xr.Dataset, known: list[str]) -> xr.Da
             spellings.setdefault(_plain(key), []).append(key)
     remarks = [str(name) for name, coord in design.coords.items() if "remark" in coord.attrs]
     for name in remarks:
-        if near := difflib.get_close_matches(_plain(name), spellings, 1, 0.85):
+        near = difflib.get_close_matches(_plain(name), spellings, 1, 0.85)
+        cells = [cell for cell in design[name].values if cell]
+        if cells and all(re.fullmatch(r"[\d\s.,*/^()%+-]+", cell) for cell in cells):
+            # Such as 1/16 under gamma (1/yr).
+            near += [word for word in re.findall(r"\w+", name.casefold()) if word in spellings]
+        if near:
             raise InputError(
                 f"the scenarios' column {name!r} does not hold numbers, but is named like "
                 f"{spellings[near[0]][0]!r}. Give it numbers, or rename it if it is a remark."

@@ -78,6 +78,7 @@ READING = (
     "sheet",
     "decimal",
     "dayfirst",
+    "dashes",
     "encoding",
     "separator",
     "header",
@@ -90,6 +91,7 @@ reading = together(
     click.option(
         "--decimal", metavar="MARK", help="A point or a comma, if the file does not show."
     ),
+    click.option("--dashes", metavar="missing|zero", help="What a dash means among numbers."),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
     click.option("--encoding", help="Such as cp1251."),
     click.option("--separator", help="Between cells, if it is not found."),

@@ -11,7 +11,7 @@ import xlwt
 from odf import opendocument, table, text
 
 import tbframe as tb
-from common import written
+from common import scalar, sir, written
 
 
 @pytest.fixture
@@ -305,3 +305,60 @@ def test_no_case_of_a_line_list_is_lost_without_a_word(cli, tmp_path):
         tb.count_cases(pd.DataFrame({"year": [2020]}), time="year", period="month")
     cli("table", path, "--time", "day", "--count", "year", "-o", "counts.csv")
     assert pd.read_csv("counts.csv")["cases"].tolist() == [1, 3]
+
+
+def test_a_dash_among_counts(read):
+    lines = "month;cases;place|1;2;-|2;-;Bogor|3;1;Depok"
+    with pytest.warns(tb.TbframeWarning, match="dash in cases .* may mean zero"):
+        assert rows(read(lines))[1] == [2, None, "Bogor"]
+    assert rows(read(lines, dashes="zero"))[:2] == [[1, 2, "-"], [2, 0, "Bogor"]]
+    assert rows(read(lines, dashes="missing"))[1][1] is None
+    assert rows(read(lines + "|4;0;Depok"))[1][1] is None
+
+
+def test_thousands_that_a_spreadsheet_took_for_decimals(read, tmp_path):
+    lines = "tahun;kasus|2019;987|2020;10.412|2021;11.3|2022;12.051"
+    with pytest.warns(tb.TbframeWarning, match="may once have been 10412"):
+        read(lines)
+    assert read(lines, decimal=".")["kasus"][1] == 10.412
+    path = tmp_path / "stored.xlsx"
+    pd.DataFrame({"tahun": [2020, 2021], "kasus": ["1.011.305", 10.412]}).to_excel(
+        path, index=False
+    )
+    with pytest.warns(tb.TbframeWarning, match="may once have been 10412"):
+        tb.read_table(path)
+
+
+def test_a_number_beside_its_percentage_is_no_total(read):
+    found = read("Kab;2020;;2021;|;Jumlah;%;Jumlah;%|A;300;75;100;20|B;100;25;400;80")
+    assert found["value"][found["group"] == "Jumlah"].sum() == 900
+
+
+def test_surveillance_that_begins_and_ends_inside_a_period():
+    cases = pd.DataFrame({"onset": pd.date_range("2021-01-01", "2021-04-30")})
+    with pytest.warns(tb.TbframeWarning) as caught:
+        found = tb.count_cases(
+            cases, time="onset", period="month", start="2021-01-20", end="2021-04-10"
+        )
+    assert found["cases"].tolist() == [12, 28, 31, 10]
+    said = [str(each.message) for each in caught]
+    assert sum("only a part" in each for each in said) == 2 and "39 of 120" in said[-1]
+
+
+def test_times_of_day_on_a_twelve_hour_clock(read):
+    found = read("onset,n|1/31/2021 1:00 PM,1|2/1/2021 12:05 AM,1")["onset"]
+    assert list(map(str, found)) == ["2021-01-31 13:00:00", "2021-02-01 00:05:00"]
+
+
+def test_one_range_among_plain_numbers_needs_a_likelihood():
+    data = pd.DataFrame({"time": [0, 0.5, 1], "x": [7, "1-4", 9]})
+    with pytest.raises(tb.InputError, match=r"row 2.* is a range"):
+        tb.fit(scalar("0", 5), data, observe={"x": "x"}, estimate={"x": (1, 20)})
+
+
+def test_a_scenario_table_loses_nothing_in_silence(tmp_path):
+    path = written(tmp_path, "scenario,beta,gamma (1/yr)", "a,1,1/16", "b,2,1/2")
+    with pytest.raises(tb.InputError, match="named like 'gamma'"):
+        tb.r0(sir(), parameters=tb.scenarios(path))
+    with pytest.warns(tb.TbframeWarning, match="line 4 .* not a scenario"):
+        tb.scenarios(written(tmp_path, "scenario,beta", "a,1", "b,2", "status quo: no change,"))

@@ -13,9 +13,8 @@ from typing import Any
 from tbframe.errors import InputError, warn
 from tbframe.io.tables.periods import PROVISIONAL, fields_of, span_of
 
-MISSING = frozenset(
-    ("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", ".", "..", "...", "…", "-", "–", "—")
-)
+DASHES = frozenset("-–—")
+MISSING = DASHES | {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", ".", "..", "...", "…"}
 _ASCII = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
 _LAKHS = r"[1-9]\d?(?:,\d\d)+,\d{3}|"
 _NUMBERS = {
@@ -33,7 +32,7 @@ _TOTAL = re.compile(
     re.I,
 )
 _LIMITS = re.compile(r"([<>]=?|[≤≥])? ?(\d[\d., ]*?)(?: ?(?:[-–—]|to) ?(\d[\d., ]*)| ?\+)?")
-_CLOCK = r"(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
+_CLOCK = r"(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d| ?[AaPp][Mm])?)?"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)(?:[-/.](\d\d?))?" + _CLOCK)
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)" + _CLOCK)
 
@@ -112,6 +111,8 @@ def _date(cell: str, dayfirst: bool) -> datetime | None:
             year = year if len(year) == 4 else datetime.strptime(year, "%y").year
         else:
             return _spelt(cell)
+        if cell[-1] in "Mm":
+            clock[0] = str(int(clock[0]) % 12 + 12 * (cell[-2] in "Pp"))
         return datetime(int(year), int(month), int(day or 1), *(int(x or 0) for x in clock))  # type: ignore[arg-type]
     except ValueError:
         return None

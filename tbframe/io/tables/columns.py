@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tbframe.errors import InputError
+from tbframe.errors import InputError, listing
 from tbframe.io.tables import cells
 from tbframe.io.tables.cells import tidy
 from tbframe.io.tables.reading import Reading
@@ -31,6 +31,7 @@ class Column:
         self.codes, distinct = pd.factorize(raw)
         self.cells = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
         self.decimal: str | None = None
+        self.declared: str | None = None
         self.doubt = ""
         """Why its decimal mark is not sure."""
         self.bounds: list[Column] = []
@@ -79,6 +80,21 @@ class Column:
         whole = any(re.fullmatch(r"[1-9]\d\d?\d?", str(cell)) for cell in self.cells)
         return whole and any(mark in self.cells[index] for index in self._unclear)
 
+    def doubt_thousands(self) -> None:
+        """A spreadsheet that takes 10.412 for a decimal stores it so, and shows 11.300 as 11.3."""
+        pairs = [(c, x) for c in self.cells if (x := cells.number(c, self.decimal or "."))]
+        stored = self.decimal == "," and not self.doubt
+        parts = [x for cell, x in pairs if x % 1 and not (stored and isinstance(cell, str))]
+        if not parts or (self.doubt and self._unclear) or not all(map(_is_thousands, parts)):
+            return
+        full = [x for x in parts if round(x * 1000) % 10]
+        whole = [x for _, x in pairs if not x % 1 and x > 10 * max(parts)]
+        if 2 * len(full) >= len(parts) and (stored or (whole and self.declared is None)):
+            self.reading.warn(
+                f"column {self.name!r}: {full[0]:g} is read as a decimal, and may once have been "
+                f"{full[0] * 1000:.0f}. If so, mend the file. If not, give decimal='.'."
+            )
+
     def values(self, dayfirst: bool | None) -> Any:
         """Text among numbers or dates stays as it is, for whoever uses the column to refuse."""
         absent = [isinstance(c, str) and c.casefold() in cells.MISSING for c in self.cells]
@@ -124,6 +140,10 @@ class Column:
             return self.reading.warn(f"{problem} It is read as {taken:g}, {self.doubt}.")
 
 
+def _is_thousands(value: float) -> bool:
+    return 1 < value < 1000 and abs(value * 1000 - round(value * 1000)) < 1e-7
+
+
 def _is_inside(value: str, low: str, high: str) -> bool:
     """Whether a figure lies between two others, as it does not in a mean with its deviation."""
     for mark in ".,":
@@ -163,6 +183,31 @@ def decide_marks(families: list[list[Column]], given: dict[str, str], reading: R
                 True,
             )
         for column in family:
-            column.decimal, column.doubt = mark, why * doubt
+            column.decimal, column.declared, column.doubt = mark, declared, why * doubt
             if mark and (column.marks or column._unclear):
                 reading.marks[column.name] = f"{mark!r}, {why}"
+
+
+def decide_dashes(families: list[list[Column]], dashes: str | None, reading: Reading) -> None:
+    """Many yearbooks print a dash for nil. It is no nil among counts that have a 0 too."""
+    if dashes not in (None, "missing", "zero"):
+        raise InputError(f"dashes is 'missing' or 'zero', not {dashes!r:.60}")
+    doubted = []
+    for family in families if dashes != "missing" else ():
+        every = [cell for column in family for cell in column.cells]
+        if cells.DASHES.isdisjoint(every):
+            continue
+        given = [c for c in every if not (isinstance(c, str) and c.casefold() in cells.MISSING)]
+        found = [cells.number(cell, family[0].decimal or ".") for cell in given]
+        numbers = [x for x in found if x is not None]
+        if 2 * len(numbers) < len(found):
+            continue
+        for column in family if dashes == "zero" else ():
+            column.cells = [0.0 if cell in cells.DASHES else cell for cell in column.cells]
+        if not dashes and numbers and all(x > 0 and not x % 1 for x in numbers):
+            doubted.append(next(c.name for c in family if not cells.DASHES.isdisjoint(c.cells)))
+    if doubted:
+        reading.warn(
+            f"a dash in {listing(doubted, 5)} is read as a missing value, and may mean zero. Say "
+            "which with dashes='missing' or dashes='zero' in read_table (--dashes)."
+        )

@@ -15,7 +15,7 @@ from tbframe.errors import InputError, listing, suggest
 from tbframe.io.tables import wide
 from tbframe.io.tables.body import body_of
 from tbframe.io.tables.cells import folded, is_total, tidy
-from tbframe.io.tables.columns import Column, decide_marks
+from tbframe.io.tables.columns import Column, decide_dashes, decide_marks
 from tbframe.io.tables.header import Heading, header_rows, headings
 from tbframe.io.tables.merged import fill_merged
 from tbframe.io.tables.reading import Reading
@@ -24,6 +24,9 @@ from tbframe.io.tables.sheets import Sheet, read_sheet
 from tbframe.io.tables.times import NUMBERED
 from tbframe.io.tables.totals import without_totals
 from tbframe.typing import PathLike
+
+_SHARE = re.compile(r"%|\b(per ?cent|persen|pourcent|porcent)", re.I)
+"""Beside only such columns, one headed Jumlah holds the number and is no total."""
 
 
 def read_table(
@@ -39,6 +42,7 @@ def read_table(
     totals: bool | None = None,
     fill: Sequence[str] = (),
     periods: bool = False,
+    dashes: str | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx, xls or ods table as people save it.
 
@@ -72,6 +76,9 @@ def read_table(
         The columns in which an empty cell means the same as the cell above.
     periods : bool, default False
         Whether columns that are headed by months, quarters or dates become rows, as years do.
+    dashes : {"missing", "zero"}, optional
+        What a dash means among numbers. By default a missing value, with a warning if it stands
+        among counts of which none is 0.
 
     Returns
     -------
@@ -88,7 +95,9 @@ def read_table(
     >>> tb.read_table("cases.csv")["rate"].tolist()
     [12.5, 13.25]
     """
-    options = Options(sheet, decimal, dayfirst, encoding, separator, header, totals, fill, periods)
+    options = Options(
+        sheet, decimal, dayfirst, encoding, separator, header, totals, fill, periods, dashes
+    )
     return read(path, where, options)[0]
 
 
@@ -105,6 +114,7 @@ class Options:
     totals: bool | None = None
     fill: Sequence[str] = ()
     periods: bool = False
+    dashes: str | None = None
     labels: bool = False
 
 
@@ -126,6 +136,7 @@ def read(
             reading.warn(f"the heading {name!r} is not just a year, so it stays a column.")
     every = [part for column in columns.values() for part in (column, *column.bounds)]
     decide_marks(families, _marks(options.decimal, [column.name for column in every]), reading)
+    decide_dashes(families, options.dashes, reading)
     frame = pd.DataFrame({column.name: column.values(options.dayfirst) for column in every})
 
     where, keys = dict(where or {}), wide.keys_of(spread) if spread else []
@@ -137,10 +148,13 @@ def read(
         frame = without_totals(frame, every[0].lines, asked, options.totals is False, reading)
     for column in every:
         column.check_ambiguity(frame.index)
+        column.doubt_thousands()
     if spread:
         sums = [name for name, said in spread.items() if is_total(said.group) and "group" in keys]
+        others = {said.group for name, said in spread.items() if name not in sums}
         if (
             sums
+            and not all(_SHARE.search(str(group)) for group in others)
             and not options.totals
             and "group" not in asked
             and not (options.labels and "period" not in keys)

@@ -7,6 +7,9 @@ from tbframe_types cimport TB_MAX_LANES, tb_job, tb_kernel
 
 ctypedef double Lanes[TB_MAX_LANES]
 
+cdef enum:
+    CURVE_TERMS = 8
+
 cdef struct Block:
     tb_kernel kernel
     tb_job job
@@ -32,6 +35,11 @@ cdef struct Block:
     int failure[TB_MAX_LANES]   # set by `fail`
     bint any_failure
     int flags[TB_MAX_LANES]     # bits for tb_report.flags
+
+    # Dense output. At a share s of the last step, with r = 1 - s and a state's rows for each term f,
+    # the state is f0 + s*(f1 + r*(f2 + s*(f3 + r*(f4 + s*(f5 + r*(f6 + s*f7)))))).
+    double* curve
+    Lanes began                 # the time at s = 0
 
     # Of no concern to a method.
     Lanes segment_end   # the next switch or knot

@@ -7,7 +7,7 @@ from tbframe_types cimport *
 
 from tbframe._core.block cimport (
     Arena, Block, Lanes, allocate, cancelled, describe, failed_check, load_runs, release, take_rows)
-from tbframe._core.lanes cimport tb_regrowth, tb_track
+from tbframe._core.lanes cimport tb_curve, tb_regrowth, tb_track
 from tbframe._core.segments cimport enter_segment
 from tbframe._core.solver cimport Solver, solver_numbered
 
@@ -15,6 +15,7 @@ cdef struct Driver:
     Block block
     const Solver* solver
     void* workspace
+    bint dense                  # steps pass output times, which are read from the method's curve
     size_t first                # the run in lane 0
     int count, running          # the lanes that hold a run, and those that are still live
     int recorded[TB_MAX_LANES]  # the output times that each lane has passed
@@ -30,21 +31,19 @@ cdef api int tb_integrate(
     const tb_kernel* kernel, const tb_job* job, size_t first, size_t last
 ) noexcept nogil:
     """The entry point of tbframe.h."""
-    cdef const Solver* solver = solver_numbered(job.method)
-    if solver != NULL and solver.needs_python:
-        return TB_BAD_CALL
     return integrate(kernel, job, first, last)
 
 
 cdef int integrate(
     const tb_kernel* kernel, const tb_job* job, size_t first, size_t last
 ) except -1 nogil:
-    """Solve runs first to last - 1, a block at a time. Only a method that needs Python raises."""
+    """Solve runs first to last - 1, a block at a time."""
     cdef Driver d
     cdef int outcome = describe(&d.block, kernel, job)
     d.solver = solver_numbered(job.method)
     if outcome != TB_OK or not well_formed(&d.block, d.solver) or last > job.runs:
         return TB_BAD_CALL
+    d.dense = d.solver.interpolate != NULL and d.block.job.restarted_row == NULL
     d.workspace = calloc(1, d.solver.workspace_size)
     try:
         outcome = allocate(&d.block, lay_out, &d) if d.workspace != NULL else TB_NO_MEMORY
@@ -64,6 +63,8 @@ cdef bint well_formed(const Block* b, const Solver* solver) noexcept nogil:
     if solver == NULL or b.kernel.rhs == NULL or b.states < 1 or job.n_times < 1:
         return False
     if job.report == NULL or (job.state == NULL and b.kernel.initial == NULL):
+        return False
+    if solver.needs_jacobian and b.kernel.implicit == NULL:
         return False
     for i in range(job.n_times):
         if not (job.times[i - 1] if i else job.start) <= job.times[i] < INFINITY:
@@ -87,22 +88,23 @@ cdef int drive(Driver* d) except -1 nogil:
     cdef const Solver* solver = d.solver
     cdef double limit = b.job.max_steps or INFINITY
     cdef int l, unwatched = 0
+    cdef Lanes crossing
     solver.start(b, d.workspace)
     if b.any_failure:
         end_failures(d, limit)
     while d.running:
         solver.step(b, d.workspace)
-        if solver.interpolate != NULL:
-            record_passed(d)
         if b.any_failure or b.steps > limit:
             end_failures(d, limit)
+        if d.dense:
+            record_passed(d)
         track(d, b.x, b.moved)
         unwatched += 1
-        if unwatched == solver.trough_stride or not d.running:
+        if unwatched == 4 or not d.running:
             unwatched = 0
             watch_troughs(d, b.x)
-        if b.any_at_stop and arrive(d) and solver.resume != NULL:
-            solver.resume(b, d.workspace)
+        if b.any_at_stop and arrive(d, crossing) and solver.resume != NULL:
+            solver.resume(b, d.workspace, crossing)
         if cancelled(b, solver.evaluations):
             return TB_CANCELLED
     for l in range(d.count):
@@ -116,6 +118,7 @@ cdef void begin(Driver* d, size_t first, int count) noexcept nogil:
     cdef Block* b = &d.block
     cdef const tb_job* job = &b.job
     cdef int i, l
+    cdef Lanes crossing
     d.first, d.count, d.running, b.steps, b.any_failure = first, count, count, 0, False
     for l in range(b.lanes):
         b.t[l], b.at_stop[l], b.live[l], b.failure[l], b.flags[l] = job.start, 1, l < count, 0, 0
@@ -133,7 +136,7 @@ cdef void begin(Driver* d, size_t first, int count) noexcept nogil:
     memset(d.trough, 0, b.size*sizeof(double))
     for l in range(count):
         admit(d, l)
-    arrive(d)
+    arrive(d, crossing)
 
 
 cdef inline void admit(Driver* d, int l) noexcept nogil:
@@ -163,10 +166,9 @@ cdef inline void admit(Driver* d, int l) noexcept nogil:
         finish(d, l, TB_BAD_INPUT)
 
 
-cdef bint arrive(Driver* d) noexcept nogil:
-    """Handle the lanes that are at a stop. Returns whether any began a new segment."""
+cdef bint arrive(Driver* d, double* crossing) noexcept nogil:
+    """Handle the lanes that are at a stop. Returns whether any is `crossing` to a new segment."""
     cdef Block* b = &d.block
-    cdef Lanes crossing
     cdef bint crossed = False, observed = False
     cdef int l
     for l in range(b.lanes):
@@ -185,7 +187,7 @@ cdef bint arrive(Driver* d) noexcept nogil:
             restart_totals(b, l)
         if d.recorded[l] == b.job.n_times:
             finish(d, l, TB_OK)
-        elif d.solver.interpolate != NULL and b.job.restarted_row == NULL:
+        elif d.dense:
             b.stop[l] = min(b.horizon, b.segment_end[l])
         else:
             b.stop[l] = min(b.job.times[d.recorded[l]], b.segment_end[l])
@@ -201,9 +203,10 @@ cdef inline void restart_totals(Block* b, int l) noexcept nogil:
 
 
 cdef void record_passed(Driver* d) noexcept nogil:
-    """Record the output times that lie inside the last step, from the method's interpolant."""
+    """Record the output times that lie inside the last step, from the method's curve."""
     cdef Block* b = &d.block
-    cdef Lanes t, passed
+    cdef Lanes t, share, passed
+    cdef bint interpolated = False
     cdef int l, count
     while True:
         count = 0
@@ -213,9 +216,13 @@ cdef void record_passed(Driver* d) noexcept nogil:
             count += passed[l] != 0
         if not count:
             return
-        d.solver.interpolate(b, d.workspace, t, d.interpolated)
+        if not interpolated:
+            d.solver.interpolate(b, d.workspace)
+            interpolated = True
+        for l in range(b.lanes):
+            share[l] = (t[l] - b.began[l])/(b.t[l] - b.began[l])
+        tb_curve(d.interpolated, b.curve, share, b.states, b.lanes)
         track(d, d.interpolated, passed)
-        watch_troughs(d, d.interpolated)
         observe(d, t, d.interpolated)
         for l in range(d.count):
             if passed[l] and b.live[l]:
@@ -260,7 +267,7 @@ cdef inline void track(Driver* d, const double* x, const double* fresh) noexcept
 cdef inline void watch_troughs(Driver* d, const double* x) noexcept nogil:
     """Look for a compartment that fell below what a scaled atol resolves, and grew back."""
     cdef Block* b = &d.block
-    if d.solver.trough_stride and not b.job.atol:
+    if d.solver.adaptive and not b.job.atol:
         tb_regrowth(
             d.regrown, d.trough, x, d.high, b.atol, 0.01/b.job.rtol, b.kernel.compartments, b.lanes)
 

@@ -1,15 +1,18 @@
 cimport cython
-from tbframe_types cimport tb_job, tb_kernel
+from tbframe_types cimport tb_aids, tb_implicit, tb_job, tb_kernel
 
 
 cdef class Kernel:
     cdef tb_kernel kernel
-    cdef object arrays
+    cdef tb_implicit implicit
+    cdef tb_aids aids
+    cdef object arrays, pattern
 
 
 @cython.final
 cdef class Job:
     cdef tb_kernel kernel
+    cdef tb_aids aids
     cdef tb_job job
     cdef object inputs, outputs, interruption
 

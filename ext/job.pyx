@@ -47,6 +47,17 @@ cdef class Kernel:
         k.step = <tb_product><size_t>addresses.get("step", 0)
         k.steps = <tb_product><size_t>addresses.get("steps", 0)
         k.jvp = <tb_product><size_t>addresses.get("jvp", 0)
+        self.aids.curve = <tb_product><size_t>addresses.get("curve", 0)
+        if "jacobian" in addresses:
+            self.implicit.jacobian = <tb_function><size_t>addresses["jacobian"]
+            k.implicit = &self.implicit
+
+    def set_pattern(self, *, unknown, start, diagonal, column, double cost):
+        """Say where the Jacobian's entries are, before it is linked."""
+        cdef tb_implicit* m = &self.implicit
+        m.size, m.unknown, m.start = len(unknown), integers(unknown), integers(start)
+        m.diagonal, m.column, m.cost = integers(diagonal), integers(column), cost
+        self.pattern = unknown, start, diagonal, column
 
 
 cdef int poll(void* data) noexcept nogil:
@@ -63,7 +74,9 @@ cdef class Job:
         knot_time, knot_row, table_range
     ):
         cdef tb_job* job = &self.job
-        self.kernel, job.version = kernel.kernel, TB_VERSION
+        # Copies, since a function that is linked later may need more scratch rows than these say.
+        self.kernel, self.aids, job.version = kernel.kernel, kernel.aids, TB_VERSION
+        self.kernel.aids = &self.aids
         job.runs, job.rows, job.constants = runs, len(constants), doubles(constants)
         if varied_row is not None:
             job.varied, job.varied_row = len(varied_row), integers(varied_row)

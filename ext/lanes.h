@@ -16,7 +16,17 @@
 #endif
 #ifdef _MSC_VER
 #define restrict __restrict
+#define TB_INLINE static __forceinline
+#else
+#define TB_INLINE static inline __attribute__((always_inline))
 #endif
+
+/* Calls FUNCTION(width, first lane, ...) for each group of lanes, with a width that is a constant. */
+#define TB_BY_WIDTH(FUNCTION, ...)                                                  \
+    if (lanes == 1) FUNCTION(1, 0, __VA_ARGS__);                                    \
+    else if (lanes % 16) for (int l = 0; l < lanes; l += 4) FUNCTION(4, l, __VA_ARGS__); \
+    else for (int l = 0; l < lanes; l += 16) FUNCTION(16, l, __VA_ARGS__);
+#define TB_EACH _Pragma("omp simd") for (int w = 0; w < width; w++)
 
 /* Runs BODY for each row r and lane l, at index i, four lanes at a time where there are many. */
 #define TB_COLUMNS(BODY, AFTER)                                          \
@@ -70,7 +80,7 @@ TB_LOOP void tb_track(double *restrict poison, double *restrict low, double *res
                       const double *x, const double *due, int rows, int lanes)
 {
     TB_COLUMNS(
-        double v = x[i]*due[l];
+        double v = due[l] != 0 ? x[i] : 0;
         low[i] = v < low[i] ? v : low[i]; high[i] = v > high[i] ? v : high[i]; p[w] += 0*v;,
         poison[l] = p[w] + q[w] + s[w];)
 }
@@ -85,6 +95,51 @@ TB_LOOP void tb_blend(double *restrict to, const double *from, const double *tak
             to[i + l] = take[l] != 0 ? fresh : kept;
         }
     }
+}
+
+/* Swaps a and b, in the lanes where take is not 0. */
+TB_INLINE void tb_exchange_group(int width, int l, double *restrict a, double *restrict b,
+                                 const double *restrict take, int rows, int lanes)
+{
+    for (size_t i = l; i < (size_t)rows*lanes; i += lanes) TB_EACH {
+        double first = a[i + w], second = b[i + w];
+        a[i + w] = take[l + w] != 0 ? second : first;
+        b[i + w] = take[l + w] != 0 ? first : second;
+    }
+}
+
+TB_LOOP void tb_exchange(double *a, double *b, const double *take, int rows, int lanes)
+{
+    TB_BY_WIDTH(tb_exchange_group, a, b, take, rows, lanes)
+}
+
+/* The point at a share s of a step, on the curve that block.pxd describes. */
+TB_INLINE void tb_curve_group(int width, int l, double *restrict out, const double *restrict curve,
+                              const double *restrict share, int rows, int lanes)
+{
+    const size_t n = (size_t)rows*lanes;
+    for (size_t i = l; i < n; i += lanes) TB_EACH {
+        const double *f = curve + i + w, s = share[l + w], r = 1 - s;
+        double high = f[4*n] + s*(f[5*n] + r*(f[6*n] + s*f[7*n]));
+        out[i + w] = f[0] + s*(f[n] + r*(f[2*n] + s*(f[3*n] + r*high)));
+    }
+}
+
+TB_LOOP void tb_curve(double *out, const double *curve, const double *share, int rows, int lanes)
+{
+    TB_BY_WIDTH(tb_curve_group, out, curve, share, rows, lanes)
+}
+
+/* The first four terms of that curve: the cubic with these values and rates at its ends. */
+TB_LOOP void tb_cubic(double *restrict curve, const double *x, const double *y, const double *rate_x,
+                      const double *rate_y, const double *h, int rows, int lanes)
+{
+    const size_t n = (size_t)rows*lanes;
+    TB_COLUMNS(
+        double change = y[i] - x[i];
+        curve[i] = x[i]; curve[n + i] = change; curve[2*n + i] = h[l]*rate_x[i] - change;
+        curve[3*n + i] = 2*change - h[l]*(rate_x[i] + rate_y[i]);,
+        (void)l; (void)p; (void)q; (void)s;)
 }
 
 /* `trough` follows each state down once it is too small for atol to resolve, and is 0 until then.

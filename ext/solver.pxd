@@ -19,20 +19,17 @@ cdef struct Solver:
     # b.any_at_stop. A lane whose step is rejected stays where it is. One call may take many steps.
     int (*step)(Block* b, void* workspace) except -1 nogil
 
-    # Optional. Write the state at times that the last call of `step` passed. Without it, each
+    # Optional. Fill b.curve for the step just taken, which began at b.began. Without it, each
     # output time is a stop.
-    void (*interpolate)(Block* b, void* workspace, const double* t, double* out) noexcept nogil
+    void (*interpolate)(Block* b, void* workspace) noexcept nogil
 
-    # Optional. Called after a lane has crossed a switch, when rates kept from before are stale.
-    void (*resume)(Block* b, void* workspace) noexcept nogil
+    # Optional. Called when these lanes have crossed a switch, so that rates kept from before are
+    # stale. Their state and time may have changed too.
+    void (*resume)(Block* b, void* workspace, const double* lanes) noexcept nogil
 
     bint adaptive       # It controls its error by job.rtol. Otherwise its step is job.dt.
-    bint needs_python   # It takes the GIL. So it gets one lane and one thread, and no C caller.
+    bint needs_jacobian # It cannot run a kernel that has no `implicit`.
     int evaluations     # About how often one call of `step` evaluates the rates, to pace polling.
-
-    # A state that falls below atol and grows back has magnified its error. The driver looks for
-    # such a trough after every so many calls of `step`, or never if this is 0.
-    int trough_stride
 
 
 cdef inline void fail(Block* b, int l, int status) noexcept nogil:

@@ -20,10 +20,6 @@ cdef class Method:
     def adaptive(self):
         return self.solver.adaptive
 
-    @property
-    def needs_python(self):
-        return self.solver.needs_python
-
 
 def register(Method method not None):
     """Give a method the next number, by which a tb_job chooses it."""

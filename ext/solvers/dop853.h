@@ -37,23 +37,43 @@ static const double TB_A[15][12] = {
      -0.4226823213237919, -0.1521609496625161, 0.20136540080403034, 0.02265179219836082},
 };
 
-/* Squared norms of two error estimates in units of the tolerance. NaN if y is not finite. */
-TB_LOOP void tb_errors(double *restrict fine, double *restrict coarse, const double *e5,
-                       const double *e3, const double *x, const double *y, double rtol,
-                       const double *atol, int rows, int lanes)
-{
-    TB_COLUMNS(
-        double a = fabs(x[i]); double b = fabs(y[i]);
-        double unit = 1/(atol[l] + rtol*(a > b ? a : b));
-        p[w] += (e5[i]*unit)*(e5[i]*unit); q[w] += (e3[i]*unit)*(e3[i]*unit); s[w] += 0*b;,
-        fine[l] = p[w] + s[w]; coarse[l] = q[w];)
-}
+/* Dense output takes three more stages, which follow the rate at the step's end. The rows of
+ * TB_DENSE weigh all sixteen rates into the four highest terms of the curve. */
+static const double TB_EXTRA_C[3] = {0.1, 0.2, 0.7777777777777778};
 
-/* The squared ratio |a - b|/|c - d|, which estimates the Jacobian's largest eigenvalue. */
+static const double TB_EXTRA_A[3][16] = {
+    {0.056167502283047954, 0, 0, 0, 0, 0, 0.25350021021662483, -0.2462390374708025,
+     -0.12419142326381637, 0.15329179827876568, 0.00820105229563469, 0.007567897660545699,
+     -0.008298},
+    {0.03183464816350214, 0, 0, 0, 0, 0.028300909672366776, 0.053541988307438566,
+     -0.05492374857139099, 0, 0, -0.00010834732869724932, 0.0003825710908356584,
+     -0.00034046500868740456, 0.1413124436746325},
+    {-0.42889630158379194, 0, 0, 0, 0, -4.697621415361164, 7.683421196062599, 4.06898981839711,
+     0.3567271874552811, 0, 0, 0, -0.0013990241651590145, 2.9475147891527724, -9.15095847217987},
+};
+
+static const double TB_DENSE[4][16] = {
+    {-8.428938276109013, 0, 0, 0, 0, 0.5667149535193777, -3.0689499459498917, 2.38466765651207,
+     2.117034582445028, -0.871391583777973, 2.2404374302607883, 0.6315787787694688,
+     -0.08899033645133331, 18.148505520854727, -9.194632392478356, -4.436036387594894},
+    {10.427508642579134, 0, 0, 0, 0, 242.28349177525817, 165.20045171727028, -374.5467547226902,
+     -22.113666853125306, 7.733432668472264, -30.674084731089398, -9.332130526430229,
+     15.697238121770845, -31.139403219565178, -9.35292435884448, 35.81684148639408},
+    {19.985053242002433, 0, 0, 0, 0, -387.0373087493518, -189.17813819516758, 527.8081592054236,
+     -11.57390253995963, 6.8812326946963, -1.0006050966910838, 0.7777137798053443,
+     -2.778205752353508, -60.19669523126412, 84.32040550667716, 11.99229113618279},
+    {-25.69393346270375, 0, 0, 0, 0, -154.18974869023643, -231.5293791760455, 357.6391179106141,
+     93.40532418362432, -37.45832313645163, 104.0996495089623, 29.8402934266605,
+     -43.53345659001114, 96.32455395918828, -39.17726167561544, -149.72683625798564},
+};
+
+/* The squared ratio |a - b|/|c - d| in units of the tolerance, which estimates the square of the
+ * Jacobian's largest eigenvalue. */
 TB_LOOP void tb_ratio(double *restrict ratio, const double *a, const double *b, const double *c,
-                      const double *d, int rows, int lanes)
+                      const double *d, const double *unit, int rows, int lanes)
 {
     TB_COLUMNS(
-        p[w] += (a[i] - b[i])*(a[i] - b[i]); q[w] += (c[i] - d[i])*(c[i] - d[i]);,
+        double rise = (a[i] - b[i])*unit[i]; double run = (c[i] - d[i])*unit[i];
+        p[w] += rise*rise; q[w] += run*run;,
         ratio[l] = q[w] > 0 ? p[w]/q[w] : 0;)
 }

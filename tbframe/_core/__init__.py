@@ -22,6 +22,6 @@ __all__ = [
     "evaluate",
 ]
 
-# The files of ext/solvers/. A method's place is its number in the C interface, so add at the end.
-for _name in ("dop853", "rk4", "lsoda"):
+# Files of ext/solvers/. A method's place is its number in the C interface, so add at the end.
+for _name in ("auto", "rk4", "rodas"):
     register(import_module(f"tbframe._core.solvers.{_name}").METHOD)

@@ -23,6 +23,15 @@ class Kernel:
         check_range: _Doubles,
     ) -> None: ...
     def link(self, addresses: dict[str, int], scratch: int) -> None: ...
+    def set_pattern(
+        self,
+        *,
+        unknown: _Integers,
+        start: _Integers,
+        diagonal: _Integers,
+        column: _Integers,
+        cost: float,
+    ) -> None: ...
 
 class Job:
     def __init__(

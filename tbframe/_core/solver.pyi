@@ -3,7 +3,6 @@ class Method:
     kernel_functions: tuple[str, ...]
     number: int
     adaptive: bool
-    needs_python: bool
 
 METHODS: dict[str, Method]
 

@@ -64,7 +64,7 @@ def _scaled(g: Graph, weight: int, value: int) -> int:
     return g("where", weight, g("mul", weight, value), g.zero)
 
 
-def _overflows(g: Graph, nodes: Iterable[int]) -> dict[int, int]:
+def overflows_of(g: Graph, nodes: Iterable[int]) -> dict[int, int]:
     """For each of the sorted nodes that may overflow, a node that is 0 unless a pole is the cause.
 
     1/(1 + exp(x)) has no slope once exp(x) overflows. But 1/(1 + (k/x)^n) may have one at x = 0,
@@ -84,7 +84,7 @@ def _overflows(g: Graph, nodes: Iterable[int]) -> dict[int, int]:
     return found
 
 
-def _through(
+def through(
     g: Graph, node: int, index: int, change: int, guard: bool, overflows: Mapping[int, int]
 ) -> int:
     """A change times the partial derivative of a node with respect to one operand."""
@@ -107,11 +107,11 @@ def _through(
 def forward(g: Graph, roots: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
     """The change in each root for given changes in some nodes: a Jacobian-vector product."""
     change, nodes = dict(seeds), g.reachable(roots, seeds)
-    overflows = _overflows(g, nodes)
+    overflows = overflows_of(g, nodes)
     for node in nodes:
         if node not in seeds:
             change[node] = g.total(
-                _through(g, node, index, change[arg], False, overflows)
+                through(g, node, index, change[arg], False, overflows)
                 for index, arg in enumerate(g.args[node])
                 if change[arg] != g.zero
             )
@@ -124,7 +124,7 @@ def reverse(g: Graph, roots: Sequence[int], weights: Sequence[int], leaves: list
     needed = dependents(g, nodes, leaves)
     # A branch not taken may hold NaN, as in where(N > 0, I/N, 0), and gets a weight of zero.
     branches = [arg for n in nodes if g.ops[n] in ("where", "min", "max") for arg in g.args[n]]
-    overflows = _overflows(g, nodes)
+    overflows = overflows_of(g, nodes)
     flattened = (a for n in nodes for i, a in enumerate(g.args[n]) if (g.ops[n], i) in _FLATTENING)
     guarded = {*g.reachable(branches), *(overflows.keys() & g.reachable(flattened))}
     steep = set(g.reachable(g.args[node][0] for node in nodes if g.ops[node] in _STEEP))
@@ -135,7 +135,7 @@ def reverse(g: Graph, roots: Sequence[int], weights: Sequence[int], leaves: list
         if total.get(node, g.zero) != g.zero:
             for index, arg in enumerate(g.args[node]):
                 if arg in needed:
-                    part = _through(g, node, index, total[node], node in guarded, overflows)
+                    part = through(g, node, index, total[node], node in guarded, overflows)
                     # sqrt(c*t) stays 0 at t = 0 whatever c is, though its slope is infinite.
                     other = g.args[node][0 if g.ops[node] == "div" else index - 1]
                     if node in steep and g.ops[node] in ("mul", "div") and other not in needed:

@@ -1,4 +1,8 @@
-"""A whole step of DOP853 as one function, which keeps a small model in registers."""
+"""A whole step of DOP853 as one function, and its dense output as another.
+
+That keeps a small model in registers. Their arrays are laid out as the Trial of
+ext/error_control.pxd is, followed by the stages that ext/solvers/dop853.pyx keeps.
+"""
 
 from __future__ import annotations
 
@@ -8,53 +12,95 @@ from tbframe.compiler.program import Function, Program
 
 MAX_OPERATIONS = 3000
 """Past this, compiling takes longer than a user would wait, and the core's own loops do well."""
+KEPT = range(5, 12)
+"""The stages that dense output reads, beside the rates at the two ends of the step."""
+Nodes = Sequence[int]
+
+
+class _Stages:
+    def __init__(self, program: Program) -> None:
+        self.program, self.g, self.count = program, program.graph, len(program.rhs)
+        self.time, self._rows = self.g.load("t", 0), 0
+        self.rate = self.take(self.count)
+        self.h, self.end, self.rtol = self.take(3)
+        self.atol = self.take(self.count)
+        self.rates = list[Nodes]()
+
+    def take(self, count: int) -> list[int]:
+        """The next rows of the array `v`."""
+        self._rows += count
+        return [self.g.load("v", row) for row in range(self._rows - count, self._rows)]
+
+    def change(self, weights: Sequence[float]) -> list[int]:
+        g, pairs = self.g, list(zip(weights, self.rates, strict=False))
+        sums = (g.total(g("mul", g.const(a), k[i]) for a, k in pairs) for i in range(self.count))
+        return [g("mul", self.h, each) for each in sums]
+
+    def add(self, origin: Nodes, node: float, weights: Sequence[float]) -> list[int]:
+        """Take one more stage, and return its point."""
+        g, states = self.g, self.program.system.states
+        point = [g("add", x, dx) for x, dx in zip(origin, self.change(weights), strict=True)]
+        at = self.end if node == 1 else g("add", self.time, g("mul", g.const(node), self.h))
+        changes = dict(zip(states, point, strict=True)) | {self.time: at}
+        self.rates.append(g.substitute(self.program.rhs, changes))
+        return point
+
+
+def _is_small(program: Program) -> bool:
+    operations = len(program.graph.reachable(program.rhs, program.row_of))
+    return 12 * operations + 100 * len(program.rhs) <= MAX_OPERATIONS
 
 
 def fused_step(
     program: Program, nodes: Sequence[float], weights: Sequence[Sequence[float]]
 ) -> Function | None:
-    """The kernel's `step`, laid out as the Workspace of ext/solvers/dop853.pyx is."""
-    g, states = program.graph, program.system.states
-    count, time = len(states), g.load("t", 0)
-    if 12 * len(g.reachable(program.rhs, program.row_of)) + 100 * count > MAX_OPERATIONS:
+    """The kernel's `step`."""
+    if not _is_small(program):
         return None
-    h, end, rtol, atol = (g.load("v", count + row) for row in range(4))
-    rates = [[g.load("v", row) for row in range(count)]]
-
-    def change(row: Sequence[float]) -> list[int]:
-        sums = (
-            g.total(g("mul", g.const(a), k[i]) for a, k in zip(row, rates, strict=False))
-            for i in range(count)
-        )
-        return [g("mul", h, each) for each in sums]
-
-    def norm(values: Sequence[int]) -> int:
-        return g.total(g("mul", value, value) for value in values)
-
-    points = []
-    for stage in range(1, 13):
-        points.append(
-            [g("add", x, dx) for x, dx in zip(states, change(weights[stage]), strict=True)]
-        )
-        at = end if stage >= 11 else g("add", time, g("mul", g.const(nodes[stage]), h))
-        rates.append(
-            g.substitute(program.rhs, dict(zip(states, points[-1], strict=True)) | {time: at})
-        )
+    g, states, s = program.graph, program.system.states, _Stages(program)
+    s.rates.append(s.rate)
+    points = [s.add(states, *stage) for stage in zip([*nodes, 1][1:], weights[1:13], strict=True)]
     units = []
-    for old, new in zip(states, points[-1], strict=True):
+    for old, new, atol in zip(states, points[-1], s.atol, strict=True):
         a, b = g("abs", old), g("abs", new)
-        size = g("add", atol, g("mul", rtol, g("where", g("lt", b, a), a, b)))
+        size = g("add", atol, g("mul", s.rtol, g("where", g("lt", b, a), a, b)))
         # b - b is NaN if b is infinite, when the error must not pass for zero.
         units.append(g("div", g("add", g.one, g("sub", b, b)), size))
-    fine, coarse = (
-        norm([g("mul", *pair) for pair in zip(change(row), units, strict=True)])
-        for row in weights[13:]
-    )
+
+    def norm(values: Nodes) -> int:
+        scaled = (g("mul", *pair) for pair in zip(values, units, strict=True))
+        return g.total(g("mul", value, value) for value in scaled)
+
+    fine, coarse = (norm(s.change(row)) for row in weights[13:])
     error = g("div", fine, g("sqrt", g("add", fine, g("mul", g.const(0.01), coarse))))
     error = g("where", g("eq", fine, g.zero), g.zero, error)
     factor = g("div", g.const(0.9), g("sqrt", g("sqrt", g("sqrt", error))))
     rise, run = (
-        norm([g("sub", *pair) for pair in zip(*last[-2:], strict=True)]) for last in (rates, points)
+        norm([g("sub", *pair) for pair in zip(*last[-2:], strict=True)])
+        for last in (s.rates, points)
     )
     ratio = g("where", g("lt", g.zero, run), g("div", rise, run), g.zero)
-    return program.returning([*rates[-1], *points[-1], error, factor, ratio])
+    kept = [node for stage in KEPT for node in s.rates[stage]]
+    return program.returning([*s.rates[-1], *points[-1], error, factor, ratio, *kept])
+
+
+def fused_curve(
+    program: Program, nodes: Sequence[float], weights: Sequence[Sequence[float]]
+) -> Function | None:
+    """The kernel's `curve`. It is called once the step is accepted, so `x` is the step's end."""
+    if not _is_small(program):
+        return None
+    g, s = program.graph, _Stages(program)
+    first_rate, origin, _ = s.take(s.count), s.take(s.count), s.take(3)
+    unread = [[g.zero] * s.count] * (KEPT.start - 1)
+    s.rates += [first_rate, *unread, *(s.take(s.count) for _ in KEPT), s.rate]
+    for stage in zip(nodes, weights, strict=False):
+        s.add(origin, *stage)
+    change = [g("sub", *pair) for pair in zip(program.system.states, origin, strict=True)]
+    first = [g("sub", g("mul", s.h, k), dx) for k, dx in zip(first_rate, change, strict=True)]
+    second = [
+        g("sub", g("sub", dx, bend), g("mul", s.h, k))
+        for k, dx, bend in zip(s.rate, change, first, strict=True)
+    ]
+    higher = [node for row in weights[len(nodes) :] for node in s.change(row)]
+    return program.returning([*origin, *change, *first, *second, *higher])

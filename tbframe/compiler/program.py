@@ -9,9 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from tbframe.compiler.derivatives import along_states, reverse
 from tbframe.compiler.graph import RUN, SEGMENT, TIME, Graph
+from tbframe.compiler.jacobian import SparseJacobian, sparse_jacobian
 from tbframe.compiler.switches import Switches
 from tbframe.compiler.system import SLOTS_PER_TABLE, System
 
@@ -71,6 +73,10 @@ class Program:
         self.rows += len(nodes)
         return [node for node in nodes if node not in g.constants]
 
+    @cached_property
+    def jacobian(self) -> SparseJacobian:
+        return sparse_jacobian(self.graph, self.rhs, self.system.states)
+
     def function(self, name: str) -> Function | None:
         """One of the functions of `tb_kernel`, or None if it would have nothing to do."""
         g, system = self.graph, self.system
@@ -91,6 +97,9 @@ class Program:
                 return self.returning(system.outputs, PLAIN)
             case "jvp":
                 return self.returning(along_states(system, self.rhs))
+            case "jacobian":
+                entries = self.jacobian.nodes.items()
+                return self._build(PLAIN, [(("out", row), node) for row, node in entries])
             case "stage":
                 stores = []
                 for row, rate in enumerate(self.rhs):

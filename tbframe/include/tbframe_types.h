@@ -13,11 +13,12 @@
 
 #include <stddef.h>
 
-#define TB_VERSION 1
+#define TB_VERSION 2
 #define TB_MAX_LANES 32
 
-/* job.method. The adaptive one is DOP853. */
-enum { TB_ADAPTIVE, TB_RK4 };
+/* job.method. TB_IMPLICIT is Rodas5P, and needs kernel.implicit. TB_ADAPTIVE is DOP853, which
+ * changes to Rodas5P while a run is stiff if the kernel has that. */
+enum { TB_ADAPTIVE, TB_RK4, TB_IMPLICIT };
 
 enum {
     TB_OK,
@@ -25,7 +26,7 @@ enum {
     TB_NOT_FINITE,
     TB_STEP_TOO_SMALL,
     TB_TOO_MANY_STEPS,
-    TB_STIFF,          /* the run needs an implicit method */
+    TB_STIFF,          /* the run needs an implicit method, and the kernel has no `implicit` */
     TB_CANCELLED,
     TB_NO_MEMORY,
     TB_BAD_CALL
@@ -43,6 +44,24 @@ typedef void (*tb_product)(double *c, const double *t, const double *x, const do
 typedef void (*tb_stage)(double *c, const double *t, const double *x, const double *base,
                          const double *sum, const double *reach, const double *weight,
                          double *next, double *out);
+
+/* The Jacobian J of the rates, as a sparse matrix with room for its LU factors. Its unknowns are the
+ * states and then any values that many rates share, such as a total: a row for such a value holds
+ * its derivatives for other unknowns. Rows and columns are numbered in the order of elimination. */
+typedef struct {
+    int size;               /* of the matrix: at least kernel.states */
+    const int *unknown;     /* [size] the unknown of each row and column */
+    const int *start;       /* [size + 1] each row's first entry */
+    const int *diagonal;    /* [size] each row's entry on the diagonal */
+    const int *column;      /* [start[size]] ascending within a row */
+    double cost;            /* operations in one step, to choose between the methods */
+    tb_function jacobian;   /* writes the entries, which start as 0, and then df/dt for each state */
+} tb_implicit;
+
+/* What makes the methods with error control quicker or surer. Each is optional. */
+typedef struct {
+    tb_product curve;       /* DOP853's dense output, fused. kernel.step is used only with this */
+} tb_aids;
 
 typedef struct {
     int lanes;              /* 1, or a multiple of 4 up to TB_MAX_LANES */
@@ -71,9 +90,13 @@ typedef struct {
     const double *check_range;
 
     size_t version;
-    tb_product jvp;         /* the Jacobian times v, for an implicit method */
+    tb_product jvp;         /* the Jacobian times v */
+
+    /* From version 2. */
     tb_product steps;       /* many steps of RK4, fused: see ext/solvers/rk4.pyx */
-    void *reserved[5];      /* keeps the size fixed, for programs compiled earlier that copy it */
+    const tb_implicit *implicit;
+    const tb_aids *aids;
+    void *reserved[3];      /* keeps the size fixed, for programs compiled earlier that copy it */
 } tb_kernel;
 
 typedef struct {

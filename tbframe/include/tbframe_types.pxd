@@ -3,7 +3,7 @@
 cdef extern from "tbframe_types.h" nogil:
     enum:
         TB_VERSION, TB_MAX_LANES
-        TB_ADAPTIVE, TB_RK4
+        TB_ADAPTIVE, TB_RK4, TB_IMPLICIT
         TB_OK, TB_BAD_INPUT, TB_NOT_FINITE, TB_STEP_TOO_SMALL, TB_TOO_MANY_STEPS, TB_STIFF
         TB_CANCELLED, TB_NO_MEMORY, TB_BAD_CALL
         TB_NEGATIVE, TB_UNSTABLE, TB_OUTPUT_NOT_FINITE, TB_REGROWN
@@ -15,6 +15,18 @@ cdef extern from "tbframe_types.h" nogil:
         double*, const double*, const double*, const double*, const double*, const double*,
         const double*, double*, double*) noexcept nogil
 
+    ctypedef struct tb_implicit:
+        int size
+        const int* unknown
+        const int* start
+        const int* diagonal
+        const int* column
+        double cost
+        tb_function jacobian
+
+    ctypedef struct tb_aids:
+        tb_product curve
+
     ctypedef struct tb_kernel:
         int lanes, states, autonomous, cost, scratch, compartments, outputs, watched
         int slots, first_slot, checks
@@ -24,6 +36,8 @@ cdef extern from "tbframe_types.h" nogil:
         tb_function rhs, observe, setup, initial, segment, watch
         tb_stage stage
         tb_product step, steps, jvp
+        const tb_implicit* implicit
+        const tb_aids* aids
         size_t version
 
     ctypedef struct tb_report:

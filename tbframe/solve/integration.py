@@ -64,13 +64,14 @@ class Solution:
     def status(self) -> NDArray[np.intc]:
         return self.report["status"]
 
-    def job(self) -> _core.Job:
-        """For the core to run. The first one for a model and a method compiles its kernel."""
-        s, solver, compiled = self.settings, self.settings.solver, self.arrays.compiled
-        if "jvp" in solver.kernel_functions:
-            check_memory(24 * len(compiled.system.rhs) ** 2, "the Jacobian of a stiff run")
-        kernel = compiled.kernel(1 if solver.needs_python else self.arrays.runs)
-        job = self.arrays.job(kernel.need(solver.kernel_functions))
+    def job(self, stiff: bool = False) -> _core.Job:
+        """For the core to run. The first one for a model and a method compiles its kernel.
+
+        Few runs are `stiff`, so the Jacobian is compiled only once one is.
+        """
+        s, solver = self.settings, self.settings.solver
+        kernel = self.arrays.compiled.kernel(self.arrays.runs)
+        job = self.arrays.job(kernel.need(solver.kernel_functions + ("jacobian",) * stiff))
         job.schedule(
             solver,
             dt=s.dt,
@@ -90,34 +91,15 @@ class Solution:
         return job
 
     def solve(self, threads: int = 1, progress: Progress | None = None) -> None:
-        runs, job = self.arrays.runs, self.job()
-        if runs == 1:
-            job.integrate(0, 1)
-        else:
-            _run_on_threads(
-                job, runs, 1 if self.settings.solver.needs_python else threads, progress
-            )
-        self.follow_up()
+        _run_on_threads(self.job(), self.arrays.runs, threads, progress)
+        self.follow_up(threads)
 
-    def follow_up(self) -> None:
+    def follow_up(self, threads: int = 1) -> None:
         """Solve again, from their start, the runs that proved stiff or fell into a deep trough."""
-        if np.count_nonzero(self.status) and self.settings.method != "implicit":
-            self._solve_implicitly(np.flatnonzero(self.status == STIFF).tolist())
+        if np.count_nonzero(self.status) and (self.status == STIFF).any():
+            _run_on_threads(self.job(stiff=True), self.arrays.runs, threads, None)
         if np.count_nonzero(flags := self.report["flags"]) and self.finer > 1e-130:
             self._resolve_troughs(np.flatnonzero(flags & REGROWN))
-
-    def _solve_implicitly(self, runs: list[int]) -> None:
-        if not runs:
-            return
-        # LSODA restarts slowly and may fail to, so it takes differences where those will do.
-        restarted = self.restarted if self.finer <= FINEST else None
-        settings = replace(self.settings, method="implicit")
-        job = replace(self, settings=settings, restarted=restarted).job()
-        for run in runs:
-            job.integrate(run, run + 1)
-        if self.restarted is not None and restarted is None:
-            totals = np.ix_(np.flatnonzero(np.isin(self.kept, self.restarted)), np.array(runs))
-            self.values[totals] = np.diff(self.values[totals], prepend=0)
 
     def _resolve_troughs(self, runs: NDArray[np.intp]) -> None:
         """A compartment that fell below `atol` and grew back has magnified its error."""
@@ -149,6 +131,9 @@ class Solution:
 
 def _run_on_threads(job: _core.Job, runs: int, threads: int, progress: Progress | None) -> None:
     """Threads take chunks of runs in turn. This one works too, and is the one that sees Ctrl-C."""
+    if runs == 1:
+        job.integrate(0, 1)
+        return None
     size = 16 * min(128, max(1, runs // (64 * threads)))
     firsts = iter(range(0, runs, size))
 

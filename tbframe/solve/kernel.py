@@ -9,13 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tbframe import _core
-from tbframe._core.solvers.dop853 import tableau
-from tbframe.compiler.fusion import fused_step
+from tbframe._core.solvers.dop853 import dense_tableau, tableau
+from tbframe.compiler.fusion import fused_curve, fused_step
 from tbframe.compiler.llvm import LOCK, MachineCode
 from tbframe.compiler.lowering import lower_model
 from tbframe.compiler.program import Function, Program
 from tbframe.compiler.system import Quantity, System
 from tbframe.model.model import Model
+from tbframe.solve.limits import check_memory
 
 T = TypeVar("T")
 _ALWAYS = ("setup", "segment", "watch", "initial", "rhs", "observe")
@@ -46,6 +47,14 @@ class Kernel:
     def _function(self, name: str) -> Function | None:
         if name == "step":
             return fused_step(self.program, *tableau())
+        if name == "curve":
+            return fused_curve(self.program, *dense_tableau())
+        if name == "jacobian":
+            matrix = self.program.jacobian
+            check_memory(8 * self.lanes * len(matrix.column), "the Jacobian of a stiff run")
+            names = ("unknown", "start", "diagonal", "column")
+            arrays = {name: np.array(getattr(matrix, name), np.intc) for name in names}
+            self.core.set_pattern(**arrays, cost=matrix.cost)
         return self.program.function(name)
 
     def need(

@@ -184,6 +184,7 @@ class Problem:
         check_memory(8 * count * len(directions) * len(roots), "the derivatives")
         out, failed = np.empty((count, len(directions), len(roots))), np.full(count, -1, np.intc)
         if out.size:
+            name = f"nodes_{name}"  # So that it is not taken for one of the core's functions.
             kernel = compiled.kernel(count).need(
                 [name], lambda _: compiled.program.returning(roots)
             )

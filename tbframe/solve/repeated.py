@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,7 +24,8 @@ Directions = tuple[tuple[int, ...], ...]
 """For each copy of the sensitivity equations, the inputs that it moves."""
 
 
-class _Prepared(NamedTuple):
+@dataclass
+class _Prepared:
     solution: Solution
     job: _core.Job
     varied: Array
@@ -115,6 +115,7 @@ class RepeatedRun:
             solution.solve(threads)
         elif not prepared.job.integrate(0, solution.arrays.runs):
             solution.follow_up()
+            prepared.job = solution.job()  # Its kernel may have gained a Jacobian.
         return solution.values.take(prepared.cells)
 
     def _prepared(self, runs: int, directions: Directions, relative: bool) -> _Prepared:

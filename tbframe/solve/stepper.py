@@ -244,6 +244,7 @@ class Stepper:
             solution = self._solution
             solution.start, solution.times[0] = self._time, end
             solution.follow_up()
+            self._adopt(self._values)  # Its kernel may have gained a Jacobian.
             solution.check(self.sizes)
             self._x[:] = solution.final
         self._time = end
@@ -325,9 +326,8 @@ class Stepper:
             job's constants.
         """
         settings, inputs = self._settings, self._problem.system.inputs
-        if settings.solver.needs_python:
-            settings = replace(settings, method="auto")
-        job = self._problem.from_state(settings, self._time, self._x.copy()).job()
+        copied = self._problem.from_state(settings, self._time, self._x.copy())
+        job = copied.job(stiff=True)
         names = (name for name in (*self.model.parameters, *self.model.controls) if name in inputs)
         return Native(*job.lend(), {name: inputs[name] for name in names}, job)
 
@@ -356,7 +356,7 @@ class Stepper:
                 bounds = problem.inputs.bounds(given)
                 raise InputError(out_of_range(given.name, given.data[~valid][0], *bounds))
         solution = problem.from_state(self._settings, self._time, self._x)
-        self._job = solution.job()
+        self._job: _core.Job = solution.job()
         self._values, self._problem, self._solution = values, problem, solution
         self._run: _core.SingleRun | None = None
 

@@ -26,9 +26,10 @@ def test_the_core_reads_only_what_a_version_has(tmp_path):
     for kernel, job, method, shorter, outcome in [
         (0, 0, 0, True, 0),
         (1, 1, 0, False, 0),
-        (2, 1, 0, False, bad_call),
-        (1, 2, 0, False, bad_call),
-        (1, 1, 2, False, bad_call),  # LSODA, which needs Python.
+        (2, 2, 0, False, 0),
+        (3, 1, 0, False, bad_call),
+        (1, 3, 0, False, bad_call),
+        (2, 2, 2, False, bad_call),  # The implicit method, on a kernel with no Jacobian.
         (1, 1, 99, False, bad_call),
     ]:
         x = ctypes.c_double(1)

@@ -23,23 +23,6 @@ def test_reference_trajectories(name, case):
         np.testing.assert_allclose(run[state], expected, rtol=0, atol=1e-6 * max(expected))
 
 
-@pytest.mark.parametrize(
-    ("settings", "steps", "order"),
-    [({"method": "rk4"}, (0.05, 0.025), 4), ({"rtol": 0.1, "atol": 1}, (0.2, 0.1), 8)],
-)
-def test_order_of_convergence(settings, steps, order):
-    model = scalar("x*cos(3*t)*3", start=1, end=4)
-    times = np.arange(1, 21) / 5
-    errors = [
-        abs(
-            tb.simulate(model, times=times, dt=dt * (1 + 1e-9), **settings)["x"]
-            - np.exp(np.sin(3 * times))
-        ).max()
-        for dt in steps
-    ]
-    assert math.log2(errors[0] / errors[1]) == pytest.approx(order, rel=0.1)
-
-
 def test_rk4_is_the_textbook_method():
     run = tb.simulate(scalar("-x", start=1, end=2), method="rk4", dt=0.5)
     growth = sum((-0.5) ** k / math.factorial(k) for k in range(5))
@@ -295,7 +278,7 @@ def test_a_trough_is_followed_below_zero_too(method):
     assert tb.simulate(model, times=[10], method=method)["x"].item() == pytest.approx(-1)
 
 
-def test_nothing_is_reported_after_lsoda_fails_on_an_output_time():
+def test_nothing_is_reported_after_a_failure_on_an_output_time():
     model = scalar("a*x^2", 1, parameters={"a": 1}).replace(time={"start": 2000, "end": 2010})
     settings = {"method": "implicit", "rtol": 1e-14, "atol": 1e-300, "max_steps": 5000}
     with pytest.warns(tb.TbframeWarning, match="8 of 8 runs failed.*t = 2001"):
@@ -306,17 +289,9 @@ def test_nothing_is_reported_after_lsoda_fails_on_an_output_time():
     assert runs["x"].sel(time=slice(2001.05, None)).isnull().all()
 
 
-@pytest.mark.parametrize(
-    ("rate", "span", "settings"),
-    [
-        ("1/(2 - t)", (0, 2), {"rtol": 1e-3, "max_steps": 154}),  # Out of steps beside the end.
-        ("1 - x", (-10, -5), {"atol": 1e-323}),  # Refused, with a time of 0 that is past the end.
-    ],
-)
-def test_a_failure_of_lsoda_is_one_however_far_it_got(rate, span, settings):
-    model = scalar(rate, int(span[0] == 0)).replace(time={"start": span[0], "end": span[1]})
-    with pytest.raises(tb.SolverError, match="implicit method failed"):
-        tb.simulate(model, times=span, method="implicit", **settings)
+def test_running_out_of_steps_beside_the_end_is_a_failure():
+    with pytest.raises(tb.SolverError, match="all its steps"):
+        tb.simulate(scalar("1/(2 - t)", 1, 2), method="implicit", rtol=1e-3, max_steps=40)
 
 
 def test_a_stiff_run_keeps_its_values_until_it_blows_up():

@@ -1,0 +1,35 @@
+# What the methods with error control share: each lane's step size, and a step on trial.
+#
+# In `step`, call `plan`, fill in what a Trial's method writes, and call `judge`.
+
+from tbframe._core.block cimport Arena, Block, Lanes
+
+cdef extern from "error_control.h" nogil:
+    void tb_units(
+        double* unit, const double* x, const double* y, double rtol, const double* atol, size_t size)
+    void tb_norm(double* norm, const double* error, const double* unit, int rows, int lanes)
+
+cdef struct Trial:
+    # A method reads these. A kernel's fused step takes them as one array, in this order ...
+    double* rate            # at x
+    double* h
+    double* end             # t + h
+    double* rtol
+    double* atol            # of each state
+    # ... and writes these as another. After `judge`, the first two hold the rate and the state
+    # from before the step, in the lanes that moved.
+    double* new_rate
+    double* new_x
+    double* error           # in units of the tolerance
+    double* factor          # by which the step should change
+    double* stiffness       # the square of the Jacobian's largest eigenvalue, roughly
+
+    Lanes size              # of the next step, unless a stop comes first
+    Lanes growth            # the most by which that size may grow
+
+
+cdef void lay_out(const Block* b, Trial* trial, Arena* arena) noexcept nogil
+cdef void start(Block* b, Trial* trial) noexcept nogil
+cdef void resume(Block* b, Trial* trial, const double* lanes) noexcept nogil
+cdef void plan(Block* b, Trial* trial) noexcept nogil
+cdef void judge(Block* b, Trial* trial) noexcept nogil

@@ -35,6 +35,8 @@ cdef struct Block:
     int failure[TB_MAX_LANES]   # set by `fail`
     bint any_failure
     int flags[TB_MAX_LANES]     # bits for tb_report.flags
+    Lanes least_atol            # the least to which it would tighten a compartment's tolerance
+    bint deep                   # a compartment has been too small for `atol` to resolve
 
     # Dense output. At a share s of the last step, with r = 1 - s and a state's rows for each term f,
     # the state is f0 + s*(f1 + r*(f2 + s*(f3 + r*(f4 + s*(f5 + r*(f6 + s*f7)))))).

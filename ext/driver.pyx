@@ -265,11 +265,12 @@ cdef inline void track(Driver* d, const double* x, const double* fresh) noexcept
 
 
 cdef inline void watch_troughs(Driver* d, const double* x) noexcept nogil:
-    """Look for a compartment that fell below what a scaled atol resolves, and grew back."""
+    """Look for a compartment that fell below what the method resolves, and grew back."""
     cdef Block* b = &d.block
-    if d.solver.adaptive and not b.job.atol:
+    if b.deep and not b.job.atol:
         tb_regrowth(
-            d.regrown, d.trough, x, d.high, b.atol, 0.01/b.job.rtol, b.kernel.compartments, b.lanes)
+            d.regrown, d.trough, x, d.high, b.least_atol, 0.01/b.job.rtol, b.kernel.compartments,
+            b.lanes)
 
 
 cdef void end_failures(Driver* d, double limit) noexcept nogil:

@@ -27,6 +27,13 @@ cdef struct Trial:
     Lanes size              # of the next step, unless a stop comes first
     Lanes growth            # the most by which that size may grow
 
+    # A state that falls below atol and grows back would magnify its error. So where the kernel and
+    # the job allow it, a compartment is followed down with a tolerance of its own.
+    bint following
+    bint tightened          # some state's `atol` is not the run's
+    double* followed        # 1 for each compartment that has been resolved, or has been seeded
+    double* gross
+
 
 cdef void lay_out(const Block* b, Trial* trial, Arena* arena) noexcept nogil
 cdef void start(Block* b, Trial* trial) noexcept nogil

@@ -15,9 +15,18 @@ cdef extern from "error_control.h" nogil:
         double* moved, double* arriving, double* t, double* began, double* size, double* growth,
         const double* error, const double* factor, const double* h, const double* end,
         const int* live, int lanes)
+    int tb_deep(
+        double* followed, const double* x, const double* rate, const double* atol, double rtol,
+        const int* live, int rows, int lanes)
+    void tb_tighten(
+        double* own, const double* followed, const double* x, const double* rate,
+        const double* gross, const double* h, const double* shortest, const double* atol,
+        const double* least, double rtol, int rows, int lanes)
 
 
 cdef void lay_out(const Block* b, Trial* trial, Arena* arena) noexcept nogil:
+    trial.followed = take_rows(arena, b.states)
+    trial.gross = take_rows(arena, b.states)
     trial.rate = take_rows(arena, b.states)
     trial.h = take_rows(arena, 1)
     trial.end = take_rows(arena, 1)
@@ -35,8 +44,13 @@ cdef void start(Block* b, Trial* trial) noexcept nogil:
     cdef double speed, rate
     cdef int i, l
     b.kernel.rhs(b.constants, b.t, b.x, trial.rate)
+    trial.following = b.kernel.aids != NULL and b.kernel.aids.gross != NULL and not b.job.atol
+    trial.tightened, b.deep = False, not trial.following
+    for i in range(b.kernel.compartments*b.lanes):
+        trial.followed[i] = b.x[i] != 0 or trial.rate[i] != 0
     for l in range(b.lanes):
         trial.rtol[l], trial.growth[l], speed = b.job.rtol, 6, 0
+        b.least_atol[l] = min(b.atol[l], 1e-280*max(b.scale[l], 1)) if trial.following else b.atol[l]
         for i in range(b.states):
             trial.atol[i*b.lanes + l], rate = b.atol[l], fabs(trial.rate[i*b.lanes + l])
             if b.live[l] and not isfinite(rate):
@@ -48,8 +62,14 @@ cdef void start(Block* b, Trial* trial) noexcept nogil:
 
 
 cdef void resume(Block* b, Trial* trial, const double* lanes) noexcept nogil:
+    cdef int i, l
     b.kernel.rhs(b.constants, b.t, b.x, trial.new_rate)
     tb_blend(trial.rate, trial.new_rate, lanes, b.states, b.lanes)
+    for l in range(b.lanes):
+        i = l
+        while lanes[l] and i < b.kernel.compartments*b.lanes:
+            trial.followed[i] = trial.followed[i] or b.x[i] != 0 or trial.rate[i] != 0
+            i += b.lanes
 
 
 cdef void plan(Block* b, Trial* trial) noexcept nogil:
@@ -57,6 +77,45 @@ cdef void plan(Block* b, Trial* trial) noexcept nogil:
         trial.end, trial.h, b.at_stop, trial.size, b.t, b.stop, <const int*>b.live,
         b.job.dt or INFINITY, b.lanes)
     b.steps += 1
+    if b.kernel.aids != NULL and b.kernel.aids.too_long != NULL:
+        shorten_for_pulses(b, trial)
+    if trial.following:
+        follow_troughs(b, trial)
+
+
+cdef inline double instant(const Block* b, int l) noexcept nogil:
+    """A step too short for anything but its own error to shorten it."""
+    return max(1e-10*(b.horizon - b.job.start), 1e-13*fabs(b.t[l]))
+
+
+cdef void shorten_for_pulses(Block* b, Trial* trial) noexcept nogil:
+    cdef Lanes too_long
+    cdef bint shortened = True
+    cdef int l
+    while shortened:
+        b.kernel.aids.too_long(b.constants, b.t, b.x, trial.end, too_long)
+        shortened = False
+        for l in range(b.lanes):
+            if too_long[l] and trial.h[l] > instant(b, l):
+                trial.size[l], b.at_stop[l], shortened = 0.5*trial.h[l], 0, True
+                trial.end[l] = b.t[l] + trial.size[l]
+                trial.h[l] = trial.end[l] - b.t[l]
+
+
+cdef void follow_troughs(Block* b, Trial* trial) noexcept nogil:
+    cdef int l, rows = b.kernel.compartments
+    cdef Lanes shortest
+    cdef bint deep = tb_deep(
+        trial.followed, b.x, trial.rate, b.atol, b.job.rtol, <const int*>b.live, rows, b.lanes)
+    if not (deep or trial.tightened):
+        return
+    trial.tightened, b.deep = deep, True
+    for l in range(b.lanes):
+        shortest[l] = instant(b, l)
+    b.kernel.aids.gross(b.constants, b.t, b.x, trial.gross)
+    tb_tighten(
+        trial.atol, trial.followed, b.x, trial.rate, trial.gross, trial.h, shortest, b.atol,
+        b.least_atol, b.job.rtol, rows, b.lanes)
 
 
 cdef void judge(Block* b, Trial* trial) noexcept nogil:

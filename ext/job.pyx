@@ -48,6 +48,8 @@ cdef class Kernel:
         k.steps = <tb_product><size_t>addresses.get("steps", 0)
         k.jvp = <tb_product><size_t>addresses.get("jvp", 0)
         self.aids.curve = <tb_product><size_t>addresses.get("curve", 0)
+        self.aids.gross = <tb_function><size_t>addresses.get("gross", 0)
+        self.aids.too_long = <tb_product><size_t>addresses.get("too_long", 0)
         if "jacobian" in addresses:
             self.implicit.jacobian = <tb_function><size_t>addresses["jacobian"]
             k.implicit = &self.implicit

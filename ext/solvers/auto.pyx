@@ -99,7 +99,7 @@ cdef void interpolate(Block* b, void* workspace) noexcept nogil:
         rodas.interpolate(b, &w.implicit, &w.trial, w.stiff)
 
 
-cdef Method method = Method("auto", kernel_functions=("step", "curve"))
+cdef Method method = Method("auto", kernel_functions=("step", "curve", "gross", "too_long"))
 method.solver.workspace_size, method.solver.lay_out = sizeof(Workspace), lay_out
 method.solver.start, method.solver.step, method.solver.resume = start, step, resume
 method.solver.interpolate, method.solver.evaluations = interpolate, 12

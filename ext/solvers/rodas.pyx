@@ -148,7 +148,7 @@ cdef void interpolate_alone(Block* b, void* workspace) noexcept nogil:
     interpolate(b, &w.rodas, &w.trial, w.rodas.ones)
 
 
-cdef Method method = Method("implicit", kernel_functions=("jacobian",))
+cdef Method method = Method("implicit", kernel_functions=("jacobian", "gross", "too_long"))
 method.solver.workspace_size, method.solver.lay_out = sizeof(Alone), lay_out_alone
 method.solver.start, method.solver.step, method.solver.resume = start, step, resume
 method.solver.interpolate, method.solver.evaluations = interpolate_alone, 30

@@ -14,6 +14,7 @@ from functools import cached_property
 from tbframe.compiler.derivatives import along_states, reverse
 from tbframe.compiler.graph import RUN, SEGMENT, TIME, Graph
 from tbframe.compiler.jacobian import SparseJacobian, sparse_jacobian
+from tbframe.compiler.pulses import too_long
 from tbframe.compiler.switches import Switches
 from tbframe.compiler.system import SLOTS_PER_TABLE, System
 
@@ -97,6 +98,11 @@ class Program:
                 return self.returning(system.outputs, PLAIN)
             case "jvp":
                 return self.returning(along_states(system, self.rhs))
+            case "gross":
+                return self.returning(g.magnitudes(self.rhs[: len(system.floors)]), PLAIN)
+            case "too_long":
+                test = too_long(g, self.rhs, g.load("v", 0))
+                return None if test == g.zero else self.returning([test])
             case "jacobian":
                 entries = self.jacobian.nodes.items()
                 return self._build(PLAIN, [(("out", row), node) for row, node in entries])

@@ -25,7 +25,8 @@ cdef extern from "tbframe_types.h" nogil:
         tb_function jacobian
 
     ctypedef struct tb_aids:
-        tb_product curve
+        tb_product curve, too_long
+        tb_function gross
 
     ctypedef struct tb_kernel:
         int lanes, states, autonomous, cost, scratch, compartments, outputs, watched

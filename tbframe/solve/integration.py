@@ -1,4 +1,4 @@
-"""Has the core solve a batch: on threads, and again where a run is stiff or has a deep trough."""
+"""Has the core solve a batch: on threads, and again if a run needs the Jacobian."""
 
 from __future__ import annotations
 
@@ -95,26 +95,9 @@ class Solution:
         self.follow_up(threads)
 
     def follow_up(self, threads: int = 1) -> None:
-        """Solve again, from their start, the runs that proved stiff or fell into a deep trough."""
+        """If a run proved stiff for a kernel with no Jacobian, compile that and solve again."""
         if np.count_nonzero(self.status) and (self.status == STIFF).any():
             _run_on_threads(self.job(stiff=True), self.arrays.runs, threads, None)
-        if np.count_nonzero(flags := self.report["flags"]) and self.finer > 1e-130:
-            self._resolve_troughs(np.flatnonzero(flags & REGROWN))
-
-    def _resolve_troughs(self, runs: NDArray[np.intp]) -> None:
-        """A compartment that fell below `atol` and grew back has magnified its error."""
-        if not runs.size:
-            return
-        arrays = replace(self.arrays.take(runs), runs=len(runs))
-        state, final = (None if a is None else a[runs] for a in (self.state, self.final))
-        values, report = np.ascontiguousarray(self.values[:, runs]), self.report[runs]
-        again = replace(self, arrays=arrays, values=values, report=report, state=state, final=final)
-        again.finer *= 1e-12
-        again.solve()
-        good = again.status == OK
-        self.values[:, runs[good]], self.report[runs[good]] = values[:, good], report[good]
-        if self.final is not None and final is not None:
-            self.final[runs[good]] = final[good]
 
     def diagnostics(self) -> Diagnostics:
         return diagnose(self.report, self.arrays, self.settings)

@@ -1,0 +1,98 @@
+"""Deep troughs, narrow pulses, empty states and conditions on the state."""
+
+import math
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.integrate import quad, solve_ivp
+
+import tbframe as tb
+from common import deaths, epidemic, scalar
+
+adaptive = pytest.mark.parametrize("method", ["auto", "implicit"])
+MU = 1 / 25550
+
+
+def measles(imported=0):
+    flows = ["-> S : mu", "S -> E ! 3*S*(I + imported)", "E -> I : E/8", "I -> : I/5"]
+    start, values = {"S": 1 - 1e-4, "E": 0, "I": 1e-4}, {"mu": MU, "imported": imported}
+    return epidemic(flows + deaths("S E I"), start, "E I", values, time={"end": 3650})
+
+
+def in_logarithms(imported):
+    def rates(t, y):
+        s, e, i = y[0], *np.exp(y[1:])
+        new = 3 * s * (i + imported)
+        return MU - new - MU * s, new / e - 1 / 8 - MU, e / i / 8 - 1 / 5 - MU
+
+    start = [1 - 1e-4, math.log(1e-18), math.log(1e-4)]
+    return solve_ivp(rates, (0, 3650), start, "LSODA", rtol=1e-11, atol=1e-12).y
+
+
+@adaptive
+@pytest.mark.parametrize("imported", [0, 1e-30])
+def test_the_wave_after_a_deep_trough(method, imported):
+    right, model = in_logarithms(imported), measles(imported)
+    assert right[2].min() < math.log(1e-28) and right[2, -1] > right[2].min() + 30
+    run = tb.simulate(model, times=[3650], method=method)
+    stepper = tb.Stepper(model, method=method)
+    for _ in range(25):
+        stepper.advance(146)
+    for found in ({name: run[name].item() for name in "SI"}, stepper.state):
+        assert found["S"] == pytest.approx(right[0, -1], rel=1e-5)
+        assert math.log(found["I"]) == pytest.approx(right[2, -1], abs=1e-3)
+
+
+@adaptive
+def test_a_tiny_import_into_an_empty_state(method):
+    model = tb.Model(compartments={"S": 1e6, "I": 0}, equations={"S": 0, "I": "1e-40*(t > 5) + I"})
+    run = tb.simulate(model, times=[100], method=method)
+    assert run["I"].item() == pytest.approx(1e-40 * math.exp(95), rel=1e-5)
+
+
+@adaptive
+def test_a_state_that_falls_to_the_rounding_of_its_rate(method):
+    equations = {"E": "0.3*(1000 - E - I)*I/1000 - E", "I": "E"}
+    model = tb.Model(compartments={"E": 0, "I": 1}, equations=equations)
+    run = tb.simulate(model, times=[5000], method=method, max_steps=5000)
+    assert run["I"].item() == pytest.approx(1000)
+
+
+def test_a_trough_past_the_range_of_numbers_draws_a_warning():
+    with pytest.warns(tb.TbframeWarning, match="too low to follow"):
+        tb.simulate(scalar("where(t < 700, -1, 1)*x", 1, 1400))
+
+
+PULSES = {
+    "exp(-((t - 617.3)/w)^2)": math.sqrt(math.pi),
+    "exp(-(t - 617.3)*(t - 617.3)/(2*w^2))": math.sqrt(2 * math.pi),
+    "1/(1 + exp((617 - t)/w))/(1 + exp((t - 617 - 50*w)/w))": 50,
+    "tanh((t - 617)/w) - tanh((t - 617)/w - 30)": 60,
+    "1/cosh((t - 617.3)/w)^2": 2,
+    "1/(1 + ((t - 617.3)/w)^4)": math.pi / math.sqrt(2),
+    "2^(-((t - 617.3)/w)^2)": math.sqrt(math.pi / math.log(2)),
+}
+
+
+@adaptive
+@pytest.mark.parametrize("pulse", PULSES)
+def test_a_smooth_pulse_is_not_stepped_over(pulse, method):
+    widths = xr.DataArray([1, 1e-2, 1e-4], dims="run")
+    model = scalar(f"-({pulse})*x/(100*w)", 1, 1000, parameters={"w": 1})
+    run = tb.simulate(model, times=[1000], parameters={"w": widths}, method=method)
+    np.testing.assert_allclose(run["x"], math.exp(-PULSES[pulse] / 100), rtol=1e-6)
+
+
+@adaptive
+@pytest.mark.parametrize(
+    ("pulse", "shape"),
+    [
+        ("exp(3000*(cos(t) - 1))", lambda t: math.exp(3000 * (math.cos(t) - 1))),
+        ("cos(t/2)^2000", lambda t: math.cos(t / 2) ** 2000),
+    ],
+)
+def test_a_train_of_pulses(pulse, shape, method):
+    model = scalar(pulse).replace(time={"start": 3})
+    run = tb.simulate(model, times=[3 + 40 * math.pi], method=method)
+    assert run["x"].item() == pytest.approx(20 * quad(shape, -1, 1, points=[0])[0], rel=1e-6)

@@ -14,6 +14,7 @@ import xarray as xr
 from tbframe.batch.designs import ATTRS
 from tbframe.errors import InputError
 from tbframe.io.tables import selection
+from tbframe.io.tables.body import is_credit
 from tbframe.io.tables.reader import Options, read
 from tbframe.typing import TableSource
 
@@ -51,7 +52,8 @@ def scenarios(table: TableSource | Mapping[str, object], *, label: str | None = 
     if isinstance(table, str | os.PathLike):
         frame, reading = read(table, None, Options(labels=True))
         for line, why, text in reading.dropped:
-            if why == "a note" and line - 1 not in (each.line for each in reading.dropped):
+            apart = line - 1 in (each.line for each in reading.dropped)
+            if why == "a note" and not (apart or is_credit(text)):
                 reading.warn(f"line {line} ({text!r}) has no values, so it is not a scenario.")
     elif (
         isinstance(table, Mapping) and table and all(isinstance(v, Mapping) for v in table.values())

@@ -18,6 +18,8 @@ from tbframe.compiler.graph import RUN
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.io.tables import cells
 from tbframe.io.tables import selection as tables
+from tbframe.io.tables.columns import like_thousands
+from tbframe.io.tables.periods import heading_words
 from tbframe.io.tables.reader import Options, read
 from tbframe.io.tables.spacing import with_periods
 from tbframe.io.tables.times import Conventions, is_part, read_times, time_columns, year_of
@@ -154,8 +156,33 @@ class _Reader:
                 f"{self.source}: {untimed.sum()} rows have a value of {self.name!r} but no "
                 f"time, and are left out. The first is row {untimed.argmax() + 1}."
             )
+        self._doubt_other_columns()
         if self.kind != "value":
             self.times = with_periods(self.times, period)
+            self._doubt_thousands()
+
+    def _doubt_other_columns(self) -> None:
+        """A column of quarters beside the years says that a row is not for its whole year."""
+        if not self.times.calendar or self.times.dated or self.spec.get("period"):
+            return
+        read = {self.name, *(column.name for column in self.clock_columns)}
+        for name, column in self.frame.items():
+            named = column.dtype.kind not in "iuf" or len(heading_words(name)) == 1
+            if name not in read and named and is_part(column.iloc[:50]):
+                return warn(
+                    f"{self.source}: each row is taken for its whole year, though {name!r} names "
+                    "parts of years. List it under time too, or give period='year'."
+                )
+
+    def _doubt_thousands(self) -> None:
+        values = self.values[self.used]
+        counted = "decimal" in self.frame.attrs and self.expression in self.model.outputs
+        if counted and (values % 1).all() and (full := like_thousands(values.tolist())):
+            warn(
+                f"{self.source}: the count {full[0]:g} in {self.name!r} is not whole, and may "
+                f"once have been {full[0] * 1000:.0f}. If so, mend the file. If not, read it "
+                "with decimal='.'."
+            )
 
     def _frame(self, frames: list[Any]) -> Any:
         name, index = (

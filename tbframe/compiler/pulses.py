@@ -67,7 +67,9 @@ class _Enclosures:
                 return low, high
             width = g("sub", a[1], a[0])  # A wave leaves its chord by at most width^2/8.
             bulge = g.product([g.const(0.125), width, width])
-            return g("max", g("sub", low, bulge), g.const(-1)), g("min", g("add", high, bulge), g.one)
+            return g("max", g("sub", low, bulge), g.const(-1)), g(
+                "min", g("add", high, bulge), g.one
+            )
         corners = [g(op, x, y) for x in a for y in b]
         if op == "pow":  # The base may pass through zero.
             corners += [g(op, g("min", g("max", a[0], g.zero), a[1]), y) for y in b]

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from tbframe.errors import InputError, suggest, warn
-from tbframe.model.calendar import Calendar, dates_of, doubt_years, own_origin
+from tbframe.model.calendar import MONTHS, Calendar, dates_of, doubt_years, own_origin
 from tbframe.model.model import Model
 from tbframe.typing import Array
 
@@ -110,10 +110,15 @@ def _calendar(model: Model, dated: list[Times], origin: float | None) -> Calenda
 
 
 def _times(model: Model, columns: list[Any], keys: Mapping[str, Any], place: str) -> Times:
+    from tbframe.io.tables.spacing import with_periods
     from tbframe.io.tables.times import Conventions, read_times
 
     said = Conventions(None, keys.get("weeks"), keys.get("fiscal_start"))
-    return read_times(columns, model.time, said, place)
+    times = read_times(columns, model.time, said, place)
+    if times.ending and times.headed in MONTHS and times.are_months():
+        # A quarter that is named by its last month begins two months earlier.
+        return replace(with_periods(times, times.headed), ending=False)
+    return times
 
 
 def _read(model: Model, name: str, value: Any, place: str) -> _Series | None:

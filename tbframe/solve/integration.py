@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from tbframe import _core
 from tbframe.errors import InputError, SolverError, warn
-from tbframe.results.status import BAD_INPUT, OK, STIFF
+from tbframe.results.status import BAD_INPUT, STIFF
 from tbframe.solve.arrays import JobArrays
-from tbframe.solve.diagnostics import REGROWN, Diagnostics, diagnose, index_of
+from tbframe.solve.diagnostics import Diagnostics, diagnose, index_of
 from tbframe.solve.limits import check_memory
 from tbframe.solve.settings import Settings
 from tbframe.typing import Array, Progress

@@ -24,9 +24,10 @@ def as_in_the_model(model: Model, design: xr.Dataset, known: list[str]) -> xr.Da
     for name in remarks:
         near = difflib.get_close_matches(_plain(name), spellings, 1, 0.85)
         cells = [cell for cell in design[name].values if cell]
-        if cells and all(re.fullmatch(r"[\d\s.,*/^()%+-]+", cell) for cell in cells):
-            # Such as 1/16 under gamma (1/yr).
-            near += [word for word in re.findall(r"\w+", name.casefold()) if word in spellings]
+        if 2 * sum(bool(re.match(r"\W*\d", cell)) for cell in cells) >= len(cells) > 0:
+            # Such as 1/16 under gamma (1/yr), or 6% under gamma_rate.
+            words = re.findall(r"\w+", name.casefold()) + re.findall(r"[^\W_]+", name.casefold())
+            near += [word for word in words if word in spellings]
         if near:
             raise InputError(
                 f"the scenarios' column {name!r} does not hold numbers, but is named like "

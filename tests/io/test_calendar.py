@@ -263,6 +263,8 @@ def test_a_fit_its_series_and_later_runs_share_one_origin():
         ("Triwulan", "Maret 2021|Juni 2021|September 2021"),
         ("quarter", "202103|202106|202109"),
         ("year;quarter", "2021;March|2021;June|2021;September"),
+        ("year;period", "2021;March quarter|2021;June quarter|2021;September quarter"),
+        ("period", "March quarter 2021|June quarter 2021|September quarter 2021"),
         ("year;quarter", "2021;January|2021;April|2021;July"),
     ],
 )
@@ -271,7 +273,9 @@ def test_a_quarter_named_by_one_of_its_months(heading, cells, tmp_path):
     assert fit["estimate"].item() == pytest.approx(10) and first_day(fit) == "2021-01-01"
 
 
-@pytest.mark.parametrize("heading", ["akhir minggu", "fin de semaine", "week to"])
+@pytest.mark.parametrize(
+    "heading", ["akhir minggu", "fin de semaine", "week to", "WE", "semana terminada"]
+)
 def test_weeks_that_end_on_their_dates(heading, tmp_path):
     fit = daily_rate(table(tmp_path, heading, "2021-01-10|2021-01-17|2021-01-24", WEEKS), heading)
     assert first_day(fit) == "2021-01-04"
@@ -288,6 +292,9 @@ RESTARTING = [*pd.date_range("2021-11-12", "2021-12-31", freq="7D"), pd.Timestam
         ("date", pd.bdate_range("2021-01-04", periods=15), {}, "weekend"),
         ("date", ["Mar-21", "Jun-21", "Sep-21"], {}, "'quarter ending'"),
         ("triwulan", pd.date_range("2021", periods=4, freq="MS"), {}, "heading says quarter"),
+        ("month", ["January 2019", "January 2020"], {}, "heading says month"),
+        ("week", ["2021-01-04", "2021-01-18"], {}, "heading says week"),
+        ("month", [202103, 202106, 202109], {"period": "quarter"}, "'quarter ending'"),
         ("day", [1, 2, 3], {}, "number from 0"),
         ("periode", [2021.1, 2021.2, 2021.3], {}, "could number quarters"),
         ("periode", [2021.01, 2021.02, 2021.03], {}, "could number months"),
@@ -323,3 +330,52 @@ def test_steps_dated_at_the_ends_of_periods_draw_a_warning():
     values = pd.Series([1, 2, 3], pd.date_range("2015", periods=3, freq="YE"))
     with pytest.warns(tb.TbframeWarning, match="seem to end periods"):
         tb.simulate(model, parameters={"a": {"values": values, "interpolation": "step"}})
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "counts", "keys", "first"),
+    [
+        (
+            "year;month ending",
+            "2021;Mar|2021;Jun|2021;Sep",
+            QUARTERS,
+            {"period": "quarter"},
+            "2021-01",
+        ),
+        ("year;quarter ending", "2021;Feb|2021;May|2021;Aug", (900, 920, 920), {}, "2020-12"),
+        ("fiscal year;fiscal month", "2021;1|2021;2", (310, 300), {"fiscal_start": 10}, "2020-10"),
+    ],
+)
+def test_a_heading_of_the_second_column_is_heeded(heading, cells, counts, keys, first, tmp_path):
+    fit = daily_rate(table(tmp_path, heading, cells, counts), heading.split(";"), **keys)
+    assert fit["estimate"].item() == pytest.approx(10) and first_day(fit) == f"{first}-01"
+
+
+@pytest.mark.parametrize(
+    ("lines", "time", "message"),
+    [
+        ("year,quarter,cases|2019,Q1,900|2020,Q1,910", "year", "'quarter' names parts"),
+        ("year,cases|2019,3650|2020*,1820|*January to June only", "year", "line 4 .* not heeded"),
+        ("from,to,cases|2019-01-01,2019-12-31,9|2020-01-01,2020-06-30,4", ["from", "to"], "only"),
+    ],
+)
+def test_what_says_that_a_year_is_partial(lines, time, message, tmp_path):
+    with pytest.warns(tb.TbframeWarning, match=message):
+        daily_rate(written(tmp_path, *lines.split("|")), time)
+
+
+def test_counts_that_all_look_like_thousands(tmp_path):
+    path = written(tmp_path, "year;cases", "2019;10.412", "2020;9.871", "2021;11.3")
+    keys = {"observe": {"n": "cases"}, "estimate": {"r": (0, 99)}, "profiles": False}
+    with pytest.warns(tb.TbframeWarning, match="may once have been 10412"):
+        tb.fit(counting(), path, **keys)
+    tb.fit(counting(), tb.read_table(path, decimal="."), **keys)
+
+
+def test_a_series_of_quarters_named_by_their_last_months(tmp_path):
+    model = scalar("a", parameters={"a": 1}).replace(time={"unit": "day", "origin": "2021-01-01"})
+    path = written(tmp_path, "quarter,v", "Mar-21,1", "Jun-21,2", "Sep-21,3")
+    series = {"table": path, "column": "v", "time": "quarter"}
+    assert tb.simulate(model, times=[90], parameters={"a": series})["x"] == pytest.approx(135)
+    with pytest.raises(tb.InputError, match="too long for one month"):
+        tb.count_cases(path, time="quarter", period="month")

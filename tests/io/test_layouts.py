@@ -329,8 +329,9 @@ def test_thousands_that_a_spreadsheet_took_for_decimals(read, tmp_path):
         tb.read_table(path)
 
 
-def test_a_number_beside_its_percentage_is_no_total(read):
-    found = read("Kab;2020;;2021;|;Jumlah;%;Jumlah;%|A;300;75;100;20|B;100;25;400;80")
+@pytest.mark.parametrize("share", ["%", "CNR"])
+def test_a_number_beside_its_share_is_no_total(share, read):
+    found = read(f"Kab;2020;;2021;|;Jumlah;{share};Jumlah;{share}|A;300;75;100;20|B;100;25;400;80")
     assert found["value"][found["group"] == "Jumlah"].sum() == 900
 
 
@@ -357,8 +358,9 @@ def test_one_range_among_plain_numbers_needs_a_likelihood():
 
 
 def test_a_scenario_table_loses_nothing_in_silence(tmp_path):
-    path = written(tmp_path, "scenario,beta,gamma (1/yr)", "a,1,1/16", "b,2,1/2")
-    with pytest.raises(tb.InputError, match="named like 'gamma'"):
-        tb.r0(sir(), parameters=tb.scenarios(path))
+    for heading, cell in (("gamma (1/yr)", "1/2"), ("gamma_rate", "0.6 (target)")):
+        path = written(tmp_path, f"scenario,beta,{heading}", "a,1,1/16", f"b,2,{cell}")
+        with pytest.raises(tb.InputError, match="named like 'gamma'"):
+            tb.r0(sir(), parameters=tb.scenarios(path))
     with pytest.warns(tb.TbframeWarning, match="line 4 .* not a scenario"):
         tb.scenarios(written(tmp_path, "scenario,beta", "a,1", "b,2", "status quo: no change,"))

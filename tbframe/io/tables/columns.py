@@ -35,7 +35,7 @@ class Column:
         self.doubt = ""
         """Why its decimal mark is not sure."""
         self.bounds: list[Column] = []
-        if any(isinstance(cell, str) and not cell[-1:].isdigit() for cell in self.cells):
+        if any(isinstance(cell, str) and not cell[-1:].isdecimal() for cell in self.cells):
             self._split_intervals()
             self._unmark()
 
@@ -85,11 +85,10 @@ class Column:
         pairs = [(c, x) for c in self.cells if (x := cells.number(c, self.decimal or "."))]
         stored = self.decimal == "," and not self.doubt
         parts = [x for cell, x in pairs if x % 1 and not (stored and isinstance(cell, str))]
-        if not parts or (self.doubt and self._unclear) or not all(map(_is_thousands, parts)):
+        if (self.doubt and self._unclear) or not (full := like_thousands(parts)):
             return
-        full = [x for x in parts if round(x * 1000) % 10]
-        whole = [x for _, x in pairs if not x % 1 and x > 10 * max(parts)]
-        if 2 * len(full) >= len(parts) and (stored or (whole and self.declared is None)):
+        whole = [x for _, x in pairs if not x % 1 and x > max(10 * max(parts), 99)]
+        if stored or (whole and self.declared is None):
             self.reading.warn(
                 f"column {self.name!r}: {full[0]:g} is read as a decimal, and may once have been "
                 f"{full[0] * 1000:.0f}. If so, mend the file. If not, give decimal='.'."
@@ -140,8 +139,12 @@ class Column:
             return self.reading.warn(f"{problem} It is read as {taken:g}, {self.doubt}.")
 
 
-def _is_thousands(value: float) -> bool:
-    return 1 < value < 1000 and abs(value * 1000 - round(value * 1000)) < 1e-7
+def like_thousands(parts: Sequence[float]) -> list[float]:
+    """Those with three decimals, if all could be whole numbers with a mark between thousands."""
+    if not all(1 < x < 1000 and abs(x * 1000 - round(x * 1000)) < 1e-7 for x in parts):
+        return []
+    full = [x for x in parts if round(x * 1000) % 10]
+    return full if 2 * len(full) >= len(parts) else []
 
 
 def _is_inside(value: str, low: str, high: str) -> bool:

@@ -15,6 +15,7 @@ from tbframe.errors import InputError, listing, warn
 from tbframe.io.tables import cells, selection
 from tbframe.io.tables.periods import fields_of
 from tbframe.io.tables.reader import read_table
+from tbframe.io.tables.spacing import with_periods
 from tbframe.io.tables.times import Conventions, read_times, time_columns, year_of
 from tbframe.io.tables.workbooks import MAX_CELLS
 from tbframe.model.calendar import DAYS, MONTHS, dates_of, days_in, years_of
@@ -79,6 +80,8 @@ def count_cases(
     source = frame.attrs.get("source", "the table")
     columns = time_columns(frame, time, source)
     times = read_times(columns, Time(), Conventions(weeks=weeks), source)
+    if times.headed in ("quarter", "half-year") and times.are_months():
+        times = with_periods(times, times.headed)
     known = ~np.isnan(times.at)
     if not times.calendar or not known.any():
         raise InputError(f"{source}: {columns[0].name!r} holds no dates or years")

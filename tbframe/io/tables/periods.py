@@ -141,6 +141,10 @@ def _placed(
             return None
     if months[2:] or numbers[1:] or (numbers and (months[1:] or len(numbers[0]) > 2)):
         return None
+    if named and unit in ("quarter", "half-year") and len(months) == 1 and not numbers:
+        if months[0] % MONTHS[unit]:
+            return None
+        months = [months[0] - MONTHS[unit] + 1, months[0]]  # The March quarter ends in March.
     if months:
         found |= {"month": months[0], "last month": months[-1]}
         unit = "day"
@@ -191,3 +195,12 @@ def span_of(fields: Fields, weeks: str = "iso", fiscal_start: int = 1) -> Span:
     if any(spans[-1].after <= each.first or each.after <= spans[-1].first for each in spans):
         raise ValueError(f"that {spans[-1].unit} is not within the rest of it")
     return spans[-1]
+
+
+def names_a_part_of_a_year(text: str) -> bool:
+    """Whether a sentence speaks of months, weeks or the like."""
+    words = re.findall(r"[a-z]{3,}", plain(text))
+    partial = {"partial", "incomplete", "ytd", "sebagian", "partiel", "parcial"}
+    units = (_WORDS.get(word.removesuffix("s"), "year") for word in words)
+    months = (word in _months() and word not in ("may", "set", "out") for word in words)
+    return not partial.isdisjoint(words) or any(months) or any(unit != "year" for unit in units)

@@ -26,7 +26,7 @@ from tbframe.io.tables.totals import without_totals
 from tbframe.typing import PathLike
 
 _SHARE = re.compile(r"%|\b(per ?cent|persen|pourcent|porcent)", re.I)
-"""Beside only such columns, one headed Jumlah holds the number and is no total."""
+"""Jumlah means both number and total. It is a total only beside several columns but these."""
 
 
 def read_table(
@@ -154,7 +154,7 @@ def read(
         others = {said.group for name, said in spread.items() if name not in sums}
         if (
             sums
-            and not all(_SHARE.search(str(group)) for group in others)
+            and sum(not _SHARE.search(str(group)) for group in others) > 1
             and not options.totals
             and "group" not in asked
             and not (options.labels and "period" not in keys)
@@ -177,6 +177,8 @@ def read(
         if (values == np.round(values)).all() and (abs(values) < 2**53).all():
             frame[name] = values.astype(np.int64)
     frame.attrs["source"] = file.name
+    if options.decimal is None and any(c.dtype.kind == "f" for _, c in frame.items()):
+        frame.attrs["decimal"] = "as found"  # A fit may yet know that they are counts.
     dated = (
         column for column in every if column.name in frame and frame[column.name].dtype.kind == "M"
     )

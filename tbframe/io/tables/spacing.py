@@ -53,9 +53,7 @@ def with_periods(times: Times, period: Any) -> Times:
 
     A count that is dated at the end of a month belongs to the period that ends then.
     """
-    if period is None and times.until is not None:
-        return times
-    found = _with_periods(times, period)
+    found = times if period is None and times.until is not None else _with_periods(times, period)
     if doubt := _doubt(times, found, period is None):
         warn(doubt)
     return found
@@ -68,6 +66,13 @@ def _doubt(given: Times, found: Times, implied: bool) -> str:
             "the count numbered 1 is taken to begin at the model's time 1, and not at its start. "
             "If it is the first period, number from 0. If not, call the column time."
         )
+    stated = given.until is not None and np.array_equal(given.until, found.until, equal_nan=True)  # type: ignore[arg-type]
+    headed = given.headed if given.headed not in ("day", "year") and found.calendar else None
+    if implied and headed and headed not in found.unit and (not stated or found.unit == "month"):
+        return (
+            f"each count is taken to cover its own {found.unit}, though the heading says {headed}. "
+            "Give period."
+        )
     begins, rows = np.unique(found.at[known := ~np.isnan(found.at)], return_index=True)
     if found.until is None and found.calendar:  # The length is in the model's unit, not in years.
         return ""
@@ -75,6 +80,8 @@ def _doubt(given: Times, found: Times, implied: bool) -> str:
     steps, each = np.diff(begins) / lengths, found.unit or f"{found.length:g}"
     if (steps < 0.9).any():
         return f"the counts' periods ({each}) overlap. Check the times and the period."
+    if stated:
+        return ""
     if implied and 4 * (steps < 1.1).sum() < len(steps):
         return (
             f"each count is taken to cover the shortest gap between rows ({each}), though most "
@@ -88,7 +95,7 @@ def _doubt(given: Times, found: Times, implied: bool) -> str:
         )
     months = days.astype("M8[M]")
     if each in MONTHS and MONTHS[each] > 1 and days.size and (days == months).all():
-        unmoved = given.until is None and np.array_equal(given.at, found.at, equal_nan=True)
+        unmoved = np.array_equal(given.at, found.at, equal_nan=True)
         if unmoved and (months.astype(int) % 3 == 2).all():
             return (
                 f"each {each} is taken to begin in the month named, such as {months[0]}. If it "

@@ -42,8 +42,8 @@ USUAL_HEADINGS = ("time", "year", "date", "t")
 NUMBERED = re.compile(r"((?:19|2[01])\d\d)([-/._ ]?)(\d\d?)")
 """A year and a number, which may count months, weeks, quarters or half-years."""
 _ENDING = re.compile(
-    r"(\b|week|month|quarter|year|period)end(ing|ed|date|\b)|^w e$|\b(to|until|through|thru)$"
-    r"|\b((ber)?akhir|sampai|fin|fim|hasta|ate)\b"
+    r"(\b|week|month|quarter|year|period)end(ing|ed|date|\b)|^w ?e$|\b(to|until|through|thru)$"
+    r"|\b((ber)?akhir|sampai|s d|fin|fim|termin\w+|hasta|ate)\b"
 )
 _BEGINNING = re.compile(r"start|begin|from|mulai|awal|debut|inicio")
 _MOST: dict[Any, int] = {"week": 53, "month": 12, "quarter": 4, "half-year": 2}
@@ -78,8 +78,17 @@ class Times:
     """In place of `until`: how long each period is, in model time."""
     ending: bool = False
     """The heading says that each date ends its period."""
+    headed: str | None = None
+    """The shortest unit that a heading names."""
     from_one: bool = False
     """They are 1, 2, 3 in the model's unit, and so may number its periods from a start at 0."""
+
+    def are_months(self) -> bool:
+        """Whether they are dates, each the first of a month, as a month's name alone is read."""
+        if not self.dated or self.until is not None:
+            return False
+        days = dates_of(self.at[~np.isnan(self.at)])
+        return bool(days.size and (days == days.astype("M8[M]")).all())
 
 
 def time_columns(
@@ -106,6 +115,8 @@ def time_columns(
                 f"{source}: does {other.name!r} count months, weeks or quarters? Say which in its "
                 "heading or with period, or leave it out of time."
             )
+    if tuple(names) != USUAL_HEADINGS and sum(each.dtype.kind == "M" for each in wholes) > 1:
+        warn(f"time: {source} has several of these columns, and only {columns[0].name!r} is read.")
     if parts and fields and not any("day" in each or "week" in each for each in fields):
         return [wholes[0], *parts]
     return columns[:1]
@@ -139,18 +150,18 @@ def read_times(
     columns: Sequence[pd.Series[Any]], time: Time, said: Conventions, source: str
 ) -> Times:
     """Several columns are the year and its parts."""
-    heading, place = columns[0].name, f"{source}, column {columns[0].name!r}"
-    ending = bool(_ENDING.search(" ".join(heading_words(heading))))
-    times, unit = _read(columns, time, said, source, ending), heading_unit(heading)
+    place = f"{source}, column {columns[0].name!r}"
+    words = " ".join(word for column in columns for word in heading_words(column.name))
+    ending, unit = bool(_ENDING.search(words)), heading_unit(words)
+    times = replace(_read(columns, time, said, source, ending), headed=unit)
     if times.calendar and not times.dated and ending and times.until is None:
         warn(f"{place}: these are read as calendar years. Write fiscal ones as 2020/21.")
-    known = np.unique(times.at[~np.isnan(times.at)])
-    if times.dated and times.until is None and unit in ("week", "quarter", "half-year"):
-        days = dates_of(known)
-        months = days.astype("M8[M]")
-        if known.size and (days == months).all() and said.period != "month":
-            begins = _BEGINNING.search(" ".join(heading_words(heading)))
-            return times if begins else _named_by_month(times, months.astype(int), str(unit), place)
+    if ending and times.unit == "month" and (unit != "month" or said.period in MONTHS):
+        times = replace(times, until=None, unit="", ending=True)
+    longer = unit in ("week", "quarter", "half-year") and said.period != "month"
+    if longer and times.are_months() and not _BEGINNING.search(words):
+        months = dates_of(np.unique(times.at[~np.isnan(times.at)])).astype("M8[M]")
+        return _named_by_month(times, months.astype(int), str(unit), place)
     return times
 
 
@@ -352,7 +363,13 @@ def _from_fields(
 
     for row in (row for row in dict.fromkeys(rows) if any(row)):
         fields = distinct[row] = dict(marks)
-        for text, unit in zip(row, units, strict=True):
+        for text, unit, column in zip(row, units, columns, strict=True):
+            if unit == "month" and "fiscal" in heading_marks(column.name) and text.isdigit():
+                text = (
+                    str((int(text) + (said.fiscal_start or 7) - 2) % 12 + 1)
+                    if 0 < int(text) < 13
+                    else text
+                )
             if text and (found := fields_of(text, unit)) is None:
                 raise refuse(row, "is not a time, such as 2021-03-01, 2021 Q1 or 2021-W09")
             fields |= _as_whole(found or {}, unit) if text else {}
@@ -362,7 +379,7 @@ def _from_fields(
             f"{source}, column {names}: fiscal years are taken to begin in July. Give "
             "fiscal_start, the month in which they begin, such as 4 for April."
         )
-    unmarked = (not f.keys() & {"fiscal", "month", "week"} for f in distinct.values())
+    unmarked = (not f.keys() & {"fiscal", "day", "week"} for f in distinct.values())
     if (said.fiscal_start or 1) > 1 and any(unmarked):
         warn(
             f"{source}, column {names}: these are read as calendar years. Write fiscal ones as "
@@ -438,6 +455,6 @@ def year_of(origin: object, last_day: bool = False, weeks: str | None = None) ->
             [pd.Series([origin], name="origin")], Time(), Conventions(weeks=weeks), "the call"
         )
         return float(times.until[0] - 1e-3 if last_day and times.until is not None else times.at[0])
-    if last_day and re.fullmatch(r"\d{4}", str(origin)):
-        return int(str(origin)) + 0.999
+    if last_day and re.fullmatch(r"\d{4}(\.0)?", str(origin)):
+        return float(str(origin)) + 0.999
     return float(origin) if isinstance(origin, int | float) else year_of_origin(origin)

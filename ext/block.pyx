@@ -27,7 +27,7 @@ cdef void lay_out_block(Block* b, Arena* arena) noexcept nogil:
     take_rows(arena, b.kernel.scratch)  # The kernel finds these just before its constants.
     b.constants = take_rows(arena, b.job.rows)
     b.x = take_rows(arena, b.states)
-    b.curve = take_rows(arena, CURVE_TERMS*<size_t>b.states)
+    b.curve = take_rows(arena, CURVE_TERMS*<size_t>b.states + 1)  # A fused one adds its error.
     b.watched = take_rows(arena, 2*b.kernel.watched)
     b.knots_passed = <int*>take_rows(arena, b.job.tables)
 

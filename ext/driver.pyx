@@ -43,7 +43,7 @@ cdef int integrate(
     d.solver = solver_numbered(job.method)
     if outcome != TB_OK or not well_formed(&d.block, d.solver) or last > job.runs:
         return TB_BAD_CALL
-    d.dense = d.solver.interpolate != NULL and d.block.job.restarted_row == NULL
+    d.dense = d.solver.dense and d.block.job.restarted_row == NULL
     d.workspace = calloc(1, d.solver.workspace_size)
     try:
         outcome = allocate(&d.block, lay_out, &d) if d.workspace != NULL else TB_NO_MEMORY
@@ -187,10 +187,9 @@ cdef bint arrive(Driver* d, double* crossing) noexcept nogil:
             restart_totals(b, l)
         if d.recorded[l] == b.job.n_times:
             finish(d, l, TB_OK)
-        elif d.dense:
-            b.stop[l] = min(b.horizon, b.segment_end[l])
         else:
-            b.stop[l] = min(b.job.times[d.recorded[l]], b.segment_end[l])
+            b.wanted[l] = b.job.times[d.recorded[l]]
+            b.stop[l] = min(b.horizon if d.dense else b.wanted[l], b.segment_end[l])
     return crossed
 
 
@@ -206,7 +205,6 @@ cdef void record_passed(Driver* d) noexcept nogil:
     """Record the output times that lie inside the last step, from the method's curve."""
     cdef Block* b = &d.block
     cdef Lanes t, share, passed
-    cdef bint interpolated = False
     cdef int l, count
     while True:
         count = 0
@@ -216,9 +214,6 @@ cdef void record_passed(Driver* d) noexcept nogil:
             count += passed[l] != 0
         if not count:
             return
-        if not interpolated:
-            d.solver.interpolate(b, d.workspace)
-            interpolated = True
         for l in range(b.lanes):
             share[l] = (t[l] - b.began[l])/(b.t[l] - b.began[l])
         tb_curve(d.interpolated, b.curve, share, b.states, b.lanes)
@@ -227,6 +222,7 @@ cdef void record_passed(Driver* d) noexcept nogil:
         for l in range(d.count):
             if passed[l] and b.live[l]:
                 record(d, l, d.interpolated)
+                b.wanted[l] = b.job.times[d.recorded[l]]
 
 
 cdef inline void observe(Driver* d, const double* t, const double* x) noexcept nogil:

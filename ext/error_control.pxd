@@ -16,14 +16,15 @@ cdef struct Trial:
     double* end             # t + h
     double* rtol
     double* atol            # of each state
-    # ... and writes these as another. After `judge`, the first two hold the rate and the state
-    # from before the step, in the lanes that moved.
+    # ... and writes these as another.
     double* new_rate
     double* new_x
     double* error           # in units of the tolerance
     double* factor          # by which the step should change
     double* stiffness       # the square of the Jacobian's largest eigenvalue, roughly
 
+    Lanes passing           # 1 where the step needs dense output
+    bint any_passing
     Lanes size              # of the next step, unless a stop comes first
     Lanes growth            # the most by which that size may grow
 

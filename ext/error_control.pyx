@@ -4,7 +4,7 @@ from libc.math cimport INFINITY, fabs, isfinite
 from tbframe_types cimport TB_NOT_FINITE, TB_STEP_TOO_SMALL
 
 from tbframe._core.block cimport take_rows
-from tbframe._core.lanes cimport tb_blend, tb_exchange
+from tbframe._core.lanes cimport tb_blend
 from tbframe._core.solver cimport fail
 
 cdef extern from "error_control.h" nogil:
@@ -73,6 +73,7 @@ cdef void resume(Block* b, Trial* trial, const double* lanes) noexcept nogil:
 
 
 cdef void plan(Block* b, Trial* trial) noexcept nogil:
+    cdef int l
     tb_plan(
         trial.end, trial.h, b.at_stop, trial.size, b.t, b.stop, <const int*>b.live,
         b.job.dt or INFINITY, b.lanes)
@@ -81,6 +82,10 @@ cdef void plan(Block* b, Trial* trial) noexcept nogil:
         shorten_for_pulses(b, trial)
     if trial.following:
         follow_troughs(b, trial)
+    trial.any_passing = False
+    for l in range(b.lanes):
+        trial.passing[l] = b.live[l] & (b.wanted[l] < trial.end[l])
+        trial.any_passing |= trial.passing[l] != 0
 
 
 cdef inline double instant(const Block* b, int l) noexcept nogil:
@@ -128,5 +133,5 @@ cdef void judge(Block* b, Trial* trial) noexcept nogil:
             trial.size[l] > max(4e-16*fabs(b.t[l]), 1e-30*(b.horizon - b.job.start))
         ):
             fail(b, l, TB_STEP_TOO_SMALL if isfinite(trial.error[l]) else TB_NOT_FINITE)
-    tb_exchange(b.x, trial.new_x, b.moved, b.states, b.lanes)
-    tb_exchange(trial.rate, trial.new_rate, b.moved, b.states, b.lanes)
+    tb_blend(b.x, trial.new_x, b.moved, b.states, b.lanes)
+    tb_blend(trial.rate, trial.new_rate, b.moved, b.states, b.lanes)

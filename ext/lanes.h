@@ -86,31 +86,18 @@ TB_LOOP void tb_track(double *restrict poison, double *restrict low, double *res
 }
 
 /* to = from, in the lanes where take is not 0. */
-TB_LOOP void tb_blend(double *restrict to, const double *from, const double *take, int rows,
-                      int lanes)
-{
-    for (size_t i = 0; i < (size_t)rows*lanes; i += lanes) {
-        _Pragma("omp simd") for (int l = 0; l < lanes; l++) {
-            double kept = to[i + l], fresh = from[i + l];
-            to[i + l] = take[l] != 0 ? fresh : kept;
-        }
-    }
-}
-
-/* Swaps a and b, in the lanes where take is not 0. */
-TB_INLINE void tb_exchange_group(int width, int l, double *restrict a, double *restrict b,
-                                 const double *restrict take, int rows, int lanes)
+TB_INLINE void tb_blend_group(int width, int l, double *restrict to, const double *restrict from,
+                              const double *restrict take, int rows, int lanes)
 {
     for (size_t i = l; i < (size_t)rows*lanes; i += lanes) TB_EACH {
-        double first = a[i + w], second = b[i + w];
-        a[i + w] = take[l + w] != 0 ? second : first;
-        b[i + w] = take[l + w] != 0 ? first : second;
+        double kept = to[i + w], fresh = from[i + w];
+        to[i + w] = take[l + w] != 0 ? fresh : kept;
     }
 }
 
-TB_LOOP void tb_exchange(double *a, double *b, const double *take, int rows, int lanes)
+TB_LOOP void tb_blend(double *to, const double *from, const double *take, int rows, int lanes)
 {
-    TB_BY_WIDTH(tb_exchange_group, a, b, take, rows, lanes)
+    TB_BY_WIDTH(tb_blend_group, to, from, take, rows, lanes)
 }
 
 /* The point at a share s of a step, on the curve that block.pxd describes. */

@@ -11,7 +11,6 @@ cdef extern from "lanes.h" nogil:
     void tb_regrowth(
         double* regrown, double* trough, const double* x, const double* high, const double* atol,
         double margin, int rows, int lanes)
-    void tb_exchange(double* a, double* b, const double* take, int rows, int lanes)
     void tb_curve(double* out, const double* curve, const double* share, int rows, int lanes)
     void tb_cubic(
         double* curve, const double* x, const double* y, const double* rate_x, const double* rate_y,

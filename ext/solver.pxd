@@ -19,15 +19,12 @@ cdef struct Solver:
     # b.any_at_stop. A lane whose step is rejected stays where it is. One call may take many steps.
     int (*step)(Block* b, void* workspace) except -1 nogil
 
-    # Optional. Fill b.curve for the step just taken, which began at b.began. Without it, each
-    # output time is a stop.
-    void (*interpolate)(Block* b, void* workspace) noexcept nogil
-
     # Optional. Called when these lanes have crossed a switch, so that rates kept from before are
     # stale. Their state and time may have changed too.
     void (*resume)(Block* b, void* workspace, const double* lanes) noexcept nogil
 
     bint adaptive       # It controls its error by job.rtol. Otherwise its step is job.dt.
+    bint dense          # It fills b.curve for a step that passes b.wanted. Otherwise outputs are stops.
     bint needs_jacobian # It cannot run a kernel that has no `implicit`.
     int evaluations     # About how often one call of `step` evaluates the rates, to pace polling.
 

@@ -91,17 +91,8 @@ cdef inline void change(Block* b, Workspace* w, int l) noexcept nogil:
         w.stiff[l], w.votes[l] = 1, 0
 
 
-cdef void interpolate(Block* b, void* workspace) noexcept nogil:
-    cdef Workspace* w = <Workspace*>workspace
-    if w.any_explicit:
-        dop853.interpolate(b, &w.explicit, &w.trial)
-    if w.any_implicit:
-        rodas.interpolate(b, &w.implicit, &w.trial, w.stiff)
-
-
 cdef Method method = Method("auto", kernel_functions=("step", "curve", "gross", "too_long"))
 method.solver.workspace_size, method.solver.lay_out = sizeof(Workspace), lay_out
 method.solver.start, method.solver.step, method.solver.resume = start, step, resume
-method.solver.interpolate, method.solver.evaluations = interpolate, 12
-method.solver.adaptive = True
+method.solver.adaptive, method.solver.dense, method.solver.evaluations = True, True, 12
 METHOD = method

@@ -13,4 +13,3 @@ cdef struct Explicit:
 
 cdef void lay_out(const Block* b, Explicit* w, Arena* arena) noexcept nogil
 cdef void try_step(Block* b, Explicit* w, Trial* trial) noexcept nogil
-cdef void interpolate(Block* b, Explicit* w, Trial* trial) noexcept nogil

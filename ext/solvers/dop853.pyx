@@ -1,8 +1,8 @@
 """DOP853: Dormand and Prince's explicit pair of order 8, with its dense output of order 7."""
 
-from libc.math cimport sqrt
+from libc.math cimport isfinite, sqrt
 
-from tbframe._core.block cimport Lanes, take_rows
+from tbframe._core.block cimport CURVE_TERMS, Lanes, take_rows
 from tbframe._core.error_control cimport tb_norm, tb_units
 from tbframe._core.lanes cimport tb_combine, tb_cubic
 
@@ -21,6 +21,10 @@ cdef enum:
     ERROR_5 = 13
     ERROR_3 = 14
     FIRST_KEPT = 5  # Dense output reads the stages from this one on.
+
+# The curve's error as a share of its last term. That term moves the curve by up to 0.008 of itself,
+# and the error is of higher order. On the bundled models, this holds outputs to about rtol.
+cdef double LAST_TERM = 0.0003
 
 
 cdef inline bint fused(const Block* b) noexcept nogil:
@@ -43,6 +47,22 @@ cdef void lay_out(const Block* b, Explicit* w, Arena* arena) noexcept nogil:
 
 
 cdef void try_step(Block* b, Explicit* w, Trial* trial) noexcept nogil:
+    """A step that needs dense output is also rejected if that may be poor."""
+    cdef double* last_term = b.curve + CURVE_TERMS*b.size
+    cdef double error
+    cdef int l
+    take_stages(b, w, trial)
+    if not trial.any_passing:
+        return
+    interpolate(b, w, trial, last_term)
+    for l in range(b.lanes):
+        if trial.passing[l] and not last_term[l]*LAST_TERM*LAST_TERM <= 0.01:
+            error = LAST_TERM*sqrt(last_term[l])
+            if isfinite(trial.error[l]) and not error <= trial.error[l]:
+                trial.error[l], trial.factor[l] = error, 0.9/sqrt(sqrt(sqrt(error)))
+
+
+cdef inline void take_stages(Block* b, Explicit* w, Trial* trial) noexcept nogil:
     cdef int l, stage, n = b.states, lanes = b.lanes
     cdef Lanes t, fine, coarse
     if fused(b):
@@ -69,23 +89,24 @@ cdef void try_step(Block* b, Explicit* w, Trial* trial) noexcept nogil:
         trial.factor[l] = 0.9/sqrt(sqrt(sqrt(trial.error[l])))
 
 
-cdef void interpolate(Block* b, Explicit* w, Trial* trial) noexcept nogil:
+cdef void interpolate(Block* b, Explicit* w, Trial* trial, double* last_term) noexcept nogil:
+    """Fill b.curve, and give the squared norm of its last term."""
     cdef int l, i, n = b.states, lanes = b.lanes
-    cdef const double* before = trial.new_x
     cdef Lanes t
     if fused(b):
-        b.kernel.aids.curve(b.constants, b.began, b.x, trial.rate, b.curve)
+        b.kernel.aids.curve(b.constants, b.t, b.x, trial.rate, b.curve)
         return
-    w.stage_rate[0], w.stage_rate[STAGES] = trial.new_rate, trial.rate
+    w.stage_rate[STAGES] = trial.new_rate
     for i in range(3):
-        tb_combine(w.stage_point, before, trial.h, TB_EXTRA_A[i], w.stage_rate, 13 + i, n, lanes)
+        tb_combine(w.stage_point, b.x, trial.h, TB_EXTRA_A[i], w.stage_rate, 13 + i, n, lanes)
         for l in range(lanes):
-            t[l] = b.began[l] + TB_EXTRA_C[i]*trial.h[l]
+            t[l] = b.t[l] + TB_EXTRA_C[i]*trial.h[l]
         b.kernel.rhs(b.constants, t, w.stage_point, w.stage_rate[13 + i])
-    tb_cubic(b.curve, before, b.x, trial.new_rate, trial.rate, trial.h, n, lanes)
+    tb_cubic(b.curve, b.x, trial.new_x, trial.rate, trial.new_rate, trial.h, n, lanes)
     for i in range(4):
         tb_combine(
             b.curve + (4 + i)*b.size, w.zeros, trial.h, TB_DENSE[i], w.stage_rate, 16, n, lanes)
+    tb_norm(last_term, b.curve + (CURVE_TERMS - 1)*b.size, w.unit, n, lanes)
 
 
 def tableau():

@@ -18,4 +18,3 @@ cdef struct Implicit:
 
 cdef void lay_out(const Block* b, Implicit* w, Arena* arena) noexcept nogil
 cdef void try_step(Block* b, Implicit* w, Trial* trial, const double* lanes) noexcept nogil
-cdef void interpolate(Block* b, Implicit* w, Trial* trial, const double* lanes) noexcept nogil

@@ -104,11 +104,13 @@ cdef void try_step(Block* b, Implicit* w, Trial* trial, const double* lanes) noe
             trial.error[l] = sqrt(at_end[l] + inside[l])
             root = sqrt(sqrt(sqrt(trial.error[l])))
             trial.factor[l] = 0.9/(root*sqrt(root))
+    if trial.any_passing:
+        interpolate(b, w, lanes)
 
 
-cdef void interpolate(Block* b, Implicit* w, Trial* trial, const double* lanes) noexcept nogil:
+cdef void interpolate(Block* b, Implicit* w, const double* lanes) noexcept nogil:
     cdef int i, n = b.states
-    tb_blend(b.curve, trial.new_x, lanes, n, b.lanes)
+    tb_blend(b.curve, b.x, lanes, n, b.lanes)
     for i in range(1, CURVE_TERMS):
         if i <= 4:
             tb_combine(w.point, w.zeros, w.ones, TB_RODAS_CURVE[i - 1], w.stage, STAGES, n, b.lanes)
@@ -143,14 +145,9 @@ cdef int step(Block* b, void* workspace) except -1 nogil:
     return 0
 
 
-cdef void interpolate_alone(Block* b, void* workspace) noexcept nogil:
-    cdef Alone* w = <Alone*>workspace
-    interpolate(b, &w.rodas, &w.trial, w.rodas.ones)
-
-
 cdef Method method = Method("implicit", kernel_functions=("jacobian", "gross", "too_long"))
 method.solver.workspace_size, method.solver.lay_out = sizeof(Alone), lay_out_alone
 method.solver.start, method.solver.step, method.solver.resume = start, step, resume
-method.solver.interpolate, method.solver.evaluations = interpolate_alone, 30
+method.solver.dense, method.solver.evaluations = True, 30
 method.solver.adaptive, method.solver.needs_jacobian = True, True
 METHOD = method

@@ -7,6 +7,7 @@ ext/error_control.pxd is, followed by the stages that ext/solvers/dop853.pyx kee
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 from tbframe.compiler.program import Function, Program
 
@@ -24,7 +25,7 @@ class _Stages:
         self.rate = self.take(self.count)
         self.h, self.end, self.rtol = self.take(3)
         self.atol = self.take(self.count)
-        self.rates = list[Nodes]()
+        self.states, self.rates = program.system.states, list[Nodes]([self.rate])
 
     def take(self, count: int) -> list[int]:
         """The next rows of the array `v`."""
@@ -36,14 +37,24 @@ class _Stages:
         sums = (g.total(g("mul", g.const(a), k[i]) for a, k in pairs) for i in range(self.count))
         return [g("mul", self.h, each) for each in sums]
 
-    def add(self, origin: Nodes, node: float, weights: Sequence[float]) -> list[int]:
+    def add(self, node: float, weights: Sequence[float]) -> list[int]:
         """Take one more stage, and return its point."""
-        g, states = self.g, self.program.system.states
-        point = [g("add", x, dx) for x, dx in zip(origin, self.change(weights), strict=True)]
+        g, states = self.g, self.states
+        point = [g("add", x, dx) for x, dx in zip(states, self.change(weights), strict=True)]
         at = self.end if node == 1 else g("add", self.time, g("mul", g.const(node), self.h))
         changes = dict(zip(states, point, strict=True)) | {self.time: at}
         self.rates.append(g.substitute(self.program.rhs, changes))
         return point
+
+    def norm(self, ends: Nodes, values: Nodes) -> int:
+        """Squared, in units of the tolerance for a step that ends there."""
+        g, scaled = self.g, []
+        for old, new, atol, value in zip(self.states, ends, self.atol, values, strict=True):
+            a, b = g("abs", old), g("abs", new)
+            size = g("add", atol, g("mul", self.rtol, g("where", g("lt", b, a), a, b)))
+            # b - b is NaN if b is infinite, when the error must not pass for zero.
+            scaled.append(g("mul", value, g("div", g("add", g.one, g("sub", b, b)), size)))
+        return g.total(g("mul", value, value) for value in scaled)
 
 
 def _is_small(program: Program) -> bool:
@@ -57,20 +68,9 @@ def fused_step(
     """The kernel's `step`."""
     if not _is_small(program):
         return None
-    g, states, s = program.graph, program.system.states, _Stages(program)
-    s.rates.append(s.rate)
-    points = [s.add(states, *stage) for stage in zip([*nodes, 1][1:], weights[1:13], strict=True)]
-    units = []
-    for old, new, atol in zip(states, points[-1], s.atol, strict=True):
-        a, b = g("abs", old), g("abs", new)
-        size = g("add", atol, g("mul", s.rtol, g("where", g("lt", b, a), a, b)))
-        # b - b is NaN if b is infinite, when the error must not pass for zero.
-        units.append(g("div", g("add", g.one, g("sub", b, b)), size))
-
-    def norm(values: Nodes) -> int:
-        scaled = (g("mul", *pair) for pair in zip(values, units, strict=True))
-        return g.total(g("mul", value, value) for value in scaled)
-
+    g, s = program.graph, _Stages(program)
+    points = [s.add(*stage) for stage in zip([*nodes, 1][1:], weights[1:13], strict=True)]
+    norm = partial(s.norm, points[-1])
     fine, coarse = (norm(s.change(row)) for row in weights[13:])
     error = g("div", fine, g("sqrt", g("add", fine, g("mul", g.const(0.01), coarse))))
     error = g("where", g("eq", fine, g.zero), g.zero, error)
@@ -87,20 +87,21 @@ def fused_step(
 def fused_curve(
     program: Program, nodes: Sequence[float], weights: Sequence[Sequence[float]]
 ) -> Function | None:
-    """The kernel's `curve`. It is called once the step is accepted, so `x` is the step's end."""
+    """The kernel's `curve`: its terms, and then the squared norm of the last."""
     if not _is_small(program):
         return None
     g, s = program.graph, _Stages(program)
-    first_rate, origin, _ = s.take(s.count), s.take(s.count), s.take(3)
+    last_rate, ends, _ = s.take(s.count), s.take(s.count), s.take(3)
     unread = [[g.zero] * s.count] * (KEPT.start - 1)
-    s.rates += [first_rate, *unread, *(s.take(s.count) for _ in KEPT), s.rate]
+    s.rates += [*unread, *(s.take(s.count) for _ in KEPT), last_rate]
     for stage in zip(nodes, weights, strict=False):
-        s.add(origin, *stage)
-    change = [g("sub", *pair) for pair in zip(program.system.states, origin, strict=True)]
-    first = [g("sub", g("mul", s.h, k), dx) for k, dx in zip(first_rate, change, strict=True)]
+        s.add(*stage)
+    change = [g("sub", *pair) for pair in zip(ends, s.states, strict=True)]
+    first = [g("sub", g("mul", s.h, k), dx) for k, dx in zip(s.rate, change, strict=True)]
     second = [
         g("sub", g("sub", dx, bend), g("mul", s.h, k))
-        for k, dx, bend in zip(s.rate, change, first, strict=True)
+        for k, dx, bend in zip(last_rate, change, first, strict=True)
     ]
     higher = [node for row in weights[len(nodes) :] for node in s.change(row)]
-    return program.returning([*origin, *change, *first, *second, *higher])
+    last_term = s.norm(ends, higher[-s.count :])
+    return program.returning([*s.states, *change, *first, *second, *higher, last_term])

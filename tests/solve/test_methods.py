@@ -31,15 +31,17 @@ def test_order_of_each_method(settings, dt, order):
     assert math.log2(coarse / fine) == pytest.approx(order, abs=0.4)
 
 
-@pytest.mark.parametrize(("method", "dt", "order"), [("auto", 0.1, 7), ("implicit", 0.02, 4)])
+@pytest.mark.parametrize(("method", "dt", "order"), [("auto", 0.1, 7), ("implicit", 0.004, 4)])
 def test_order_of_dense_output(method, dt, order):
     """Inside the first step, an interpolant of order p is off by a multiple of h^(p + 1)."""
-    model = of_equations(("-a^2 + exp(2*t) + exp(t)", "0"), (1, 1e3))  # a = exp(t)
+    model = of_equations(("a^2*cos(t)", "0"), (0.9, 1e3))
     runs = (
-        tb.simulate(model, times=[0.3 * h, 0.6 * h, 2], dt=h, method=method, **FIXED)
+        tb.simulate(model, times=[0.3 * h, 0.6 * h, 1], dt=h, method=method, **FIXED)
         for h in (dt, dt / 2)
     )
-    coarse, fine = (abs(run["a"] - np.exp(run["time"])).values[:2].max() for run in runs)
+    coarse, fine = (
+        abs(run["a"] - 1 / (1 / 0.9 - np.sin(run["time"]))).values[:2].max() for run in runs
+    )
     assert math.log2(coarse / fine) == pytest.approx(order + 1, abs=0.4)
 
 
@@ -50,10 +52,10 @@ def steps(model, times, **settings):
 
 
 @pytest.mark.parametrize("method", ["auto", "implicit"])
-def test_output_times_change_no_step(method):
+def test_steps_do_not_land_on_output_times(method):
     many = np.linspace(0, 4, 5001)
-    assert steps(WAVE, many, method=method) == steps(WAVE, [4], method=method) < 300
-    assert errors(many, method=method).max() < 3e-7
+    assert steps(WAVE, many, method=method) < 1.5 * steps(WAVE, [4], method=method) < 400
+    assert errors(many, method=method).max() < 1e-7
 
 
 HIRES = (

@@ -136,6 +136,10 @@ cdef void begin(Driver* d, size_t first, int count) noexcept nogil:
     memset(d.trough, 0, b.size*sizeof(double))
     for l in range(count):
         admit(d, l)
+    if b.kernel.slack_row and b.kernel.setup != NULL:
+        for l in range(b.lanes):
+            b.constants[(b.kernel.slack_row - 1)*b.lanes + l] = -10*b.atol[l]*d.solver.adaptive
+        b.kernel.setup(b.constants, b.t, b.x, crossing)
     arrive(d, crossing)
 
 

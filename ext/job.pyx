@@ -21,13 +21,14 @@ cdef class Kernel:
     """A tb_kernel, and the arrays that it points to."""
 
     def __init__(
-        self, *, lanes, states, outputs, watched, slots, first_slot, autonomous, cost, floors,
-        check_row, check_range
+        self, *, lanes, states, outputs, watched, slots, first_slot, autonomous, cost, slack_row,
+        floors, check_row, check_range
     ):
         cdef tb_kernel* k = &self.kernel
         k.version = TB_VERSION
         k.lanes, k.states, k.outputs, k.watched = lanes, states, outputs, watched
         k.slots, k.first_slot, k.autonomous, k.cost = slots, first_slot, autonomous, cost
+        k.slack_row = 0 if slack_row is None else slack_row + 1
         k.compartments, k.floors = len(floors), doubles(floors)
         k.checks, k.check_row = len(check_row), integers(check_row)
         k.check_range = doubles(check_range)

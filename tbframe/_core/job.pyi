@@ -18,6 +18,7 @@ class Kernel:
         first_slot: int,
         autonomous: bool,
         cost: int,
+        slack_row: int | None,
         floors: _Doubles,
         check_row: _Integers,
         check_range: _Doubles,

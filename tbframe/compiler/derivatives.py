@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from tbframe.compiler.graph import TESTS, TIME, Graph
+from tbframe.compiler.graph import STATE, TESTS, TIME, Graph
 from tbframe.compiler.system import System, Table
 
 # Flat between jumps. factorial is for whole numbers, as in SBML.
@@ -174,8 +174,10 @@ def jumps(system: System, level: int) -> list[int]:
     Derivatives on the graph do not see a jump move.
     """
     g = system.graph
-    nodes = g.reachable(system.rhs, system.scope.guards)
-    return [node for node in nodes if g.ops[node] in STEPS and g.levels[node] == level]
+    nodes = g.reachable(system.rhs, system.empty.tests if system.empty else ())
+    # A state is equal to a number only for an instant, or while it does not move.
+    kinds = set(STEPS) - ({"eq", "ne"} if level == STATE else set())
+    return [node for node in nodes if g.ops[node] in kinds and g.levels[node] == level]
 
 
 def moves_a_switch(system: System, leaves: list[int]) -> bool:

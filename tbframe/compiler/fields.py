@@ -39,8 +39,6 @@ class Scope:
         self.compartments: Collection[int] = ()
         self.uninfected: Collection[int] = ()
         """A sum with one of these nodes counts people, and nobody divided by it is 0."""
-        self.guards: set[int] = set()
-        """The denominators that make it so. They hold conditions, but no jump."""
         self._may_be_empty = cache(self._is_part_of_the_population)
 
     def broadcast(self, field: Field, dims: Dims) -> NDArray[np.int64]:
@@ -102,7 +100,6 @@ class Scope:
         people = [node for node in factors if g.levels[node] == STATE]
         if self.uninfected and people and self._may_be_empty(below):
             below = g("where", g("eq", below, g.zero), g("eq", g.product(people), g.zero), below)
-            self.guards.add(below)
         return below
 
     def _is_part_of_the_population(self, node: int) -> bool:

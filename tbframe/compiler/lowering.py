@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tbframe.compiler.empty import EmptyStates
 from tbframe.compiler.fields import Field, Scope
 from tbframe.compiler.graph import RUN, Graph
 from tbframe.compiler.system import Check, FlowField, System, Table
@@ -28,7 +29,8 @@ def lower_model(
 
     `given` names the computed values, and the elements, that a caller overrides with
     constants. `scheduled` holds (name, interpolation) for what a caller gives as a series.
-    Unless it is wanted `as_written`, to print or export, S*I/N is 0 in a stratum where nobody is.
+    Unless it is wanted `as_written`, to print or export, S*I/N is 0 in a stratum where nobody is,
+    and so is the root of a compartment that has emptied.
     """
     return _Lowering(model, given, dict(scheduled), as_written).system
 
@@ -69,6 +71,16 @@ class _Lowering:
             self._name_the_people()
         self._define_names()
         self._balance()
+        if not as_written:
+            self._allow_for_empty_states()
+
+    def _allow_for_empty_states(self) -> None:
+        g, system = self.graph, self.system
+        people = g.total(g("abs", node) for node in system.initial if g.levels[node] <= RUN)
+        system.slack_row = len(system.defaults)
+        slack = g("min", system.add_input(0.0), g("mul", g.const(-1e-10), people))
+        system.empty = EmptyStates(g, system.floors, slack)
+        system.rhs, system.outputs = system.lifted(system.rhs), system.lifted(system.outputs)
 
     def _declare_states(self) -> None:
         first = 0

@@ -57,6 +57,8 @@ class Program:
         }
         self.timed = any(g.levels[node] == TIME for node in g.reachable(self.rhs))
         self.cost = len(needed)
+        slackened = system.empty and system.empty.slack in needed
+        self.slack_row = system.slack_row if slackened else None
         self.template = system.defaults + [0.0] * (self.rows - self.first_slot)
         """The rows of `c` before `setup`."""
         for node, row in self.row_of.items():

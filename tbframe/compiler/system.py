@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tbframe.compiler import smoothing
+from tbframe.compiler.empty import EmptyStates
 from tbframe.compiler.fields import Field, Scope
 from tbframe.compiler.graph import Graph
 from tbframe.model.entries import Flow, Source
@@ -101,6 +102,9 @@ class System:
     added_integrals: Sequence[range] = ()
     added_outputs: Sequence[range] = ()
     """The same for each expression that was given to `extended`."""
+    slack_row: int | None = None
+    """The input in which the core says how far below zero a state may stray."""
+    empty: EmptyStates | None = None
 
     @property
     def dimensions(self) -> Mapping[str, tuple[str, ...]]:
@@ -123,7 +127,7 @@ class System:
     def extended(self, integrals: Sequence[Quantity], outputs: Sequence[Quantity]) -> System:
         """The system with these expressions integrated too, and with just these as its outputs."""
         parts = [q if isinstance(q, tuple) else self.nodes(q) for q in (*integrals, *outputs)]
-        count = len(integrals)
+        count, parts = len(integrals), list(map(self.lifted, parts))
         edges = itertools.accumulate(map(len, parts), initial=len(self.rhs))
         rows = list(itertools.starmap(range, itertools.pairwise(edges)))
         rates = [node for part in parts[:count] for node in part]
@@ -136,6 +140,10 @@ class System:
             added_integrals=rows[:count],
             added_outputs=rows[count:],
         )
+
+    def lifted(self, nodes: Sequence[int]) -> list[int]:
+        """With a root of a compartment that has emptied as zero."""
+        return self.empty.lifted(nodes) if self.empty else list(nodes)
 
     def add_input(self, default: float) -> int:
         self.defaults.append(default)

@@ -99,7 +99,8 @@ typedef struct {
     tb_product steps;       /* many steps of RK4, fused: see ext/solvers/rk4.pyx */
     const tb_implicit *implicit;
     const tb_aids *aids;
-    void *reserved[3];      /* keeps the size fixed, for programs compiled earlier that copy it */
+    size_t slack_row;       /* 1 + the row of c that gets -10*atol before setup: noise about zero */
+    void *reserved[2];      /* keeps the size fixed, for programs compiled earlier that copy it */
 } tb_kernel;
 
 typedef struct {

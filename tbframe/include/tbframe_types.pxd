@@ -39,7 +39,7 @@ cdef extern from "tbframe_types.h" nogil:
         tb_product step, steps, jvp
         const tb_implicit* implicit
         const tb_aids* aids
-        size_t version
+        size_t version, slack_row
 
     ctypedef struct tb_report:
         int status, flags, detail, steps

@@ -39,6 +39,7 @@ class Kernel:
             first_slot=program.first_slot,
             autonomous=not program.timed,
             cost=program.cost,
+            slack_row=program.slack_row,
             floors=np.array(system.floors, float),
             check_row=np.array([program.row_of[check.node] for check in system.checks], np.intc),
             check_range=np.array([(check.low, check.high) for check in system.checks]).ravel(),

@@ -196,7 +196,9 @@ class Problem:
     def evaluate_name(self, name: str, t: ArrayLike, x: Array) -> Array:
         """A parameter, control, definition or output, over (points, its elements)."""
         key = f"value_{name.encode().hex()}"
-        return self.evaluate(key, lambda: self.system.nodes(name), t, x).values[:, 0]
+        return self.evaluate(key, lambda: self.system.lifted(self.system.nodes(name)), t, x).values[
+            :, 0
+        ]
 
     def rate_functions(self) -> _core.SingleRun:
         """The rates of the only run and their Jacobian, for a solver of the caller's."""

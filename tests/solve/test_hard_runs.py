@@ -96,3 +96,37 @@ def test_a_train_of_pulses(pulse, shape, method):
     model = scalar(pulse).replace(time={"start": 3})
     run = tb.simulate(model, times=[3 + 40 * math.pi], method=method)
     assert run["x"].item() == pytest.approx(20 * quad(shape, -1, 1, points=[0])[0], rel=1e-6)
+
+
+each_method = pytest.mark.parametrize(
+    "settings", [{}, {"method": "implicit"}, {"method": "rk4", "dt": 0.002}], ids=str
+)
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "implicit"}, {"rtol": 1e-3, "atol": 1e-3}])
+@pytest.mark.parametrize("power", [0.5, 0.9])
+def test_a_compartment_that_empties_under_a_power(power, settings):
+    model = epidemic(["S -> R : k*S^p"], {"S": 100, "R": 0}, "", {"k": 1, "p": power})
+    model = model.replace(outputs={"root": "sqrt(S/(S + R))"})
+    run = tb.simulate(model, **settings)
+    left = np.maximum(100 ** (1 - power) - (1 - power) * run["time"], 0) ** (1 / (1 - power))
+    np.testing.assert_allclose(run["S"], left, atol=1e3 * settings.get("rtol", 1e-8))
+    assert run["root"][-1] < 0.01
+
+
+def test_sensitivities_through_a_power_of_an_empty_state():
+    model = epidemic(
+        ["S -> R : k*S^0.8", "R -> D : R^1.5/50"], {"S": 32, "R": 0, "D": 0}, "", {"k": 1}
+    )
+    times = np.arange(1.0, 20)
+    seen = tb.simulate(model, times=times, parameters={"k": 1.3})["D"].to_dataframe().reset_index()
+    fit = tb.fit(model, seen, observe={"D": "D"}, estimate={"k": (0.5, 3)}, profiles=False)
+    assert fit["estimate"].item() == pytest.approx(1.3, rel=1e-6)
+
+
+@each_method
+@pytest.mark.parametrize("function", ["sqrt(x)", "x^0.7", "log(x)"])
+def test_a_root_of_a_negative_state_is_an_error(function, settings):
+    model = tb.Model(compartments={"x": 1, "y": 9}, equations={"x": -1, "y": function})
+    with pytest.raises(tb.SolverError, match=r"at t = (1|0\.99).* root of a negative"):
+        tb.simulate(model, times=[1.01], **settings)

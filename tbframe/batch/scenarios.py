@@ -14,7 +14,6 @@ import xarray as xr
 from tbframe.batch.designs import ATTRS
 from tbframe.errors import InputError
 from tbframe.io.tables import selection
-from tbframe.io.tables.body import is_credit
 from tbframe.io.tables.reader import Options, read
 from tbframe.typing import TableSource
 
@@ -51,10 +50,10 @@ def scenarios(table: TableSource | Mapping[str, object], *, label: str | None = 
     attrs = ATTRS | {"names": "in any case"}
     if isinstance(table, str | os.PathLike):
         frame, reading = read(table, None, Options(labels=True))
-        for line, why, text in reading.dropped:
-            apart = line - 1 in (each.line for each in reading.dropped)
-            if why == "a note" and not (apart or is_credit(text)):
-                reading.warn(f"line {line} ({text!r}) has no values, so it is not a scenario.")
+        lines = {each.line for each in reading.dropped}
+        for each in reading.dropped:
+            if each.is_remark() and each.line - 1 not in lines:
+                reading.warn(f"line {each.line} has no values, so it is not a scenario.")
     elif (
         isinstance(table, Mapping) and table and all(isinstance(v, Mapping) for v in table.values())
     ):

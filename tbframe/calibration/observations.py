@@ -19,7 +19,7 @@ from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.io.tables import cells
 from tbframe.io.tables import selection as tables
 from tbframe.io.tables.columns import like_thousands
-from tbframe.io.tables.periods import heading_words
+from tbframe.io.tables.periods import heading_words, stops_short
 from tbframe.io.tables.reader import Options, read
 from tbframe.io.tables.spacing import with_periods
 from tbframe.io.tables.times import Conventions, is_part, read_times, time_columns, year_of
@@ -160,6 +160,18 @@ class _Reader:
         if self.kind != "value":
             self.times = with_periods(self.times, period)
             self._doubt_thousands()
+            self._doubt_last_year()
+
+    def _doubt_last_year(self) -> None:
+        if self.times.unit != "year":
+            return
+        texts = (c.dropna().unique()[-50:] for _, c in self.frame.items() if c.dtype.kind == "O")
+        remarks = (str(cell) for cells_ in texts for cell in cells_ if stops_short(str(cell)))
+        if remark := self.frame.attrs.get("stops short") or next(remarks, ""):
+            warn(
+                f"{self.source}: each count is taken for a whole year, though the table says "
+                f"{remark!r}. Leave out a year that is not complete."
+            )
 
     def _doubt_other_columns(self) -> None:
         """A column of quarters beside the years says that a row is not for its whole year."""
@@ -176,8 +188,9 @@ class _Reader:
 
     def _doubt_thousands(self) -> None:
         values = self.values[self.used]
-        counted = "decimal" in self.frame.attrs and self.expression in self.model.outputs
-        if counted and (values % 1).all() and (full := like_thousands(values.tolist())):
+        counted = "decimal" in self.frame.attrs and "/" not in self.expression
+        parts = values[values % 1 != 0].tolist()
+        if counted and 2 * len(parts) > len(values) and (full := like_thousands(parts)):
             warn(
                 f"{self.source}: the count {full[0]:g} in {self.name!r} is not whole, and may "
                 f"once have been {full[0] * 1000:.0f}. If so, mend the file. If not, read it "

@@ -115,10 +115,17 @@ def _times(model: Model, columns: list[Any], keys: Mapping[str, Any], place: str
 
     said = Conventions(None, keys.get("weeks"), keys.get("fiscal_start"))
     times = read_times(columns, model.time, said, place)
-    if times.ending and times.headed in MONTHS and times.are_months():
+    if times.are_months() and (times.ending or _end_quarters(times)):
         # A quarter that is named by its last month begins two months earlier.
-        return replace(with_periods(times, times.headed), ending=False)
+        period = times.headed if times.headed in MONTHS else None
+        with contextlib.suppress(InputError):  # Uneven months name no periods.
+            return replace(with_periods(times, period), ending=False)
     return times
+
+
+def _end_quarters(times: Times) -> bool:
+    months = dates_of(np.unique(times.at[~np.isnan(times.at)])).astype("M8[M]").astype(int)
+    return bool(months[1:].size and (months % 3 == 2).all() and np.diff(months).min() == 3)
 
 
 def _read(model: Model, name: str, value: Any, place: str) -> _Series | None:

@@ -7,7 +7,7 @@ import re
 
 import xarray as xr
 
-from tbframe.errors import InputError, listing
+from tbframe.errors import InputError, listing, warn
 from tbframe.model.elements import known_key, position, whole_name
 from tbframe.model.entries import sources
 from tbframe.model.model import Model
@@ -30,8 +30,13 @@ def as_in_the_model(model: Model, design: xr.Dataset, known: list[str]) -> xr.Da
             near += [word for word in words if word in spellings]
         if near:
             raise InputError(
-                f"the scenarios' column {name!r} does not hold numbers, but is named like "
+                f"the scenarios' column {name!r} does not hold plain numbers, but is named like "
                 f"{spellings[near[0]][0]!r}. Give it numbers, or rename it if it is a remark."
+            )
+        if cells and all(re.fullmatch(r"[-+]?[\d.,]+ ?(%|/ ?[\d.,]+)", cell) for cell in cells):
+            warn(
+                f"the scenarios' column {name!r} is taken as a remark, and sets nothing. To set a "
+                "parameter, use its name and plain numbers."
             )
     exact = {str(name): known_key(model, name, known) for name in design.data_vars}
     capitals = any(not key and _plain(name) in spellings for name, key in exact.items())

@@ -274,7 +274,7 @@ def test_a_quarter_named_by_one_of_its_months(heading, cells, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "heading", ["akhir minggu", "fin de semaine", "week to", "WE", "semana terminada"]
+    "heading", ["akhir minggu", "fin de semaine", "week to", "WE", "Week Ends", "semana terminada"]
 )
 def test_weeks_that_end_on_their_dates(heading, tmp_path):
     fit = daily_rate(table(tmp_path, heading, "2021-01-10|2021-01-17|2021-01-24", WEEKS), heading)
@@ -295,6 +295,16 @@ RESTARTING = [*pd.date_range("2021-11-12", "2021-12-31", freq="7D"), pd.Timestam
         ("month", ["January 2019", "January 2020"], {}, "heading says month"),
         ("week", ["2021-01-04", "2021-01-18"], {}, "heading says week"),
         ("month", [202103, 202106, 202109], {"period": "quarter"}, "'quarter ending'"),
+        (
+            "date",
+            [
+                *pd.date_range("2021", periods=28),
+                *pd.date_range("2021-01-29", periods=9, freq="7D"),
+            ],
+            {},
+            "a run of rows",
+        ),
+        ("month", ["2021-01-15", "2021-02-15"], {}, "run from its date"),
         ("day", [1, 2, 3], {}, "number from 0"),
         ("periode", [2021.1, 2021.2, 2021.3], {}, "could number quarters"),
         ("periode", [2021.01, 2021.02, 2021.03], {}, "could number months"),
@@ -355,7 +365,11 @@ def test_a_heading_of_the_second_column_is_heeded(heading, cells, counts, keys, 
     ("lines", "time", "message"),
     [
         ("year,quarter,cases|2019,Q1,900|2020,Q1,910", "year", "'quarter' names parts"),
-        ("year,cases|2019,3650|2020*,1820|*January to June only", "year", "line 4 .* not heeded"),
+        ("year,cases|2019,3650|2020*,1820|*January to June only", "year", "says .*January to June"),
+        ("Kasus s.d. Juni 2020|year,cases|2019,3650|2020,1820", "year", "says 'Kasus s.d. Juni"),
+        ("year,cases|2019,3650|2020*,1510|* to 31 May", "year", "says '. to 31 May"),
+        ("year,cases,note|2019,3650,|2020,1820,Jan-Jun only", "year", "Jan-Jun only"),
+        ("year,month,cases|2021,Mar,900|2021,Jun,910|2021,Sep,920", ["year", "month"], "apart"),
         ("from,to,cases|2019-01-01,2019-12-31,9|2020-01-01,2020-06-30,4", ["from", "to"], "only"),
     ],
 )
@@ -379,3 +393,18 @@ def test_a_series_of_quarters_named_by_their_last_months(tmp_path):
     assert tb.simulate(model, times=[90], parameters={"a": series})["x"] == pytest.approx(135)
     with pytest.raises(tb.InputError, match="too long for one month"):
         tb.count_cases(path, time="quarter", period="month")
+
+
+def test_a_week_of_a_month_is_no_day(tmp_path):
+    weeks = "Minggu I Januari 2021|Minggu II Januari 2021|Minggu III Januari 2021"
+    with pytest.raises(tb.InputError, match="is not a time"):
+        daily_rate(table(tmp_path, "periode", weeks, WEEKS), "periode")
+    sundays = "Minggu, 3 Januari 2021|Minggu, 10 Januari 2021|Minggu, 17 Januari 2021"
+    assert first_day(daily_rate(table(tmp_path, "date", sundays, WEEKS), "date")) == "2021-01-03"
+
+
+def test_a_series_of_months_that_may_end_quarters():
+    model = scalar("a", parameters={"a": 1}).replace(time={"unit": "day", "origin": "2021-01-01"})
+    series = {"times": ["Mar-21", "Jun-21", "Sep-21"], "values": [1, 2, 3]}
+    with pytest.warns(tb.TbframeWarning, match="taken to begin in the month named"):
+        tb.simulate(model, times=[90], parameters={"a": series})

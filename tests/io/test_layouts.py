@@ -364,3 +364,31 @@ def test_a_scenario_table_loses_nothing_in_silence(tmp_path):
             tb.r0(sir(), parameters=tb.scenarios(path))
     with pytest.warns(tb.TbframeWarning, match="line 4 .* not a scenario"):
         tb.scenarios(written(tmp_path, "scenario,beta", "a,1", "b,2", "status quo: no change,"))
+
+
+def test_dates_that_a_spreadsheet_has_swapped(tmp_path):
+    cells = [pd.Timestamp("2021-05-01"), pd.Timestamp("2021-11-01"), "13/01/2021", "25/01/2021"]
+    pd.DataFrame({"onset": cells, "id": range(4)}).to_excel(tmp_path / "list.xlsx", index=False)
+    with pytest.warns(tb.TbframeWarning, match="swapped the day and month"):
+        tb.read_table(tmp_path / "list.xlsx")
+
+
+def test_a_line_list_dated_by_each_weeks_sunday():
+    sundays = ["2021-01-03", "2021-01-03", "2021-01-10"]
+    found = tb.count_cases(pd.DataFrame({"epiweek": sundays}), time="epiweek", period="week")
+    assert rows(found) == [
+        [pd.Timestamp(day), n] for day, n in zip(sundays[1:], (2, 1), strict=True)
+    ]
+    with pytest.warns(tb.TbframeWarning, match="every date is a Sunday"):
+        tb.count_cases(pd.DataFrame({"date": sundays}), time="date", period="week")
+
+
+def test_a_total_beside_quarters(read):
+    lines = "Kab;2021;;;2022;;|;Q1;Q2;Total;Q1;Q2;Total|A;11;12;23;13;14;27|B;21;22;43;23;24;47"
+    assert read(lines, totals=False)["value"].sum() == 140
+
+
+def test_a_scenario_column_of_percentages(tmp_path):
+    path = written(tmp_path, "scenario,beta,treatment rate", "a,1,6%", "b,2,60%")
+    with pytest.warns(tb.TbframeWarning, match="sets nothing"):
+        tb.r0(sir(), parameters=tb.scenarios(path))

@@ -10,7 +10,7 @@ from typing import Any
 from tbframe.errors import InputError, listing
 from tbframe.io.tables.cells import MISSING, final, folded, is_number, is_total, limits, tidy
 from tbframe.io.tables.header import year_in
-from tbframe.io.tables.periods import fields_of, heading_unit, names_a_part_of_a_year
+from tbframe.io.tables.periods import fields_of, heading_unit
 from tbframe.io.tables.reading import Reading
 from tbframe.io.tables.workbooks import Rows, check_size
 
@@ -106,17 +106,7 @@ def _drop_notes(body: dict[int, list[Any]], reading: Reading) -> None:
             note = not others and bool(words or text.startswith(("#", "*", "```")))
         if not (row[1:] and note):
             return
-        whole = " ".join([text, *map(str, others)])
-        if not is_credit(whole) and names_a_part_of_a_year(whole):
-            reading.warn(
-                f"the note on line {line} ({tidy(whole)[:70]!r}) is not heeded. If it says that a "
-                "count covers a part of its period, leave that row out."
-            )
         reading.drop(line, "a note", body.pop(line))
-
-
-def is_credit(note: str) -> bool:
-    return bool(re.match(r"(sources?|sumber|fuente|fonte)\b", note, re.I))
 
 
 def _is_figure(text: str) -> bool:

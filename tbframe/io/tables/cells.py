@@ -146,6 +146,7 @@ def dates(cells: list[str], dayfirst: bool | None, place: str) -> list[datetime 
             f"{place}: the year in {triples[0]!r} is taken to come last. If it is first, "
             "write it in full."
         )
+    _doubt_swapped(cells, place)
     if dayfirst is not None or not any(map(_YEAR_LAST.fullmatch, cells)):
         return [_date(cell, bool(dayfirst)) for cell in cells]
     first, second = ([_date(cell, order) for cell in cells] for order in (True, False))
@@ -158,6 +159,19 @@ def dates(cells: list[str], dayfirst: bool | None, place: str) -> list[datetime 
         f"{place}: the dates, such as {cell!r}, could have the day or the month first. Say which "
         "with dayfirst=True or False (--dayfirst or --monthfirst)."
     )
+
+
+def _doubt_swapped(cells: list[str], place: str) -> None:
+    """A spreadsheet swaps the day and month of the dates that it can, and leaves the rest."""
+    stored = [(m[2], m[3]) for m in map(_YEAR_FIRST.fullmatch, cells) if m and m[3]]
+    texts = [m for m in map(_YEAR_LAST.fullmatch, cells) if m]
+    swappable = any(a != b for a, b in stored) and all(int(day) <= 12 for _, day in stored)
+    if swappable and texts and all(max(int(m[1]), int(m[2])) > 12 for m in texts):
+        warn(
+            f"{place}: some cells are dates with a day up to 12, and the rest are text such as "
+            f"{texts[0][0]!r}. A spreadsheet may have swapped the day and month of the first kind. "
+            "Export the file again, with every date as 2021-01-31."
+        )
 
 
 def _alone(some: list[Any], others: list[Any]) -> bool:

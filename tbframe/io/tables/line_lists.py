@@ -13,7 +13,7 @@ import pandas as pd
 
 from tbframe.errors import InputError, listing, warn
 from tbframe.io.tables import cells, selection
-from tbframe.io.tables.periods import fields_of
+from tbframe.io.tables.periods import fields_of, heading_marks
 from tbframe.io.tables.reader import read_table
 from tbframe.io.tables.spacing import with_periods
 from tbframe.io.tables.times import Conventions, read_times, time_columns, year_of
@@ -113,10 +113,18 @@ def count_cases(
             f"are start and end months or {period}s? Give dates, or write 2021-W01 or 2021 Q1."
         )
     marked = any("epidemiological" in (fields_of(text) or ()) for text in ends)
+    marked |= "epidemiological" in heading_marks(columns[0].name) and times.until is None
+    undeclared = not (weeks or marked or times.unit)
     from_sunday = "epidemiological" in (weeks or times.unit) or (marked and not weeks)
     weeks = "epidemiological" if from_sunday else "iso"
     shift = (3 + from_sunday) * (period == "week")
     days = dates_of(np.unique(times.at[known]))
+    sundays = days[1:].size and np.is_busday(days.astype("M8[D]"), "Sun").all()
+    if period == "week" and undeclared and sundays:
+        warn(
+            f"{source}: every date is a Sunday, and is taken to end an ISO week. Say which with "
+            "weeks='iso' or weeks='epidemiological'."
+        )
     if period in DAYS and days[1:].size and (days == days.astype("M8[M]")).all():
         raise InputError(
             f"{source}: {columns[0].name!r} holds months, which are longer than a {period}"

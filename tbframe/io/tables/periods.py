@@ -69,7 +69,7 @@ def heading_unit(heading: object) -> str | None:
     """The shortest unit that a heading names, as year_week and epiweek name weeks."""
     words = heading_words(heading)
     for word, unit in _WORDS.items():
-        joined = rf"(year|epi|iso|mmwr|tahun)?{word}(s|ly|an|no|num|number|year)?"
+        joined = rf"(epi|iso|mmwr)?(year|yr|tahun)?{word}(s|ly|an|no|num|number|(of)?year)?"
         if any(re.fullmatch(joined, each) for each in words):
             return unit
     return "week" if words in (["se"], ["ew"], ["me"], ["mmwr"]) else None
@@ -94,6 +94,7 @@ def _full_year(digits: int) -> int:
 def fields_of(cell: str, unit: str | None = None) -> Fields | None:
     """None if it is no period. `unit` is what a number stands for where the cell does not say."""
     text, found = plain(PROVISIONAL.sub("", cell)), Fields()
+    text = re.sub(r"^minggu,", "", text)  # Sunday, where the same word alone means a week.
     text = re.sub(r"\bfy ?(\d\d)(?!\d)", lambda year: f"fy {_full_year(int(year[1]))}", text)
     pair = _FISCAL.search(text) if unit in (None, "year") or re.search("[a-z]", text) else None
     if pair and (int(pair[1]) + 1 - int(pair[2])) % 100 == 0:
@@ -140,6 +141,8 @@ def _placed(
         if found.setdefault("year", year) != year or not 1000 <= year <= 2500:
             return None
     if months[2:] or numbers[1:] or (numbers and (months[1:] or len(numbers[0]) > 2)):
+        return None
+    if named and unit == "week" and months:  # The weeks of a month have no agreed days.
         return None
     if named and unit in ("quarter", "half-year") and len(months) == 1 and not numbers:
         if months[0] % MONTHS[unit]:
@@ -204,3 +207,10 @@ def names_a_part_of_a_year(text: str) -> bool:
     units = (_WORDS.get(word.removesuffix("s"), "year") for word in words)
     months = (word in _months() and word not in ("may", "set", "out") for word in words)
     return not partial.isdisjoint(words) or any(months) or any(unit != "year" for unit in units)
+
+
+def stops_short(text: str) -> bool:
+    """Whether it says that figures run up to a month before December, as in "s.d. Juni"."""
+    until = r"(?:\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate|jusqu'\w+)\b|[a-z]-)"
+    ends = re.findall(until + r"[\s.\d]*(?:de |bulan )?([a-z]{3,})", plain(text))
+    return any(_months().get(word, 12) < 12 for word in ends)

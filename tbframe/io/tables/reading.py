@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,12 @@ class Dropped(NamedTuple):
     line: int
     reason: str
     text: str
+
+    def is_remark(self) -> bool:
+        """Whether it is a note, and not one that names the table's source."""
+        return self.reason == "a note" and not re.match(
+            r"(?i)source|sumber|fuente|fonte", self.text
+        )
 
 
 @dataclass

@@ -78,10 +78,18 @@ def _doubt(given: Times, found: Times, implied: bool) -> str:
         return ""
     lengths = found.length if found.until is None else (found.until[known][rows] - begins)[:-1]
     steps, each = np.diff(begins) / lengths, found.unit or f"{found.length:g}"
-    if (steps < 0.9).any():
+    if (steps < 0.9).any() and found.calendar:
         return f"the counts' periods ({each}) overlap. Check the times and the period."
+    if implied and each == "month" and steps[1:].size and np.ptp(steps.round()) == 0 < steps[0] - 2:
+        return "each count is taken to cover one month, though rows are further apart. Give period."
     if stated:
         return ""
+    longer = np.lib.stride_tricks.sliding_window_view(np.append(steps.round(), [0] * 4), 4)
+    if implied and ((np.ptp(longer, axis=1) == 0) & (longer[:, 0] > 1)).any():
+        return (
+            f"each count is taken to cover the shortest gap between rows ({each}), though a run of "
+            "rows is further apart. Give period or, if it changes, observe each part by itself."
+        )
     if implied and 4 * (steps < 1.1).sum() < len(steps):
         return (
             f"each count is taken to cover the shortest gap between rows ({each}), though most "
@@ -94,6 +102,11 @@ def _doubt(given: Times, found: Times, implied: bool) -> str:
             "the weekend's cases too, add them up by week. Otherwise give period='day'."
         )
     months = days.astype("M8[M]")
+    if headed == each == "month" and (days != months).any() and not given.ending:
+        return (
+            f"each month is taken to run from its date, such as {days[0].astype('M8[D]')}. For "
+            "calendar months, write 2021-01. Otherwise call the column date."
+        )
     if each in MONTHS and MONTHS[each] > 1 and days.size and (days == months).all():
         unmoved = np.array_equal(given.at, found.at, equal_nan=True)
         if unmoved and (months.astype(int) % 3 == 2).all():

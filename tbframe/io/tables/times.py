@@ -42,8 +42,9 @@ USUAL_HEADINGS = ("time", "year", "date", "t")
 NUMBERED = re.compile(r"((?:19|2[01])\d\d)([-/._ ]?)(\d\d?)")
 """A year and a number, which may count months, weeks, quarters or half-years."""
 _ENDING = re.compile(
-    r"(\b|week|month|quarter|year|period)end(ing|ed|date|\b)|^w ?e$|\b(to|until|through|thru)$"
-    r"|\b((ber)?akhir|sampai|s d|fin|fim|termin\w+|hasta|ate)\b"
+    r"(\b|week|month|quarter|year|period|date)end(ing|ed|s|date|\b)|^w ?e$"
+    r"|\b(to|until|through|thru)$"
+    r"|\b((ber)?akhir|sampai|s d|fin|fim|finaliz\w+|termin\w+|hasta|ate)\b"
 )
 _BEGINNING = re.compile(r"start|begin|from|mulai|awal|debut|inicio")
 _MOST: dict[Any, int] = {"week": 53, "month": 12, "quarter": 4, "half-year": 2}

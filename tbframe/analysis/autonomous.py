@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tbframe.compiler.derivatives import along_states
 from tbframe.compiler.graph import SEGMENT, TIME
+from tbframe.compiler.sensitivities import along_states
 from tbframe.errors import InputError
 from tbframe.model.calendar import doubt_years
 from tbframe.model.elements import known_key, suggest_key, whole_name

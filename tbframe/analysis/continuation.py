@@ -13,7 +13,7 @@ from tbframe.analysis.layout import fixed_layout
 from tbframe.analysis.reproduction import reproduction
 from tbframe.analysis.stability import eigenvalues, find_equilibria, jacobians, verdict, with_sinks
 from tbframe.analysis.threshold import ParameterScan
-from tbframe.compiler.derivatives import along_states
+from tbframe.compiler.sensitivities import along_states
 from tbframe.errors import InputError, warn
 from tbframe.model.model import Model
 from tbframe.results.builder import ResultBuilder, variable_attrs

@@ -11,10 +11,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from tbframe.compiler.derivatives import along_states, reverse
+from tbframe.compiler.derivatives import reverse
 from tbframe.compiler.graph import RUN, SEGMENT, TIME, Graph
 from tbframe.compiler.jacobian import SparseJacobian, sparse_jacobian
 from tbframe.compiler.pulses import too_long
+from tbframe.compiler.sensitivities import along_states
 from tbframe.compiler.switches import Switches
 from tbframe.compiler.system import SLOTS_PER_TABLE, System
 

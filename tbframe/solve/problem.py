@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tbframe import _core
-from tbframe.compiler.derivatives import jumps, moves_a_switch
 from tbframe.compiler.graph import STATE
+from tbframe.compiler.sensitivities import jumps, moves_a_switch
 from tbframe.compiler.system import Quantity
 from tbframe.model.entries import sources
 from tbframe.model.expressions import names_in, parse

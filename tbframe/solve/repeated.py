@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tbframe import _core
-from tbframe.compiler.derivatives import jumps, moves_a_switch, tangent
 from tbframe.compiler.graph import STATE
+from tbframe.compiler.sensitivities import jumps, moves_a_switch, tangent
 from tbframe.solve.adjoint import Adjoint
 from tbframe.solve.arrays import Element, JobArrays
 from tbframe.solve.inputs import Inputs

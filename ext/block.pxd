@@ -34,6 +34,7 @@ cdef struct Block:
     Lanes at_stop               # 1 where t has reached `stop`, and 0 elsewhere
     bint any_at_stop
     int failure[TB_MAX_LANES]   # set by `fail`
+    int detail[TB_MAX_LANES]    # of TB_BAD_EVENT
     bint any_failure
     int flags[TB_MAX_LANES]     # bits for tb_report.flags
     Lanes least_atol            # the least to which it would tighten a compartment's tolerance

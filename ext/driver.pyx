@@ -2,9 +2,10 @@
 
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 from libc.stdlib cimport calloc, free
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 from tbframe_types cimport *
 
+from tbframe._core cimport conditions, events
 from tbframe._core.block cimport (
     Arena, Block, Lanes, allocate, cancelled, describe, failed_check, load_runs, release, take_rows)
 from tbframe._core.lanes cimport tb_curve, tb_regrowth, tb_track
@@ -25,6 +26,12 @@ cdef struct Driver:
     Lanes regrown               # not 0 where a state has grown back from such a trough
     double* interpolated        # the state at an output time inside a step
     double* outputs
+    double* totals              # those that restart, as they were before the events of an output time
+    double* restarts            # 1 for each of them, by its row
+    conditions.Conditions conditions
+    events.Events events
+    Lanes reached               # the end of the last step, before any cut
+    Lanes cut                   # 1 where a condition on the state has ended the last step
 
 
 cdef api int tb_integrate(
@@ -44,6 +51,9 @@ cdef int integrate(
     if outcome != TB_OK or not well_formed(&d.block, d.solver) or last > job.runs:
         return TB_BAD_CALL
     d.dense = d.solver.dense and d.block.job.restarted_row == NULL
+    d.conditions.count = located(&d.block, d.solver)
+    d.conditions.ignored = 0 if d.solver.adaptive or not d.conditions.count else kernel.switches.kinks
+    d.block.stepwise = d.conditions.count > 0
     d.workspace = calloc(1, d.solver.workspace_size)
     try:
         outcome = allocate(&d.block, lay_out, &d) if d.workspace != NULL else TB_NO_MEMORY
@@ -72,14 +82,28 @@ cdef bint well_formed(const Block* b, const Solver* solver) noexcept nogil:
     return isfinite(job.start) and (job.rtol if solver.adaptive else job.dt) > 0
 
 
+cdef int located(const Block* b, const Solver* solver) noexcept nogil:
+    """How many conditions to locate. A fixed step stays as it is unless something jumps."""
+    cdef const tb_switches* s = b.kernel.switches
+    return s.conditions if s != NULL and (s.conditions > s.kinks or solver.adaptive) else 0
+
+
 cdef void lay_out(const Block* b, void* owner, Arena* arena) noexcept nogil:
     cdef Driver* d = <Driver*>owner
+    cdef const int* row = b.job.restarted_row
     d.solver.lay_out(b, d.workspace, arena)
     d.low = take_rows(arena, b.states)
     d.high = take_rows(arena, b.states)
     d.trough = take_rows(arena, b.states)
     d.interpolated = take_rows(arena, b.states)
     d.outputs = take_rows(arena, b.kernel.outputs)
+    d.totals = take_rows(arena, b.states if row != NULL else 0)
+    d.restarts = take_rows(arena, b.states if row != NULL else 0)
+    while arena.memory != NULL and row != NULL and row[0] >= 0:
+        d.restarts[row[0]] = 1
+        row += 1
+    conditions.lay_out(b, &d.conditions, arena)
+    events.lay_out(b, &d.events, arena)
 
 
 cdef int drive(Driver* d) except -1 nogil:
@@ -93,9 +117,14 @@ cdef int drive(Driver* d) except -1 nogil:
     if b.any_failure:
         end_failures(d, limit)
     while d.running:
+        if b.stepwise and not solver.dense:
+            conditions.before_step(b, &d.conditions)
         solver.step(b, d.workspace)
         if b.any_failure or b.steps > limit:
             end_failures(d, limit)
+        memcpy(d.reached, b.t, b.lanes*sizeof(double))
+        if b.stepwise:
+            cut_at_conditions(d)
         if d.dense:
             record_passed(d)
         track(d, b.x, b.moved)
@@ -113,6 +142,17 @@ cdef int drive(Driver* d) except -1 nogil:
     return TB_OK
 
 
+cdef void cut_at_conditions(Driver* d) noexcept nogil:
+    cdef Block* b = &d.block
+    cdef int l
+    if not d.solver.dense:
+        conditions.fit_cubic(b, &d.conditions)
+    if conditions.locate(b, &d.conditions, d.cut):
+        b.any_at_stop = True
+        for l in range(b.lanes):
+            b.at_stop[l] = b.at_stop[l] or d.cut[l]
+
+
 cdef void begin(Driver* d, size_t first, int count) noexcept nogil:
     """Start some runs, refuse those with bad input, and record any output at the start."""
     cdef Block* b = &d.block
@@ -122,7 +162,7 @@ cdef void begin(Driver* d, size_t first, int count) noexcept nogil:
     d.first, d.count, d.running, b.steps, b.any_failure = first, count, count, 0, False
     for l in range(b.lanes):
         b.t[l], b.at_stop[l], b.live[l], b.failure[l], b.flags[l] = job.start, 1, l < count, 0, 0
-        d.recorded[l], d.regrown[l] = 0, 0
+        d.recorded[l], d.regrown[l], d.cut[l], b.detail[l] = 0, 0, 1, 0
     load_runs(b, first, count)
     enter_segment(b, b.at_stop)
     if job.state == NULL:
@@ -140,7 +180,13 @@ cdef void begin(Driver* d, size_t first, int count) noexcept nogil:
         for l in range(b.lanes):
             b.constants[(b.kernel.slack_row - 1)*b.lanes + l] = -10*b.atol[l]*d.solver.adaptive
         b.kernel.setup(b.constants, b.t, b.x, crossing)
+    if d.conditions.count:
+        conditions.start(b, &d.conditions)
+        conditions.hold(b, &d.conditions, b.at_stop)
+    if d.events.count:
+        events.start(b, &d.events, first, count)
     arrive(d, crossing)
+    memset(d.cut, 0, sizeof(Lanes))
 
 
 cdef inline void admit(Driver* d, int l) noexcept nogil:
@@ -173,13 +219,21 @@ cdef inline void admit(Driver* d, int l) noexcept nogil:
 cdef bint arrive(Driver* d, double* crossing) noexcept nogil:
     """Handle the lanes that are at a stop. Returns whether any is `crossing` to a new segment."""
     cdef Block* b = &d.block
-    cdef bint crossed = False, observed = False
+    cdef bint crossed = False, entered = False, observed = False
+    cdef Lanes entering
     cdef int l
     for l in range(b.lanes):
-        crossing[l] = b.at_stop[l] != 0 and b.live[l] and b.t[l] >= b.segment_end[l]
+        # An event may be due within rounding of any stop.
+        entering[l] = b.at_stop[l] and b.live[l] and (d.events.count or b.t[l] >= b.segment_end[l])
+        crossing[l] = entering[l] or (d.cut[l] and b.live[l])
+        entered |= entering[l] != 0
         crossed |= crossing[l] != 0
-    if crossed:
-        enter_segment(b, crossing)
+    if entered:
+        enter_segment(b, entering)
+    if b.job.restarted_row != NULL:
+        set_totals_aside(d)
+    if crossed and b.kernel.switches != NULL:
+        settle(d, crossing)
     for l in range(d.count):
         if not (b.at_stop[l] and b.live[l]):
             continue
@@ -188,21 +242,72 @@ cdef bint arrive(Driver* d, double* crossing) noexcept nogil:
                 observe(d, b.t, b.x)
                 observed = True
             record(d, l, b.x)
-            restart_totals(b, l)
+            if b.job.restarted_row != NULL:
+                record_totals(d, l)
         if d.recorded[l] == b.job.n_times:
             finish(d, l, TB_OK)
         else:
-            b.wanted[l] = b.job.times[d.recorded[l]]
-            b.stop[l] = min(b.horizon if d.dense else b.wanted[l], b.segment_end[l])
+            set_stop(d, l)
     return crossed
 
 
-cdef inline void restart_totals(Block* b, int l) noexcept nogil:
-    """A total that restarts from zero keeps the relative accuracy of each period's count."""
-    cdef const int* row = b.job.restarted_row
-    while row != NULL and row[0] >= 0:
-        b.x[row[0]*b.lanes + l] = 0
-        row += 1
+cdef void settle(Driver* d, const double* crossing) noexcept nogil:
+    """Hold the conditions afresh, and fire events until none sets off another."""
+    cdef Block* b = &d.block
+    while True:
+        if d.conditions.count:
+            conditions.hold(b, &d.conditions, crossing)
+        if not (d.events.count and events.any_due(b, &d.events, crossing)):
+            break
+        events.fire(b, &d.events)
+    if b.any_failure:
+        end_failures(d, INFINITY)
+
+
+cdef inline void set_stop(Driver* d, int l) noexcept nogil:
+    cdef Block* b = &d.block
+    cdef const double* times = b.job.times
+    cdef int low = d.recorded[l], high = b.job.n_times - 1, middle
+    cdef double end = b.segment_end[l], rounding = 5e-13*fabs(end)
+    if d.events.count and end < INFINITY:  # An event at 3*0.1 comes before the output at 0.3.
+        while low < high:
+            middle = (low + high)//2
+            if times[middle] < end - rounding:
+                low = middle + 1
+            else:
+                high = middle
+        if fabs(times[low] - end) <= rounding:
+            b.segment_end[l] = end = times[low]
+    b.stop[l] = min(b.horizon if d.dense else times[d.recorded[l]], end)
+    b.wanted[l] = -INFINITY if b.stepwise else times[d.recorded[l]]
+
+
+cdef void set_totals_aside(Driver* d) noexcept nogil:
+    """A total that restarts from zero keeps the relative accuracy of each period's count.
+
+    An event at an output time counts toward the period that begins then.
+    """
+    cdef Block* b = &d.block
+    cdef const int* row
+    cdef int l
+    for l in range(d.count):
+        row = b.job.restarted_row
+        while row[0] >= 0 and b.live[l] and b.at_stop[l] and b.t[l] == b.job.times[d.recorded[l]]:
+            d.totals[row[0]*b.lanes + l], b.x[row[0]*b.lanes + l] = b.x[row[0]*b.lanes + l], 0
+            row += 1
+
+
+cdef void record_totals(Driver* d, int l) noexcept nogil:
+    """Put the totals that were set aside in the record just made."""
+    cdef Block* b = &d.block
+    cdef const tb_job* job = &b.job
+    cdef double* out = job.out + (d.first + l)*job.n_times + d.recorded[l] - 1
+    cdef int i
+    for i in range(job.kept):
+        if job.kept_row[i] < b.states and d.restarts[job.kept_row[i]]:
+            out[i*job.runs*job.n_times] = d.totals[job.kept_row[i]*b.lanes + l]
+    for i in range(b.states):
+        d.totals[i*b.lanes + l] = 0
 
 
 cdef void record_passed(Driver* d) noexcept nogil:
@@ -219,14 +324,14 @@ cdef void record_passed(Driver* d) noexcept nogil:
         if not count:
             return
         for l in range(b.lanes):
-            share[l] = (t[l] - b.began[l])/(b.t[l] - b.began[l])
+            share[l] = (t[l] - b.began[l])/(d.reached[l] - b.began[l])
         tb_curve(d.interpolated, b.curve, share, b.states, b.lanes)
         track(d, d.interpolated, passed)
         observe(d, t, d.interpolated)
         for l in range(d.count):
             if passed[l] and b.live[l]:
                 record(d, l, d.interpolated)
-                b.wanted[l] = b.job.times[d.recorded[l]]
+                b.wanted[l] = -INFINITY if b.stepwise else b.job.times[d.recorded[l]]
 
 
 cdef inline void observe(Driver* d, const double* t, const double* x) noexcept nogil:
@@ -294,6 +399,8 @@ cdef void finish(Driver* d, int l, int status) noexcept nogil:
     b.live[l] = False
     d.running -= 1
     report.status, report.flags, report.time = status, b.flags[l], b.t[l]
+    if status == TB_BAD_EVENT or (not status and b.flags[l] & TB_TRUE_AT_START):
+        report.detail = b.detail[l]
     report.steps = <int>min(b.steps, 2e9)
     if status:
         for i in range(job.kept):
@@ -309,3 +416,6 @@ cdef void finish(Driver* d, int l, int status) noexcept nogil:
     if job.final != NULL:
         for i in range(b.states):
             job.final[run*b.states + i] = NAN if status else b.x[i*b.lanes + l]
+    if job.final_levels != NULL:
+        for i in range(d.events.count):
+            job.final_levels[run*d.events.count + i] = d.events.remembered[i*b.lanes + l]

@@ -1,12 +1,13 @@
 cimport cython
-from tbframe_types cimport tb_aids, tb_implicit, tb_job, tb_kernel
+from tbframe_types cimport tb_aids, tb_implicit, tb_job, tb_kernel, tb_switches
 
 
 cdef class Kernel:
     cdef tb_kernel kernel
     cdef tb_implicit implicit
     cdef tb_aids aids
-    cdef object arrays, pattern
+    cdef tb_switches switches
+    cdef object arrays, pattern, kinds
 
 
 @cython.final

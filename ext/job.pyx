@@ -51,9 +51,19 @@ cdef class Kernel:
         self.aids.curve = <tb_product><size_t>addresses.get("curve", 0)
         self.aids.gross = <tb_function><size_t>addresses.get("gross", 0)
         self.aids.too_long = <tb_product><size_t>addresses.get("too_long", 0)
+        self.switches.hold = <tb_function><size_t>addresses.get("hold", 0)
+        self.switches.margins = <tb_function><size_t>addresses.get("margins", 0)
+        self.switches.levels = <tb_function><size_t>addresses.get("levels", 0)
+        self.switches.fire = <tb_function><size_t>addresses.get("fire", 0)
         if "jacobian" in addresses:
             self.implicit.jacobian = <tb_function><size_t>addresses["jacobian"]
             k.implicit = &self.implicit
+
+    def set_switches(self, *, conditions, of_rates, kinks, first_held, kind):
+        cdef tb_switches* s = &self.switches
+        s.conditions, s.of_rates, s.kinks = conditions, of_rates, kinks
+        s.first_held, s.events, s.kind = first_held, len(kind), integers(kind)
+        self.kernel.switches, self.kinds = s, kind
 
     def set_pattern(self, *, unknown, start, diagonal, column, double cost):
         """Say where the Jacobian's entries are, before it is linked."""
@@ -116,7 +126,7 @@ cdef class Job:
     def schedule(
         self, Method method not None, *, double dt, double rtol, double atol, double finer,
         double max_steps, double start, times, kept_row, out, unsigned char[::1] report, state,
-        final, restarted_row
+        final, restarted_row, levels, final_levels
     ):
         cdef tb_job* job = &self.job
         job.method, job.dt, job.max_steps = method.number, dt, max_steps
@@ -126,7 +136,9 @@ cdef class Job:
         job.out, job.report = <double*>doubles(out), <tb_report*>&report[0]
         job.state, job.final = doubles(state), <double*>doubles(final)
         job.restarted_row = integers(restarted_row)
-        self.outputs = times, kept_row, out, report, state, final, restarted_row
+        job.levels, job.final_levels = doubles(levels), <double*>doubles(final_levels)
+        self.outputs = (
+            times, kept_row, out, report, state, final, restarted_row, levels, final_levels)
 
     cpdef bint integrate(self, size_t first, size_t last) except -1:
         """Returns whether every report is clean."""
@@ -143,11 +155,15 @@ cdef class Job:
         return True
 
     def advance(self, double start, double end, double[::1] state):
-        """Integrate every run from `state`, and overwrite it if every report is clean."""
+        """Integrate every run from `state`, and overwrite it and the levels if every report is clean."""
         self.job.start, (<double*>self.job.times)[0], self.interruption = start, end, None
         if not self.integrate(0, self.job.runs):
             return False
         memcpy(&state[0], self.job.final, state.shape[0]*sizeof(double))
+        if self.job.levels != NULL:
+            memcpy(
+                <double*>self.job.levels, self.job.final_levels,
+                self.job.runs*self.kernel.switches.events*sizeof(double))
         return True
 
     def lend(self):

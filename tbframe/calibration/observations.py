@@ -337,6 +337,7 @@ def _kind(model: Model, expression: str, period: Any) -> str:
         g, states = problem.system.graph, problem.system.states
         roots = problem.system.nodes(expression)
         read = set(g.reachable(roots)) & set(states[len(problem.system.floors) :])
+        read -= problem.system.first_values.keys()
         rest = [*g.substitute(roots, dict.fromkeys(read, g.zero))]
         rest += [slope for total in read for slope in forward(g, roots, {total: g.one})]
         return bool(read), all(g.levels[node] <= RUN for node in rest)

@@ -141,7 +141,8 @@ def _rate(problem: Problem, series: Series) -> Quantity:
     system = problem.system
 
     def nodes() -> tuple[int, ...]:
-        totals = list(zip(system.states, system.rhs, strict=True))[len(system.floors) :]
+        rates = [system.counting.get(row, rate) for row, rate in enumerate(system.rhs)]
+        totals = list(zip(system.states, rates, strict=True))[len(system.floors) :]
         return tuple(forward(system.graph, system.nodes(series.expression), dict(totals)))
 
     return problem.cached(("rate", series.expression), nodes)

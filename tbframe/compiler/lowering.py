@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from tbframe.compiler.empty import EmptyStates
+from tbframe.compiler.events import mapped
 from tbframe.compiler.fields import Field, Scope
 from tbframe.compiler.graph import RUN, Graph
 from tbframe.compiler.system import Check, FlowField, System, Table
+from tbframe.compiler.triggers import lower_events
 from tbframe.errors import ModelError
 from tbframe.model.checks import flow_dims, named_formulas
 from tbframe.model.entries import Compartment, Control, Flow, Parameter, Value, sources
 from tbframe.model.model import Model
-from tbframe.model.tables import element_labels
+from tbframe.model.tables import element_labels, set_parameters
 
 
 def lower_model(
@@ -66,13 +70,23 @@ class _Lowering:
         self.scope = Scope(self.graph, model.dimensions)
         self.system = System(self.graph, self.scope)
         self.fields, self.rows = self.scope.fields, self.system.rows
+        self._settable = set_parameters(model)
         self._declare_states()
         if not as_written:
             self._name_the_people()
         self._define_names()
         self._balance()
+        if model.events:
+            self._add_events()
         if not as_written:
             self._allow_for_empty_states()
+
+    def _add_events(self) -> None:
+        system, count = self.system, len(self.system.floors)
+        system.ranges |= {row: (floor, math.inf) for row, floor in enumerate(system.floors)}
+        system.triggers = lower_events(self.model, system, partial(place_flow, self.model, system))
+        system.counting = dict(enumerate(system.rhs[count:], count))
+        system.rhs[count:], system.triggers = system.counted(system.rhs[count:], count)
 
     def _allow_for_empty_states(self) -> None:
         g, system = self.graph, self.system
@@ -81,13 +95,33 @@ class _Lowering:
         slack = g("min", system.add_input(0.0), g("mul", g.const(-1e-10), people))
         system.empty = EmptyStates(g, system.floors, slack)
         system.rhs, system.outputs = system.lifted(system.rhs), system.lifted(system.outputs)
+        system.triggers = mapped(system.triggers, system.lifted)
 
     def _declare_states(self) -> None:
         first = 0
-        for name in self.model.states:
-            rows = self.rows[name] = range(first, first + math.prod(self.model.shape(name)))
+        for name in (*self.model.states, *self._settable):
+            rows = range(first, first + math.prod(self.model.shape(name)))
+            self.system.state_rows[name], first = rows, rows.stop
             self.fields[name] = self._field(name, [self.graph.load("x", row) for row in rows])
-            first = rows.stop
+        self.rows |= {name: self.system.state_rows[name] for name in self.model.states}
+        leaves = itertools.count()
+        for name in (event.name for event in self.model.events if event.name and event.flow):
+            own = itertools.islice(leaves, math.prod(self.model.shape(name)))
+            self.fields[name] = self._field(name, [self.graph.load("moved", n) for n in own])
+
+    def _start_from(self, name: str, entry: Parameter) -> None:
+        """A parameter that an event sets is a state, which starts at the parameter's value."""
+        system, states = self.system, self.fields[name].flat()
+        first = self.system.at_start(self._quantity(name, entry, entry.value).flat())
+        if any(self.graph.levels[node] > RUN for node in first):
+            raise ModelError(
+                f"an event sets {name}, so it cannot follow a series. Multiply the series by a "
+                "parameter that the event sets."
+            )
+        system.first_values |= dict(zip(states, first, strict=True))
+        system.ranges |= dict.fromkeys(system.state_rows[name], (entry.min, entry.max))
+        if entry.dims:
+            system.elements |= dict(zip(element_labels(self.model, name), states, strict=True))
 
     def _name_the_people(self) -> None:
         nodes = {name: self.fields[name].flat() for name in self.model.compartments}
@@ -106,7 +140,9 @@ class _Lowering:
         flows = {flow.name: flow for flow in model.flows}
         formulas = named_formulas(model)
         for name in model._order:
-            if name in model.parameters:
+            if name in self._settable:
+                self._start_from(name, model.parameters[name])
+            elif name in model.parameters:
                 entry = model.parameters[name]
                 self.fields[name] = self._quantity(name, entry, entry.value)
             elif name in flows:
@@ -118,16 +154,19 @@ class _Lowering:
         model, system = self.model, self.system
         system.flows = [place_flow(model, system, flow) for flow in model.flows]
         for name, entry in model.compartments.items():
-            system.initial += self._quantity(name, entry, entry.value).flat()
+            system.initial += self.system.at_start(self._quantity(name, entry, entry.value).flat())
             system.floors += [entry.min] * len(self.rows[name])
             if model.equations:
                 system.rhs += self._spread(name, model.equations[name])
                 system.infections += self._spread(name, model.new_infections.get(name, 0.0))
-        if model.flows:
+        if not model.equations:
             self._balance_flows()
         for name in model.states[len(model.compartments) :]:
             system.initial += [self.graph.zero] * len(self.rows[name])
             system.rhs += self._spread(name, model.outputs[name].expression)
+        for name in self._settable:
+            system.initial += self.system.at_start(self.fields[name].flat())
+            system.rhs += [self.graph.zero] * len(system.state_rows[name])
         for name in model.outputs:
             if name not in self.rows:
                 first = len(system.rhs) + len(system.outputs)
@@ -175,7 +214,7 @@ class _Lowering:
             elif key in self._given:
                 nodes[index] = self._element(name, key, index)
             system.elements[key] = nodes[index]
-        pairs = zip(labels, nodes, strict=True)
+        pairs = zip(labels, self.system.at_start(nodes), strict=True)
         system.checks += [Check(a, b, *bounds) for a, b in pairs if g.levels[b] <= RUN]
         return self._field(name, nodes)
 
@@ -197,7 +236,10 @@ class _Lowering:
         columns = zip(*(self._spread(name, value) for value in entry.values), strict=True)
         for element, knots in enumerate(columns):
             if any(g.levels[knot] > RUN for knot in knots):
-                raise ModelError(f"parameters.{name}: its values may not depend on another series")
+                raise ModelError(
+                    f"parameters.{name}: its values may not depend on another series, "
+                    "or on a parameter that an event sets"
+                )
             table = Table(name, element, entry.times, knots, (entry.min, entry.max))
             nodes.append(system.add_table(table, entry.interpolation))
         return nodes

@@ -2,16 +2,20 @@
 
 All functions share one array `c` with a row for each value that outlives a call:
 
-    inputs | slots | what `setup` computes once a run | what `segment` computes at each switch
+    inputs | slots | held conditions | events that are due
+    | what `setup` computes once a run | what `segment` computes at each switch
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from tbframe.compiler.conditions import Conditions
 from tbframe.compiler.derivatives import reverse
+from tbframe.compiler.events import Kind, fired, schedule
 from tbframe.compiler.graph import RUN, SEGMENT, TIME, Graph
 from tbframe.compiler.jacobian import SparseJacobian, sparse_jacobian
 from tbframe.compiler.pulses import too_long
@@ -40,17 +44,29 @@ class Program:
     def __init__(self, system: System) -> None:
         g = self.graph = system.graph
         self.system = system
-        self.switches = Switches(g, system.rhs)
-        self.rhs = self.switches.roots
-        self.first_slot = len(system.defaults)
-        self.rows = self.first_slot + 1 + SLOTS_PER_TABLE * len(system.tables)
-        self.row_of = {g.load("p", row): row for row in range(self.first_slot)}
-        for row in range(self.first_slot, self.rows):
-            self.row_of[g.load("s", row - self.first_slot)] = row
-
-        needed = g.reachable(
-            [*self.rhs, *system.outputs, *self.switches.watched, self.switches.end]
+        count, conditional = (
+            len(system.rhs),
+            [t for t in system.triggers if t.kind is not Kind.TIMED],
         )
+        self.switches = Switches(g, [*system.rhs, *(each.timing[0] for each in conditional)])
+        rates, tests = self.switches.roots[:count], self.switches.roots[count:]
+        self.conditions = Conditions(g, rates, tests, system.empty.tests if system.empty else ())
+        held = self.conditions.holding(self.switches.roots)
+        self.rhs, self.levels = held[:count], self._levels(iter(held[count:]))
+        self.due = [g.load("due", row) for row in range(len(system.triggers))]
+        slack = system.empty.slack if system.empty else g.zero
+        self.fired, self.faults = fired(
+            g, system.triggers, self.due, system.states, system.ranges, slack
+        )
+        self.first_slot = len(system.defaults)
+        self.first_held = self.first_slot + 1 + SLOTS_PER_TABLE * len(system.tables)
+        leaves = [g.load("p", row) for row in range(self.first_slot)]
+        leaves += [g.load("s", row) for row in range(self.first_held - self.first_slot)]
+        leaves += [*self.conditions.held, *self.due]
+        self.row_of, self.rows = {leaf: row for row, leaf in enumerate(leaves)}, len(leaves)
+
+        roots = [*self.rhs, *system.outputs, *self.switches.watched, self.switches.end]
+        needed = g.reachable([*roots, *self.conditions.margins, *self.levels, *self.faults])
         knots = [knot for table in system.tables for knot in table.knots]
         self._hoisted = {
             RUN: self._hoist(RUN, needed, [*knots, *(check.node for check in system.checks)]),
@@ -65,6 +81,22 @@ class Program:
         for node, row in self.row_of.items():
             if node in g.constants:
                 self.template[row] = g.constants[node]
+        for node in self.conditions.held:
+            self.template[self.row_of[node]] = math.nan
+
+    def _levels(self, tests: Iterator[int]) -> list[int]:
+        """Each trigger's level, and then that which each has just before a run starts."""
+        g, now, before = self.graph, [], []
+        for trigger in self.system.triggers:
+            if trigger.kind is Kind.TIMED:
+                level, earlier, coming = schedule(g, trigger)
+                self.switches.switch_at(coming)
+            else:
+                level = g("ne", next(tests), g.zero)
+                earlier = g.zero if trigger.kind is Kind.AT_START else level
+            now.append(level)
+            before.append(earlier)
+        return now + before
 
     def _hoist(self, level: int, needed: list[int], wanted: list[int]) -> list[int]:
         """Give a row to each node of this level that something faster reads."""
@@ -101,6 +133,14 @@ class Program:
                 return self.returning(system.outputs, PLAIN)
             case "jvp":
                 return self.returning(along_states(system, self.rhs))
+            case "hold":
+                return self.returning(self.conditions.values, PLAIN)
+            case "margins":
+                return self.returning(self.conditions.margins, PLAIN)
+            case "levels":
+                return self.returning(self.levels, PLAIN)
+            case "fire":
+                return self.returning([*self.fired, *self.faults] if self.due else [], PLAIN)
             case "gross":
                 return self.returning(g.magnitudes(self.rhs[: len(system.floors)]), PLAIN)
             case "too_long":

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from tbframe.compiler.derivatives import STEPS, dependents, forward
+from tbframe.compiler.events import Kind, Trigger, mapped
 from tbframe.compiler.graph import STATE, TIME
 from tbframe.compiler.system import System, Table
 
@@ -26,12 +27,13 @@ def with_their_series(system: System, leaves: list[int]) -> list[int]:
 
 
 def jumps(system: System, level: int) -> list[int]:
-    """The conditions at which the right-hand side may jump: those on TIME, or those on the STATE.
+    """The conditions at which the rates jump or an event fires: on TIME, or on the STATE.
 
     Derivatives on the graph do not see a jump move.
     """
     g = system.graph
-    nodes = g.reachable(system.rhs, system.empty.tests if system.empty else ())
+    timings = [each.timing[0] for each in system.triggers if each.kind is not Kind.TIMED]
+    nodes = g.reachable([*system.rhs, *timings], system.empty.tests if system.empty else ())
     # A state is equal to a number only for an instant, or while it does not move.
     kinds = set(STEPS) - ({"eq", "ne"} if level == STATE else set())
     return [node for node in nodes if g.ops[node] in kinds and g.levels[node] == level]
@@ -40,6 +42,9 @@ def jumps(system: System, level: int) -> list[int]:
 def moves_a_switch(system: System, leaves: list[int]) -> bool:
     """Whether these inputs or slots can change the time of a jump, as c does in t < c."""
     g, switches = system.graph, jumps(system, TIME)
+    switches += [
+        node for each in system.triggers if each.kind is Kind.TIMED for node in each.timing
+    ]
     if not switches:
         return False
     moved = dependents(g, g.reachable(switches), with_their_series(system, leaves))
@@ -64,7 +69,23 @@ def tangent(system: System, directions: Sequence[Sequence[int]]) -> System:
                     zip(system.slots(index)[:2], out.slots(len(out.tables) - 1), strict=False)
                 )
         seeds |= {state: g.load("x", len(out.rhs) + row) for row, state in enumerate(system.states)}
+        out.triggers = _with_changes(system, out.triggers, seeds, len(out.rhs))
         out.initial = out.initial + forward(g, system.initial, seeds)
         out.rhs = out.rhs + forward(g, system.rhs, seeds)
         out.outputs = out.outputs + forward(g, system.outputs, seeds)
     return out
+
+
+def _with_changes(
+    system: System, triggers: list[Trigger], seeds: dict[int, int], first: int
+) -> list[Trigger]:
+    """The triggers, which now also change the sensitivities that begin at this row."""
+    changes = mapped(system.triggers, lambda nodes: forward(system.graph, nodes, seeds))
+    return [
+        replace(
+            trigger,
+            adds=trigger.adds + tuple((first + row, node) for row, node in change.adds),
+            sets=trigger.sets + tuple((first + row, node) for row, node in change.sets),
+        )
+        for trigger, change in zip(triggers, changes, strict=True)
+    ]

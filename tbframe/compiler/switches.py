@@ -67,7 +67,7 @@ class Switches:
         self.watched.append(node)
         return self.g.substitute([node], {self.time: self.start})[0]
 
-    def _switch_at(self, moment: int) -> None:
+    def switch_at(self, moment: int) -> None:
         g = self.g
         self.moments.append(moment)
         ahead = g("mul", g("lt", self.start, moment), g("lt", moment, self.end))
@@ -82,7 +82,7 @@ class Switches:
         moving = g.one if op == "ne" else g.zero
         if op in ("lt", "le"):
             moment = g("div", g("neg", a), b)
-            self._switch_at(moment)
+            self.switch_at(moment)
             before, after = g("lt", self.start, moment), g("le", moment, self.start)
             moving = g("where", g("lt", g.zero, b), before, after)
         return g("where", g("eq", b, g.zero), g(op, a, g.zero), moving)
@@ -103,6 +103,6 @@ class Switches:
         nearest = g("floor", g("add", g("add", offset, g("mul", speed, self.start)), g.const(0.5)))
         passed = g("sub", nearest, g("lt", self.start, reaches(nearest)))
         coming = g("add", passed, g.one)
-        self._switch_at(reaches(coming))
+        self.switch_at(reaches(coming))
         up, down = (passed, coming) if op == "floor" else (coming, passed)
         return g("where", g("eq", b, g.zero), g(op, a), g("where", rising, up, g("neg", down)))

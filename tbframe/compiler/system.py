@@ -12,9 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tbframe.compiler import smoothing
+from tbframe.compiler.derivatives import STEPS, dependents, forward
 from tbframe.compiler.empty import EmptyStates
+from tbframe.compiler.events import Trigger
 from tbframe.compiler.fields import Field, Scope
 from tbframe.compiler.graph import Graph
+from tbframe.errors import InputError, ModelError
 from tbframe.model.entries import Flow, Source
 
 # Row 0 of the slots is the time at which the current segment began. Each table then has four:
@@ -105,6 +108,15 @@ class System:
     slack_row: int | None = None
     """The input in which the core says how far below zero a state may stray."""
     empty: EmptyStates | None = None
+    triggers: list[Trigger] = field(default_factory=list)
+    state_rows: dict[str, range] = field(default_factory=dict)
+    """The rows of each state. The parameters that events set are states too, and come last."""
+    ranges: dict[int, tuple[float, float]] = field(default_factory=dict)
+    """That within which an event must leave each compartment and parameter, by its row."""
+    first_values: dict[int, int] = field(default_factory=dict)
+    """For the state of each parameter that an event sets, its value at the start."""
+    counting: dict[int, int] = field(default_factory=dict)
+    """By its row, the rate of each total with the amounts of named events still in it."""
 
     @property
     def dimensions(self) -> Mapping[str, tuple[str, ...]]:
@@ -131,15 +143,46 @@ class System:
         edges = itertools.accumulate(map(len, parts), initial=len(self.rhs))
         rows = list(itertools.starmap(range, itertools.pairwise(edges)))
         rates = [node for part in parts[:count] for node in part]
+        shown = [node for part in parts[count:] for node in part]
+        if self.triggers and self.amounts_in(shown):
+            raise InputError("an event's name stands for its amount only in a sum over time")
+        rates, triggers = self.counted(rates, len(self.rhs))
         return replace(
             self,
+            triggers=triggers,
             rhs=self.rhs + rates,
             initial=self.initial + [self.graph.zero] * len(rates),
-            outputs=[node for part in parts[count:] for node in part],
+            outputs=shown,
             rows={name: own for name, own in self.rows.items() if own.stop <= len(self.rhs)},
             added_integrals=rows[:count],
             added_outputs=rows[count:],
         )
+
+    def at_start(self, nodes: Sequence[int]) -> list[int]:
+        """With each parameter that an event sets at its first value."""
+        return self.graph.substitute(nodes, self.first_values) if self.first_values else [*nodes]
+
+    def amounts_in(self, roots: Sequence[int]) -> list[int]:
+        """The leaves that stand for what named events move."""
+        g = self.graph
+        return [node for node in g.reachable(roots) if g.leaves.get(node, "?")[0] == "moved"]
+
+    def counted(self, rates: list[int], first: int) -> tuple[list[int], list[Trigger]]:
+        """The rates of the totals from this row on, and the triggers, which now add to those."""
+        g = self.graph
+        if not self.triggers or not (leaves := self.amounts_in(rates)):
+            return rates, self.triggers
+        reading = dependents(g, g.reachable(rates), leaves)
+        bent = any(g.ops[node] in STEPS for node in reading)
+        if bent or self.amounts_in(forward(g, rates, dict.fromkeys(leaves, g.one))):
+            raise ModelError("a total can count only a multiple of an event's amount")
+        triggers = []
+        for trigger in self.triggers:
+            own = {leaf: amount for leaf, amount in trigger.amounts if leaf in reading}
+            jumps = enumerate(forward(g, rates, own) if own else (), first)
+            adds = tuple((row, node) for row, node in jumps if node != g.zero)
+            triggers.append(replace(trigger, adds=trigger.adds + adds))
+        return g.substitute(rates, dict.fromkeys(leaves, g.zero)), triggers
 
     def lifted(self, nodes: Sequence[int]) -> list[int]:
         """With a root of a compartment that has emptied as zero."""

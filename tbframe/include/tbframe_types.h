@@ -29,12 +29,26 @@ enum {
     TB_STIFF,          /* the run needs an implicit method, and the kernel has no `implicit` */
     TB_CANCELLED,
     TB_NO_MEMORY,
-    TB_BAD_CALL
+    TB_BAD_CALL,
+    TB_BAD_EVENT       /* report.detail is 8*event + one of the faults below */
 };
+
+enum {
+    TB_EVENT_NOT_FINITE = 1,
+    TB_EVENT_NEGATIVE_AMOUNT,
+    TB_EVENT_OUT_OF_RANGE,
+    TB_EVENT_CONFLICT, /* it sets what another event changes at the same time */
+    TB_EVENT_ENDLESS
+};
+
+/* Kinds of event. The last three differ in what a condition that holds at the start does: it sets
+ * the flag TB_TRUE_AT_START, it does nothing, or it fires the event. */
+enum { TB_TIMED, TB_CONDITION, TB_NOT_AT_START, TB_AT_START };
 
 /* Bits of report.flags. With TB_NEGATIVE, report.detail is the compartment. TB_REGROWN: one fell to
  * where the scaled atol no longer resolves it and grew back, so run again with a smaller `finer`. */
-enum { TB_NEGATIVE = 1, TB_UNSTABLE = 2, TB_OUTPUT_NOT_FINITE = 4, TB_REGROWN = 16 };
+enum { TB_NEGATIVE = 1, TB_UNSTABLE = 2, TB_OUTPUT_NOT_FINITE = 4, TB_REGROWN = 16,
+       TB_TRUE_AT_START = 32 };
 
 /* `c` holds a run's constants, which start as job.constants. */
 typedef void (*tb_function)(double *c, const double *t, const double *x, double *out);
@@ -57,6 +71,22 @@ typedef struct {
     double cost;            /* operations in one step, to choose between the methods */
     tb_function jacobian;   /* writes the entries, which start as 0, and then df/dt for each state */
 } tb_implicit;
+
+/* Conditions on the state, and events. From row first_held of c on, the core keeps each condition's
+ * held value, or NaN for none, and then 1 for each event that is due. */
+typedef struct {
+    int first_held;
+    int conditions;
+    int of_rates;           /* the leading conditions, which no event reads */
+    int kinks;              /* the leading ones of those, at which no rate jumps. RK4 ignores them */
+    tb_function hold;       /* writes the value of each condition */
+    tb_function margins;    /* writes how far each is from changing: negative once it has */
+    int events;
+    const int *kind;        /* [events] */
+    tb_function levels;     /* writes a level for each, and then that from before a run's start. An
+                             * event is due when its level rises */
+    tb_function fire;       /* writes the state after those that are due, and then each one's fault */
+} tb_switches;
 
 /* What makes the methods with error control quicker or surer. Each is optional. */
 typedef struct {
@@ -100,7 +130,8 @@ typedef struct {
     const tb_implicit *implicit;
     const tb_aids *aids;
     size_t slack_row;       /* 1 + the row of c that gets -10*atol before setup: noise about zero */
-    void *reserved[2];      /* keeps the size fixed, for programs compiled earlier that copy it */
+    const tb_switches *switches;
+    void *reserved[1];      /* keeps the size fixed, for programs compiled earlier that copy it */
 } tb_kernel;
 
 typedef struct {
@@ -143,7 +174,12 @@ typedef struct {
 
     size_t version;             /* of this struct and of its reports */
     const int *restarted_row;   /* totals that nothing reads, set to 0 after each output; -1 ends it */
-    void *reserved[6];
+
+    /* From version 2. With `state`, an event at the start is taken to have fired already. */
+    const double *levels;       /* [runs][events] as the last job left them, or NULL. With these, an
+                                 * event fires if a change to `state` has made its condition true */
+    double *final_levels;       /* [runs][events], or NULL */
+    void *reserved[4];
 } tb_job;
 
 #endif

@@ -5,8 +5,11 @@ cdef extern from "tbframe_types.h" nogil:
         TB_VERSION, TB_MAX_LANES
         TB_ADAPTIVE, TB_RK4, TB_IMPLICIT
         TB_OK, TB_BAD_INPUT, TB_NOT_FINITE, TB_STEP_TOO_SMALL, TB_TOO_MANY_STEPS, TB_STIFF
-        TB_CANCELLED, TB_NO_MEMORY, TB_BAD_CALL
-        TB_NEGATIVE, TB_UNSTABLE, TB_OUTPUT_NOT_FINITE, TB_REGROWN
+        TB_CANCELLED, TB_NO_MEMORY, TB_BAD_CALL, TB_BAD_EVENT
+        TB_EVENT_NOT_FINITE, TB_EVENT_NEGATIVE_AMOUNT, TB_EVENT_OUT_OF_RANGE, TB_EVENT_CONFLICT
+        TB_EVENT_ENDLESS
+        TB_TIMED, TB_CONDITION, TB_NOT_AT_START, TB_AT_START
+        TB_NEGATIVE, TB_UNSTABLE, TB_OUTPUT_NOT_FINITE, TB_REGROWN, TB_TRUE_AT_START
 
     ctypedef void (*tb_function)(double*, const double*, const double*, double*) noexcept nogil
     ctypedef void (*tb_product)(
@@ -24,6 +27,11 @@ cdef extern from "tbframe_types.h" nogil:
         double cost
         tb_function jacobian
 
+    ctypedef struct tb_switches:
+        int first_held, conditions, of_rates, kinks, events
+        const int* kind
+        tb_function hold, margins, levels, fire
+
     ctypedef struct tb_aids:
         tb_product curve, too_long
         tb_function gross
@@ -39,6 +47,7 @@ cdef extern from "tbframe_types.h" nogil:
         tb_product step, steps, jvp
         const tb_implicit* implicit
         const tb_aids* aids
+        const tb_switches* switches
         size_t version, slack_row
 
     ctypedef struct tb_report:
@@ -66,3 +75,5 @@ cdef extern from "tbframe_types.h" nogil:
         void* poll_data
         size_t version
         const int* restarted_row
+        const double* levels
+        double* final_levels

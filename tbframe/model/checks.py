@@ -6,9 +6,9 @@ import graphlib
 from collections.abc import Collection, Iterator
 
 from tbframe.errors import ModelError, suggest
-from tbframe.model import schema
+from tbframe.model import events, schema
 from tbframe.model.dimensions import Dims, Shapes, axes, joined
-from tbframe.model.entries import Compartment, Flow, Parameter, Source, Value, sources
+from tbframe.model.entries import Compartment, Event, Flow, Parameter, Source, Value, sources
 from tbframe.model.expressions import Name, names_in, parse
 from tbframe.model.schema import MAX_DIMS, at
 from tbframe.model.tables import ModelTables
@@ -36,7 +36,7 @@ def check(model: ModelTables) -> tuple[tuple[str, ...], dict[str, Dims]]:
     for name in (*model.compartments, *model.parameters, *model.controls):
         with at(places[name]):
             shapes.of[name] = _declared(shapes, model, name)
-    shapes.of |= {flow.name: flow_dims(model, flow) for flow in model.flows if flow.name}
+    shapes.of |= {flow.name: flow_dims(model, flow) for flow in _moves(model) if flow.name}
     # A cumulative output may feed what it integrates, so shapes settle over a few passes.
     totals = {n: o.cumulative for n, o in model.outputs.items() if o.cumulative is not None}
     inferred = {name: formulas[name][0] for name in order if name not in shapes.of} | totals
@@ -87,6 +87,30 @@ def repeats(name: str, source: Source | None) -> bool:
     return source is not None and parse(source) == Name(name)
 
 
+def _moves(model: ModelTables) -> list[Flow]:
+    return [*model.flows, *(event.flow for event in model.events if event.flow)]
+
+
+def _check_event_targets(model: ModelTables) -> None:
+    if len(model.events) > events.MAX_EVENTS:
+        raise ModelError(
+            f"events: there are {len(model.events):,}, past the limit of {events.MAX_EVENTS:,}. "
+            "Use 'every' for those that repeat."
+        )
+    known = [*model.compartments, *model.parameters]
+    for number, event in enumerate(model.events, 1):
+        for name in event.set or ():
+            if name in model.outputs and name not in known:
+                hint = "To count what an event moves, name it and use that in a cumulative output."
+            elif name in model.parameters and model.parameters[name].times:
+                hint = "It is a series; multiply it by a parameter that the event sets."
+            elif name in known:
+                continue
+            else:
+                hint = f"It is no compartment or parameter. {suggest(name, known)}"
+            raise ModelError(f"{events.event_label(number, event)}: cannot set {name!r}. {hint}")
+
+
 def _check_structure(model: ModelTables) -> None:
     if not model.compartments:
         raise ModelError("compartments: a model needs at least one")
@@ -96,6 +120,9 @@ def _check_structure(model: ModelTables) -> None:
     ends += [(f"equations.{name}", name) for name in model.equations]
     for number, flow in enumerate(model.flows, 1):
         ends += [(f"flows[{number}]", end) for end in (flow.from_, flow.to) if end]
+    for number, event in enumerate(model.events, 1):
+        ends += [(events.event_label(number, event), end) for end in (event.from_, event.to) if end]
+    _check_event_targets(model)
     for place, name in ends:
         if name not in model.compartments:
             raise ModelError(
@@ -109,7 +136,7 @@ def _check_structure(model: ModelTables) -> None:
     for name in model.new_infections:
         if name not in model.infected:
             raise ModelError(f"new_infections.{name}: {name!r} is not listed in 'infected'")
-    if not model.flows and not model.equations:
+    if not (model.flows or model.equations or model.events):
         raise ModelError("the model has neither flows nor equations, so nothing would change")
     for name in model.compartments if model.equations else ():
         if name not in model.equations:
@@ -124,6 +151,7 @@ def _places(model: ModelTables) -> dict[str, str]:
         for name in getattr(model, table)
     ]
     declared += [(f.name, f"flows[{n}]") for n, f in enumerate(model.flows, 1) if f.name]
+    declared += [(e.name, f"events[{n}]") for n, e in enumerate(model.events, 1) if e.name]
     declared += [(n, f"outputs.{n}") for n, o in model.outputs.items() if not repeats(n, o.value)]
     in_results = {*model.compartments, *model.controls, *model.outputs, *model.dimensions}
     places: dict[str, str] = {}
@@ -142,6 +170,7 @@ def _dynamic(model: ModelTables) -> Iterator[tuple[str, Source]]:
         yield from ((f"{table}.{name}", source) for name, source in getattr(model, table).items())
     yield from ((f"flows[{n}]: rate", flow.rate) for n, flow in enumerate(model.flows, 1))
     yield from ((f"outputs.{name}", output.expression) for name, output in model.outputs.items())
+    yield from events.expressions(model)
     yield from _costs(model)
 
 
@@ -172,8 +201,28 @@ def _check_references(model: ModelTables, places: dict[str, str]) -> None:
         reads(places[name], compartment.value, model.parameters)
     for name, parameter in model.parameters.items():
         reads(places[name], parameter.values or parameter.value, model.parameters)
+    for number, event in enumerate(model.events, 1):
+        for key in ("at", "every", "until"):
+            reads(f"events[{number}]: {key}", getattr(event, key), model.parameters)
+    named, integrals = {e.name: e for e in model.events if e.name}, _integrals(model)
     for place, source in _dynamic(model):
         reads(place, source, known)
+        for name in named.keys() & names_in(parse(source)) if named else ():
+            if place not in integrals or not named[name].flow:
+                raise ModelError(
+                    f"{place}: {name!r} is an event. Its name stands for the amount that it moves, "
+                    "and only in a cumulative output, a running cost or an integral constraint."
+                )
+
+
+def _integrals(model: ModelTables) -> set[str]:
+    """The places of the expressions that are integrated over time."""
+    limits = enumerate(model.objective.constraints if model.objective else (), 1)
+    return {
+        "objective.running",
+        *(f"outputs.{name}" for name in model.states),
+        *(f"objective.constraints[{n}]" for n, each in limits if each.kind == "integral"),
+    }
 
 
 def _ordered(formulas: dict[str, tuple[Source, ...]], places: dict[str, str]) -> tuple[str, ...]:
@@ -233,6 +282,18 @@ def _check_flow(shapes: Shapes, model: ModelTables, flow: Flow) -> None:
         raise ModelError(f"the rate must say how many move for each label of {min(missing)}")
 
 
+def _check_event(shapes: Shapes, model: ModelTables, event: Event) -> None:
+    """A time or a condition that differs between labels acts on each label by itself."""
+    timing = (event.at, event.every, event.until, event.when)
+    own = joined(model.dimensions, *(shapes.infer(parse(x)) for x in timing if x is not None))
+    if flow := event.flow:
+        _check_flow(shapes, model, flow)
+        shapes.fits(own, flow_dims(model, flow), "what it moves")
+    for name, source in (event.set or {}).items():
+        for dims in (own, shapes.infer(parse(source))):
+            shapes.fits(dims, shapes.of[name], name)
+
+
 def _check_shapes(shapes: Shapes, model: ModelTables) -> None:
     for table in ("compartments", "parameters"):
         for name, entry in getattr(model, table).items():
@@ -241,6 +302,9 @@ def _check_shapes(shapes: Shapes, model: ModelTables) -> None:
     for number, flow in enumerate(model.flows, 1):
         with at(f"flows[{number}]"):
             _check_flow(shapes, model, flow)
+    for number, event in enumerate(model.events, 1):
+        with at(f"events[{number}]"):
+            _check_event(shapes, model, event)
     for table in ("equations", "new_infections"):
         for name, source in getattr(model, table).items():
             with at(f"{table}.{name}"):

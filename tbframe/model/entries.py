@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -94,6 +94,36 @@ class Flow:
     along: str | None = None
     pool: tuple[str, ...] = ()
     description: str = ""
+
+
+@dataclass(frozen=True)
+class Event:
+    """A sudden change `at` a time, or `when` a condition turns true.
+
+    It moves an `amount` of people as a flow would, sets compartments and parameters, or does both.
+    `at_start` says whether a condition that holds at the start fires it then.
+    """
+
+    at: Source | None = None
+    every: Source | None = None
+    until: Source | None = None
+    when: Source | None = None
+    at_start: bool | None = None
+    from_: str | None = None
+    to: str | None = None
+    amount: Source | None = None
+    along: str | None = None
+    pool: tuple[str, ...] = ()
+    set: Mapping[str, Source] | None = None
+    name: str | None = None
+    description: str = ""
+
+    @property
+    def flow(self) -> Flow | None:
+        """Its movement of people, with the amount in place of a rate."""
+        if self.amount is None:
+            return None
+        return Flow(self.amount, self.from_, self.to, self.name, False, self.along, self.pool)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from tbframe.model.changes import changed_tables
 from tbframe.model.entries import (
     Compartment,
     Control,
+    Event,
     Flow,
     Objective,
     Output,
@@ -23,6 +24,7 @@ from tbframe.model.entries import (
     Source,
     Time,
 )
+from tbframe.model.events import in_model_time
 from tbframe.model.series import as_series
 from tbframe.model.tables import ModelTables
 
@@ -39,7 +41,17 @@ _TABLES: dict[str, Any] = {
     "new_infections": schema.source,
     "outputs": partial(schema.record, Output),
 }
-KEYS = ("name", "description", "citation", "infected", "time", *_TABLES, "flows", "objective")
+KEYS = (
+    "name",
+    "description",
+    "citation",
+    "infected",
+    "time",
+    *_TABLES,
+    "flows",
+    "events",
+    "objective",
+)
 
 
 class Model(ModelTables):
@@ -77,6 +89,9 @@ class Model(ModelTables):
     flows : list of mapping, optional
         Each has a ``rate`` in people per unit of time, and ``from``, ``to`` or both. ``infection``
         marks new infections.
+    events : list of mapping, optional
+        Sudden changes. Each has ``at``, perhaps with ``every`` and ``until``, or else ``when``. It
+        moves an ``amount`` of people with ``from`` and ``to``, or has values to ``set``.
     equations : mapping, optional
         In place of `flows`: the right-hand side of each compartment's differential equation.
     new_infections : mapping, optional
@@ -131,6 +146,7 @@ class Model(ModelTables):
         controls: Mapping[str, Entry | Control] | None = None,
         definitions: Mapping[str, Source] | None = None,
         flows: Sequence[Entry | Flow] = (),
+        events: Sequence[Entry | Event] = (),
         equations: Mapping[str, Source] | None = None,
         new_infections: Mapping[str, Source] | None = None,
         outputs: Mapping[str, Source | Entry | Output] | None = None,
@@ -160,6 +176,8 @@ class Model(ModelTables):
             raw = {} if given[key] is None else given[key]
             fields[key] = MappingProxyType(schema.table(raw, read, key))
         fields["flows"] = schema.listed(flows, Flow, "flows")
+        dated = partial(in_model_time, time=fields["time"])
+        fields["events"] = schema.listed(events, Event, "events", dated)
         with schema.at("objective"):
             fields["objective"] = None if objective is None else schema.record(Objective, objective)
         fields["_order"], fields["_axes"] = checks.check(self)

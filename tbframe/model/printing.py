@@ -172,16 +172,37 @@ def _lines(
 
 
 def as_text(model: ModelTables) -> str:
-    return "\n".join(f"{a} = {b}" for a, b in _lines(model, lambda name: f"d{name}/dt", text))
+    equations = (f"{a} = {b}" for a, b in _lines(model, lambda name: f"d{name}/dt", text))
+    events = (f"{timing}: {change}" for timing, change in _events(model, text, str))
+    return "\n".join([*equations, *events])
 
 
-def aligned(lines: Iterable[tuple[str, str]]) -> str:
-    body = " \\\\\n".join(f"{left} &= {right}" for left, right in lines)
+def _events(
+    model: ModelTables, show: Callable[[Expr], str], words: Callable[[str], str]
+) -> Iterator[tuple[str, str]]:
+    """When each event fires, and what it does."""
+
+    def phrase(parts: dict[str, Source | None]) -> str:
+        given = ((word, source) for word, source in parts.items() if source is not None)
+        return "".join(words(f" {word} ") + show(parse(source)) for word, source in given)
+
+    for e in model.events:
+        timing = phrase({"at t =": e.at, "and every": e.every, "until": e.until, "when": e.when})
+        moved = phrase({"move": e.amount, "from": e.from_, "to": e.to, "along": e.along})
+        sets = (phrase({"set": name, "to": source}) for name, source in (e.set or {}).items())
+        yield timing.strip(), ",".join(filter(None, (moved, *sets))).strip()
+
+
+def aligned(lines: Iterable[tuple[str, str]], more: Iterable[str] = ()) -> str:
+    rows = [*(f"{left} &= {right}" for left, right in lines), *more]
+    body = " \\\\\n".join(rows)
     return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"
 
 
 def as_latex(model: ModelTables) -> str:
-    return aligned(_lines(model, lambda name: rf"\frac{{d{latex_name(name)}}}{{dt}}", latex))
+    equations = _lines(model, lambda name: rf"\frac{{d{latex_name(name)}}}{{dt}}", latex)
+    events = _events(model, latex, lambda words: rf"\text{{{words}}}")
+    return aligned(equations, (f"{timing} &: {change}" for timing, change in events))
 
 
 def signed_terms(tree: Expr, gained: bool) -> Iterator[tuple[bool, Expr]]:

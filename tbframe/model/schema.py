@@ -8,6 +8,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from types import MappingProxyType
 from typing import Any, TypeVar
 
 from tbframe.errors import InputError, ModelError, suggest
@@ -18,6 +19,7 @@ from tbframe.model.entries import (
     Compartment,
     Constraint,
     Control,
+    Event,
     Flow,
     Objective,
     Output,
@@ -27,6 +29,7 @@ from tbframe.model.entries import (
     Value,
     sources,
 )
+from tbframe.model.events import check_keys
 from tbframe.model.expressions import NAME, normal, parse
 
 T = TypeVar("T")
@@ -143,14 +146,16 @@ def table(raw: object, read: Callable[[Any], T], place: str) -> dict[str, T]:
     return found
 
 
-def listed(raw: object, kind: type[T], place: str) -> tuple[T, ...]:
+def listed(
+    raw: object, kind: type[T], place: str, prepare: Callable[[Any], Any] = lambda row: row
+) -> tuple[T, ...]:
     """A list of entries, which messages count from 1."""
     with at(place):
         rows = items(raw)
     found = []
     for number, row in enumerate(rows, 1):
         with at(f"{place}[{number}]"):
-            found.append(record(kind, row))
+            found.append(record(kind, prepare(row)))
     return tuple(found)
 
 
@@ -158,11 +163,13 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("description", "unit", "source", "interpolation", "role"), text),
     **dict.fromkeys(("start", "end", "default"), _number),
     **dict.fromkeys(("min", "max"), _bound),
-    **dict.fromkeys(("assumed", "infection"), _flag),
+    **dict.fromkeys(("assumed", "infection", "at_start"), _flag),
     **dict.fromkeys(("from", "to", "name", "along"), name),
     **dict.fromkeys(("dims", "pool"), names),
     **dict.fromkeys(("rate", "cumulative", "running", "terminal"), source),
     **dict.fromkeys(("integral", "path", "final"), source),
+    **dict.fromkeys(("at", "every", "until", "when", "amount"), source),
+    "set": lambda raw: MappingProxyType(table(raw, source, "entry")),
     "origin": _origin,
     "value": _value,
     "values": lambda raw: _value(items(raw)),
@@ -235,6 +242,8 @@ def _check(entry: object) -> None:
             raise ModelError("a flow needs 'from', 'to' or both")
         case Flow() if entry.from_ == entry.to and entry.along is None:
             raise ModelError(f"the flow goes from {entry.to} to itself; add 'along' or change one")
+        case Event():
+            check_keys(entry)
         case Output() if (entry.value is None) == (entry.cumulative is None):
             raise ModelError("give an expression, or { cumulative = expression }, but not both")
         case Output(value=tuple()):

@@ -9,6 +9,7 @@ from tbframe.model.dimensions import Dims, shape
 from tbframe.model.entries import (
     Compartment,
     Control,
+    Event,
     Flow,
     Objective,
     Output,
@@ -33,6 +34,7 @@ class ModelTables:
     new_infections: Mapping[str, Source]
     outputs: Mapping[str, Output]
     flows: tuple[Flow, ...]
+    events: tuple[Event, ...]
     objective: Objective | None
     _order: tuple[str, ...]
     _axes: Mapping[str, Dims]
@@ -80,5 +82,12 @@ def element_labels(model: ModelTables, name: str) -> list[str]:
     return [f"{name}[{', '.join(row)}]" if row else name for row in itertools.product(*labels)]
 
 
+def set_parameters(model: ModelTables) -> list[str]:
+    """Those that events set. A run carries them after its states."""
+    changed = {name for event in model.events for name in event.set or ()}
+    return [name for name in model.parameters if name in changed]
+
+
 def state_labels(model: ModelTables) -> list[str]:
-    return [label for name in model.states for label in element_labels(model, name)]
+    names = (*model.states, *set_parameters(model))
+    return [label for name in names for label in element_labels(model, name)]

@@ -9,14 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tbframe.compiler.events import Fault
 from tbframe.errors import warn
 from tbframe.model.tables import state_labels
-from tbframe.results.status import BAD_INPUT, NOT_FINITE, OK, STEP_TOO_SMALL, STIFF, TOO_MANY_STEPS
+from tbframe.results.status import (
+    BAD_EVENT,
+    BAD_INPUT,
+    NOT_FINITE,
+    OK,
+    STEP_TOO_SMALL,
+    TOO_MANY_STEPS,
+)
 from tbframe.solve.arrays import JobArrays
 from tbframe.solve.settings import Settings
 
 # The flags of a tb_report.
-NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, REGROWN = 1, 2, 4, 16
+NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, REGROWN, TRUE_AT_START = 1, 2, 4, 16, 32
 _GROWTH = (
     "Check the model for unbounded growth, a division by zero, or the log or root of a negative."
 )
@@ -25,7 +33,16 @@ _FAILURES = {
     STEP_TOO_SMALL: f"the solution blew up, or no step was small enough, {{when}}. {_GROWTH}",
     TOO_MANY_STEPS: "the run had used all its steps {when}. Raise max_steps or rtol, "
     "or smooth a condition on the state that keeps switching.",
-    STIFF: f"the run is stiff, and the implicit method failed {{when}}. {_GROWTH} Or raise rtol.",
+}
+_FAULTS = {
+    Fault.NOT_FINITE: "gives a value that is not finite {when}.",
+    Fault.NEGATIVE_AMOUNT: "moves a negative amount {when}. Swap its ends, or use max(0, ...).",
+    Fault.OUT_OF_RANGE: "moves more people than there are, or sets a value outside its range, "
+    "{when}. Limit it, as in min(doses, S).",
+    Fault.CONFLICT: "sets a value that another event changes at the same time, {when}. Make one "
+    "event of the two, or part their times.",
+    Fault.ENDLESS: "fires without end {when}: at that pace it would pass the limit of 1,000,000 "
+    "firings. Make it less frequent, or have it take the state well away from its condition.",
 }
 
 _FATES = {
@@ -56,29 +73,49 @@ def diagnose(report: NDArray[Any], arrays: JobArrays, settings: Settings) -> Dia
         code, flag, detail, _, time = report[first].item()
         if code == BAD_INPUT:
             message = arrays.explain(first, detail)
+        elif code == BAD_EVENT:
+            label = arrays.compiled.system.triggers[detail // 8].label
+            message = f"{label} " + _FAULTS[Fault(detail % 8)].format(when=f"at t = {time:.6g}")
         else:
             message = _FAILURES[code].format(when=f"at t = {time:.6g}")
             if not settings.solver.adaptive:
                 cause = "The step was too coarse to be stable. " if flag & UNSTABLE else ""
                 message += f" {cause}Try a smaller dt, or the default method."
         found["failed"] = Diagnostic(failed.size, first, message)
-    labels = state_labels(arrays.compiled.model)
-    for flag in (UNSTABLE, NEGATIVE, OUTPUT_NOT_FINITE, REGROWN):
+    for flag in (UNSTABLE, NEGATIVE, OUTPUT_NOT_FINITE, REGROWN, TRUE_AT_START):
         if (hit := np.flatnonzero((flags & flag != 0) & (status == OK))).size:
-            message = {
-                UNSTABLE: f"the step dt = {settings.dt:g} is too coarse for "
-                f"{settings.method.upper()} to be stable, so the numbers may be wrong. Try a "
-                "smaller dt, or the default method.",
-                NEGATIVE: f"compartment {labels[report['detail'][hit[0]]]} went negative. "
-                "Check that each flow out of it vanishes when it is empty"
-                + ("." if settings.solver.adaptive else ", or try a smaller dt."),
-                OUTPUT_NOT_FINITE: "an output is not finite at some times. "
-                "Check it for a division by zero.",
-                REGROWN: "a compartment fell too low to follow and then grew back, so its "
-                "later values may be wrong. Add a small inflow to it.",
-            }[flag]
+            message = _doubt(flag, report[hit[0]], arrays, settings)
             found[f"flag {flag}"] = Diagnostic(hit.size, int(hit[0]), message)
     return found
+
+
+def _doubt(flag: int, report: Any, arrays: JobArrays, settings: Settings) -> str:
+    if flag == UNSTABLE:
+        return (
+            f"the step dt = {settings.dt:g} is too coarse for {settings.method.upper()} to be "
+            "stable, so the numbers may be wrong. Try a smaller dt, or the default method."
+        )
+    if flag == NEGATIVE:
+        return (
+            f"compartment {state_labels(arrays.compiled.model)[report['detail']]} went negative. "
+            "Check that each flow out of it vanishes when it is empty"
+            + ("." if settings.solver.adaptive else ", or try a smaller dt.")
+        )
+    if flag == TRUE_AT_START:
+        known = not report["flags"] & NEGATIVE  # That flag takes the report's detail.
+        label = (
+            arrays.compiled.system.triggers[report["detail"] // 8].label if known else "an event"
+        )
+        return (
+            f"the condition of {label} holds at the start, and it does not fire until that turns "
+            "true again. Say whether it should with at_start = true or false."
+        )
+    if flag == REGROWN:
+        return (
+            "a compartment fell too low to follow and then grew back, so its later values may be "
+            "wrong. Add a small inflow to it."
+        )
+    return "an output is not finite at some times. Check it for a division by zero."
 
 
 def merge(total: Diagnostics, part: Diagnostics, first: int) -> None:

@@ -42,6 +42,9 @@ class Solution:
     """Multiplies an `atol` that is scaled to each run."""
     restarted: NDArray[np.intc] | None = None
     """The rows of the totals that start again from zero at each time, and then -1."""
+    levels: Array | None = None
+    final_levels: Array | None = None
+    """Over (runs, triggers): whether each event's condition held, before `state` and at the end."""
 
     @classmethod
     def empty(
@@ -54,10 +57,13 @@ class Solution:
 
     @classmethod
     def from_state(
-        cls, arrays: JobArrays, settings: Settings, time: float, state: Array
+        cls, arrays: JobArrays, settings: Settings, time: float, state: Array, levels: Array
     ) -> Solution:
         made = cls.empty(replace(arrays, runs=len(state)), settings, time, np.array([time]), ())
         made.state, made.final = state, np.empty_like(state)
+        if count := len(arrays.compiled.system.triggers):
+            made.final_levels = np.empty((len(state), count))
+            made.levels = levels
         return made
 
     @property
@@ -87,6 +93,8 @@ class Solution:
             state=None if self.state is None else self.state.reshape(-1),
             final=None if self.final is None else self.final.reshape(-1),
             restarted_row=self.restarted,
+            levels=None if self.levels is None else self.levels.reshape(-1),
+            final_levels=None if self.final_levels is None else self.final_levels.reshape(-1),
         )
         return job
 

@@ -19,7 +19,8 @@ from tbframe.model.model import Model
 from tbframe.solve.limits import check_memory
 
 T = TypeVar("T")
-_ALWAYS = ("setup", "segment", "watch", "initial", "rhs", "observe")
+_ALWAYS: tuple[str, ...] = ("setup", "segment", "watch", "initial", "rhs", "observe")
+_ALWAYS += ("hold", "margins", "levels", "fire")
 
 
 class Kernel:
@@ -44,6 +45,14 @@ class Kernel:
             check_row=np.array([program.row_of[check.node] for check in system.checks], np.intc),
             check_range=np.array([(check.low, check.high) for check in system.checks]).ravel(),
         )
+        if (conditions := program.conditions).held or system.triggers:
+            self.core.set_switches(
+                conditions=len(conditions.held),
+                of_rates=conditions.of_rates,
+                kinks=conditions.kinks,
+                first_held=program.first_held,
+                kind=np.array([trigger.kind for trigger in system.triggers], np.intc),
+            )
 
     def _function(self, name: str) -> Function | None:
         if name == "step":

@@ -127,7 +127,8 @@ class Problem:
         """Nodes that read no state, in the first run, uncompiled. NaN if they vary in time."""
         unknown = np.full(self._compiled.program.rows, np.nan)
         leaves = {"p": self._arrays.constants_of(0), "s": unknown, "t": unknown}
-        return np.array(self.system.graph.evaluate(nodes, leaves))
+        g = self.system.graph
+        return np.array(g.evaluate(self.system.at_start(nodes), leaves))
 
     def explain(self, run: int, check: int) -> str:
         """Why a run's inputs failed a check."""
@@ -149,9 +150,9 @@ class Problem:
         solution.solve(thread_count(1 if threads is None and self.runs == 1 else threads), progress)
         return solution
 
-    def from_state(self, settings: Settings, time: float, state: Array) -> Solution:
+    def from_state(self, settings: Settings, time: float, state: Array, levels: Array) -> Solution:
         """Not yet solved: runs from a state over (runs, states), which keep only where they end."""
-        return Solution.from_state(self._arrays, settings, time, state)
+        return Solution.from_state(self._arrays, settings, time, state, levels)
 
     def repeated(
         self,

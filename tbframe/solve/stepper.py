@@ -22,6 +22,7 @@ from tbframe.model.model import Model
 from tbframe.model.tables import state_labels
 from tbframe.solve.dated import is_series
 from tbframe.solve.inputs import labelled, out_of_range
+from tbframe.solve.integration import Solution
 from tbframe.solve.limits import check_memory
 from tbframe.solve.problem import Problem
 from tbframe.solve.settings import Settings
@@ -52,6 +53,8 @@ class Snapshot:
     time: float
     array: Array
     values: dict[str, dict[str, Value]]
+    levels: Array | None = None
+    """Whether each event's condition held. A snapshot from release 1 has none."""
 
 
 @dataclass(frozen=True)
@@ -169,6 +172,7 @@ class Stepper:
         size = len(problem.system.rhs)
         check_memory(16 * inputs.runs * size, "the stepper")
         self._x = np.zeros((inputs.runs, size))
+        self._levels = np.zeros((inputs.runs, len(problem.system.triggers)))
         self._flat, self._shape = self._x.reshape(-1), inputs.shape
         self._adopt(
             copy.deepcopy(inputs.part(0, inputs.runs) if self.sizes else inputs.arguments({}))
@@ -176,7 +180,7 @@ class Stepper:
         first = replace(self._solution, state=None, times=np.array([self._time]))
         first.solve()
         first.check(self.sizes)
-        self._x[:] = first.final
+        self._take_end_of(first)
 
     @property
     def time(self) -> float:
@@ -246,8 +250,13 @@ class Stepper:
             solution.follow_up()
             self._adopt(self._values)  # Its kernel may have gained a Jacobian.
             solution.check(self.sizes)
-            self._x[:] = solution.final
+            self._take_end_of(solution)
         self._time = end
+
+    def _take_end_of(self, solution: Solution) -> None:
+        self._x[:] = solution.final
+        if self._levels.size:
+            self._levels[:] = solution.final_levels
 
     def snapshot(self) -> Snapshot:
         """Copy the time, the states and the values.
@@ -257,7 +266,9 @@ class Stepper:
         Snapshot
             To pass to `restore`.
         """
-        return Snapshot(self.model, self._time, self.array.copy(), self._values)
+        return Snapshot(
+            self.model, self._time, self.array.copy(), self._values, self._levels.copy()
+        )
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go back to an earlier time, state and values.
@@ -276,6 +287,8 @@ class Stepper:
         if snapshot.values is not self._values:
             self._adopt(snapshot.values)
         self._time, self.array[...] = snapshot.time, snapshot.array
+        if self._levels.size:
+            self._levels[:] = snapshot.levels
 
     def rhs(self, t: float, y: ArrayLike) -> Array:
         """The right-hand side of the equations, as `scipy.integrate.solve_ivp` takes it.
@@ -326,7 +339,7 @@ class Stepper:
             job's constants.
         """
         settings, inputs = self._settings, self._problem.system.inputs
-        copied = self._problem.from_state(settings, self._time, self._x.copy())
+        copied = self._problem.from_state(settings, self._time, self._x.copy(), self._levels.copy())
         job = copied.job(stiff=True)
         names = (name for name in (*self.model.parameters, *self.model.controls) if name in inputs)
         return Native(*job.lend(), {name: inputs[name] for name in names}, job)
@@ -342,7 +355,8 @@ class Stepper:
             snapshot.array.shape[:-1],
         )
         self._x = snapshot.array.reshape(-1, snapshot.array.shape[-1]).copy()
-        self._flat = self._x.reshape(-1)
+        self._flat, levels = self._x.reshape(-1), snapshot.levels
+        self._levels = np.zeros((len(self._x), 0)) if levels is None else levels.copy()
         self._adopt(snapshot.values)
 
     def __repr__(self) -> str:
@@ -355,7 +369,7 @@ class Stepper:
             if not (valid := problem.inputs.in_range(given)).all():
                 bounds = problem.inputs.bounds(given)
                 raise InputError(out_of_range(given.name, given.data[~valid][0], *bounds))
-        solution = problem.from_state(self._settings, self._time, self._x)
+        solution = problem.from_state(self._settings, self._time, self._x, self._levels)
         self._job: _core.Job = solution.job()
         self._values, self._problem, self._solution = values, problem, solution
         self._run: _core.SingleRun | None = None
@@ -387,17 +401,23 @@ class Stepper:
         return self._shaped(name, self._x[:, rows.start : rows.stop])
 
     def _set_state(self, name: str, value: Any) -> None:
-        values, rows = self._spread(name, value), self._problem.system.rows[whole_name(name)]
+        values, rows = self._spread(name, value), self._problem.system.state_rows[whole_name(name)]
         if "[" in name:
             rows = rows[position(self.model, name) :][:1]
-        least = getattr(self.model.compartments.get(whole_name(name)), "min", -math.inf)
+        whole = whole_name(name)
+        entry = self.model.compartments.get(whole) or self.model.parameters.get(whole)
+        least, most = getattr(entry, "min", -math.inf), getattr(entry, "max", math.inf)
         # The solver's own noise about zero may be given back to it.
-        valid = np.isfinite(values) & (values >= least - 1e-10 * abs(self._x).max())
+        valid = (
+            np.isfinite(values) & (values >= least - 1e-10 * abs(self._x).max()) & (values <= most)
+        )
         if not valid.all():
-            raise InputError(out_of_range(name, values[~valid][0], least, math.inf))
+            raise InputError(out_of_range(name, values[~valid][0], least, most))
         self._x[:, rows.start : rows.stop] = values.reshape(len(self._x), -1)
 
     def _set_value(self, name: str, value: Any) -> None:
+        if whole_name(name) in self._problem.system.state_rows:  # An event sets it too.
+            return self._set_state(name, value)
         if not is_series(value, self.model.dims(name)):
             value = self._spread(name, value)
             value = (
@@ -414,6 +434,7 @@ class Stepper:
             self._values
             | {argument: overlaid(self._values[argument], {name: copy.deepcopy(value)})}
         )
+        return None
 
     def _evaluate(self, name: str) -> float | Array:
         found = self._problem.evaluate_name(name, self._time, self._x)

@@ -130,3 +130,54 @@ def test_a_root_of_a_negative_state_is_an_error(function, settings):
     model = tb.Model(compartments={"x": 1, "y": 9}, equations={"x": -1, "y": function})
     with pytest.raises(tb.SolverError, match=r"at t = (1|0\.99).* root of a negative"):
         tb.simulate(model, times=[1.01], **settings)
+
+
+@each_method
+@pytest.mark.parametrize(
+    ("window", "total"),
+    [
+        ("where(7.1 < c < 7.1 + w, 1, 0)", 1),
+        ("(abs(c - 7.1) < w/2)", 1),
+        ("((c - 7.1)^2 < w^2/4)", 1),
+        ("(c - floor(c) < w)*(c > 0.5)", 9),
+        ("where(c > 9.9, sqrt(c - 9.9), 0)*w", 0.1**1.5 / 1.5),
+    ],
+)
+def test_a_window_on_a_state_is_not_stepped_over(window, total, settings):
+    equations, widths = {"c": 1, "x": f"{window}/w"}, xr.DataArray([0.3, 1e-2, 1e-4], dims="run")
+    model = tb.Model(compartments={"c": 0, "x": 0}, parameters={"w": 1}, equations=equations)
+    run = tb.simulate(model, times=[10 - 1e-9], parameters={"w": widths}, **settings)
+    np.testing.assert_allclose(run["x"], total, rtol=2e-4 if "sqrt" in window else 1e-7)
+
+
+@each_method
+def test_a_kink_that_keeps_a_root_or_a_quotient_finite(settings):
+    equations = {"n": "t > 0.5", "a": "sqrt(max(0.25 - n, 0))", "b": "n/max(n, 1e-12)*(n < 9)"}
+    model = tb.Model(compartments=dict.fromkeys(equations, 0), equations=equations)
+    run = tb.simulate(model, times=[2], **settings)
+    found = [run["a"].item(), run["b"].item()]
+    assert found == pytest.approx([0.25 + 0.125 / 1.5, 1.5], rel=1e-3 if "dt" in settings else 1e-6)
+
+
+@adaptive
+def test_a_peak_that_only_just_passes_a_threshold(method):
+    equations = {"s": "c", "c": "-s", "above": "s > 0.99999", "excess": "max(s - 0.99999, 0)"}
+    signed = {name: {"value": float(name == "c"), "min": -math.inf} for name in equations}
+    run = tb.simulate(tb.Model(compartments=signed, equations=equations), times=[20], method=method)
+    half = math.acos(0.99999)
+    assert run["above"].item() == pytest.approx(6 * half, rel=2e-3)
+    assert run["excess"].item() == pytest.approx(6 * (math.sin(half) - 0.99999 * half), rel=1e-2)
+
+
+def test_rk4_keeps_its_order_through_a_jump():
+    model, right = scalar("where(x < 2, x, 3*x)", 1), 2 * math.exp(3 * (1 - math.log(2)))
+    coarse, fine = (
+        abs(tb.simulate(model, times=[1], method="rk4", dt=dt)["x"].item() - right)
+        for dt in (0.02, 0.01)
+    )
+    assert coarse / fine == pytest.approx(16, rel=0.3)
+
+
+def test_rk4_slides_along_a_threshold():
+    run = tb.simulate(scalar("where(x > 1, -1, 2)", end=10), method="rk4", dt=0.001)
+    np.testing.assert_allclose(run["x"], np.minimum(2 * run["time"], 1), atol=3e-3)

@@ -7,24 +7,23 @@ LLVM, so a run gives the same bits alone and in a batch.
 
 from __future__ import annotations
 
-import struct
-import threading
 from collections import Counter, defaultdict
-from collections.abc import Mapping
-from functools import cache
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-import llvmlite.binding as llvm
-
-from tbframe.compiler.graph import TESTS
+from tbframe.compiler.graph import TESTS, TIME
+from tbframe.compiler.host import LOCK, Processor, host
+from tbframe.compiler.ir import declaration, heading, intrinsic_name, literal, vector
 from tbframe.compiler.program import Function, Place
+from tbframe.compiler.rk4 import Repeated
+from tbframe.compiler.routines import routine
 
-LOCK = threading.RLock()
-"""Held while a graph grows or LLVM runs: neither is safe on two threads."""
+__all__ = ["LOCK", "MachineCode"]
 
 # LLVM's time grows faster than the length of a block, so long functions are cut into pieces.
 # Values cross from one piece to another in scratch rows, which lie just before `c`.
 PIECE = 500
+MOST_DOUBLED = 3000
+"""Past this many operations, code for two registers at once takes too long to compile."""
 _INFIX = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _TESTS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {
@@ -33,31 +32,31 @@ _INTRINSICS = {
 }
 
 
-@cache
-def _host() -> tuple[Any, str, str]:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name(), features
+def _width(processor: Processor, function: Function, lanes: int) -> int:
+    """The lanes that one pass through a function computes.
+
+    Two registers' worth gives the processor two independent chains of operations to overlap.
+    """
+    register = 8 if processor.has("avx512f") else 4
+    return min(lanes, 2 * register if len(function.steps) <= MOST_DOUBLED else register)
 
 
 class _Writer:
     """The IR of one function."""
 
-    def __init__(self, name: str, function: Function, lanes: int, declared: set[str]) -> None:
+    def __init__(self, name: str, function: Function, lanes: int, processor: Processor) -> None:
         self.name, self.f, self.g = name, function, function.graph
-        self.lanes, self.declared = lanes, declared
-        self.width = min(lanes, 8 if len(function.steps) <= PIECE else 4)
-        self.type = "double" if lanes == 1 else f"<{self.width} x double>"
-        self.mask = "i1" if lanes == 1 else f"<{self.width} x i1>"
+        self.lanes, self.processor = lanes, processor
+        self.width = _width(processor, function, lanes)
+        self.type, self.mask = vector("double", self.width), vector("i1", self.width)
+        self.declared: set[str] = set()
         self.places: dict[int, Place] = dict(function.loads)
         self.scratch = 0
         self.lines: list[str] = []
         self.values: dict[int, str] = {}
         self.fused = self._fusions()
+        absorbed = {self.g.args[node][index] for node, index in self.fused.items()}
+        self.work = [node for node in function.steps if node not in absorbed]
 
     def _fusions(self) -> dict[int, int]:
         """For each sum that absorbs a product used nowhere else, which operand that is."""
@@ -79,14 +78,13 @@ class _Writer:
         return args
 
     def text(self) -> str:
-        absorbed = {self.g.args[node][index] for node, index in self.fused.items()}
         stores: dict[int, list[Place]] = defaultdict(list)
         for place, node in self.f.stores:
             stores[node].append(place)
         computed = set(self.f.steps)
-        work = [node for node in self.f.steps if node not in absorbed]
-        work += [node for node in stores if node not in computed]
-        piece_of = {node: index // PIECE for index, node in enumerate(work)}
+        work = self.work + [node for node in stores if node not in computed]
+        size = PIECE if len(work) > 2 * PIECE else 2 * PIECE  # A single cut saves little.
+        piece_of = {node: index // size for index, node in enumerate(work)}
         for node in work:
             for arg in self._operands(node) if node in computed else ():
                 if arg in computed and piece_of[arg] != piece_of[node] and arg not in self.places:
@@ -94,36 +92,39 @@ class _Writer:
                     self.places[arg] = ("c", -self.scratch)
                     stores[arg].append(self.places[arg])
 
-        arrays = ", ".join(f"ptr %{array}" for array in self.f.arrays)
-        pieces = [work[first : first + PIECE] for first in range(0, len(work), PIECE)]
+        arrays = self._arrays()
+        pieces = [work[first : first + size] for first in range(0, len(work), size)]
         names = [f"{self.name}.{i}" for i in range(len(pieces))] if pieces[1:] else [self.name]
         for name, piece in zip(names, pieces, strict=True):
-            self.lines.append(f"define void @{name}({arrays}) nounwind {{\nentry:")
+            self.lines.append(heading("void", name, arrays, self.width))
             self._open_loop()
             self.values = {}
             for node in piece:
                 if node in computed:
                     self.values[node] = self._compute(node)
                 for place in stores.get(node, ()):
-                    value, address = self._value(node), self._address(place)
-                    self.lines.append(f"store {self.type} {value}, ptr {address}, align 8")
+                    self._store(place, self._value(node))
             self._close_loop()
             self.lines.append("ret void\n}")
         if pieces[1:]:
-            self.lines.append(f"define void @{self.name}({arrays}) nounwind {{")
+            self.lines.append(heading("void", self.name, arrays, 1))
             self.lines += [*(f"call void @{name}({arrays})" for name in names), "ret void\n}"]
         return "\n".join(self.lines)
+
+    def _arrays(self) -> str:
+        return ", ".join(f"ptr %{array}" for array in self.f.arrays)
 
     def _open_loop(self) -> None:
         lane = "0"
         if self.width < self.lanes:
             lane = "%lane"
-            self.lines.append("br label %loop\nloop:\n%lane = phi i64 [0, %entry], [%then, %loop]")
+            self.lines.append("br label %loop\nloop:\n%lane = phi i64 [0, %entry], [%then, %again]")
         for array in self.f.arrays:
             self.lines.append(f"%{array}.lane = getelementptr double, ptr %{array}, i64 {lane}")
 
     def _close_loop(self) -> None:
         if self.width < self.lanes:
+            self.lines.append("br label %again\nagain:")
             self.lines.append(f"%then = add i64 %lane, {self.width}")
             more = self._emit(f"icmp ult i64 %then, {self.lanes}")
             self.lines.append(f"br i1 {more}, label %loop, label %done\ndone:")
@@ -138,36 +139,29 @@ class _Writer:
             f"getelementptr double, ptr %{place[0]}.lane, i64 {place[1] * self.lanes}"
         )
 
+    def _load(self, place: Place) -> str:
+        return self._emit(f"load {self.type}, ptr {self._address(place)}, align 8")
+
+    def _store(self, place: Place, value: str) -> None:
+        self.lines.append(f"store {self.type} {value}, ptr {self._address(place)}, align 8")
+
     def _literal(self, value: float) -> str:
-        bits = "0x" + struct.pack(">d", value).hex()
-        return bits if self.lanes == 1 else "<" + ", ".join([f"double {bits}"] * self.width) + ">"
+        return literal(value, "double", self.width)
 
     def _value(self, node: int) -> str:
         if node in self.g.constants:
             return self._literal(self.g.constants[node])
         if node not in self.values:
-            address = self._address(self.places[node])
-            self.values[node] = self._emit(f"load {self.type}, ptr {address}, align 8")
+            self.values[node] = self._load(self.places[node])
         return self.values[node]
 
-    def _call(self, name: str, kind: str, args: list[str]) -> str:
-        self.declared.add(f"declare {kind} @{name}({', '.join([kind] * len(args))}) nounwind")
-        typed = ", ".join(f"{kind} {arg}" for arg in args)
-        return self._emit(f"call {kind} @{name}({typed}) nobuiltin")
+    def _call(self, name: str, args: Sequence[str]) -> str:
+        self.declared.add(declaration(name, self.type, len(args)))
+        typed = ", ".join(f"{self.type} {arg}" for arg in args)
+        return self._emit(f"call {self.type} @{name}({typed})")
 
-    def _intrinsic(self, name: str, args: list[str]) -> str:
-        suffix = "f64" if self.lanes == 1 else f"v{self.width}f64"
-        return self._call(f"llvm.{name}.{suffix}", self.type, args)
-
-    def _library(self, name: str, args: list[str]) -> str:
-        if self.lanes == 1:
-            return self._call(name, "double", args)
-        result = "poison"
-        for lane in range(self.width):
-            scalars = [self._emit(f"extractelement {self.type} {arg}, i32 {lane}") for arg in args]
-            value = self._call(name, "double", scalars)
-            result = self._emit(f"insertelement {self.type} {result}, double {value}, i32 {lane}")
-        return result
+    def _intrinsic(self, name: str, args: Sequence[str]) -> str:
+        return self._call(intrinsic_name(name, self.width), args)
 
     def _compute(self, node: int) -> str:
         op, kind = self.g.ops[node], self.type
@@ -191,25 +185,82 @@ class _Writer:
         if op in _INTRINSICS:
             return self._intrinsic(_INTRINSICS[op], args)
         if op == "factorial":
-            return self._library(
-                "tgamma", [self._emit(f"fadd {kind} {args[0]}, {self._literal(1)}")]
-            )
-        return self._library(op, args)
+            op, args = "tgamma", [self._emit(f"fadd {kind} {args[0]}, {self._literal(1)}")]
+        # What reads no state is the same in the lanes that share their time and its parameters.
+        shared = self.g.levels[node] <= TIME
+        return self._call(routine(self.processor, op, self.width, shared), args)
+
+
+class _LoopWriter(_Writer):
+    """The IR of a `Repeated` function. Within a turn, what a pass stores is handed on directly."""
+
+    f: Repeated
+
+    def text(self) -> str:
+        f = self.f
+        self.stored: dict[Place, str] = {}
+        self.lines.append(heading("void", self.name, self._arrays(), self.width))
+        self.lines.append("%count = load double, ptr %v\n%turns = fptosi double %count to i64")
+        self._open_loop()
+        self.lines += [
+            "br label %first\nfirst:\nbr label %turn\nturn:",
+            "%left = phi i64 [%turns, %first], [%fewer, %turn]",
+            "%now.lane = phi ptr [%t.lane, %first], [%later, %turn]",
+        ]
+        for to, source in f.copies:
+            self._store(to, self._load(source))
+        at_time: dict[Place, dict[int, str]] = {}  # Passes at one time share their terms in it.
+        for starts in f.passes:
+            self.places = {node: self._moved(place, starts) for node, place in f.loads.items()}
+            self.values = at_time.get(starts["t"], {})
+            for node in self.work:
+                if node not in self.values:
+                    self.values[node] = self._compute(node)
+            at_time[starts["t"]] = {
+                n: v for n, v in self.values.items() if self.g.levels[n] == TIME
+            }
+            results = [(self._moved(place, starts), self._value(node)) for place, node in f.stores]
+            for place, value in results:
+                self.stored[place] = value
+                if place[0] in f.arrays:
+                    self._store(place, value)
+        self.lines += [
+            f"%later = getelementptr double, ptr %now.lane, i64 {f.times * self.lanes}",
+            "%fewer = sub i64 %left, 1\n%more = icmp sgt i64 %fewer, 0",
+            "br i1 %more, label %turn, label %last\nlast:",
+        ]
+        self._close_loop()
+        return "\n".join([*self.lines, "ret void\n}"])
+
+    @staticmethod
+    def _moved(place: Place, starts: Mapping[str, Place]) -> Place:
+        array, first = starts[place[0]]
+        return "now" if array == "t" else array, first + place[1]
+
+    def _load(self, place: Place) -> str:
+        return self.stored.get(place) or super()._load(place)
 
 
 class MachineCode:
     """Compiled functions. Their addresses are good for as long as this object lives."""
 
-    def __init__(self, functions: Mapping[str, Function | None], lanes: int) -> None:
-        declared: set[str] = set()
-        writers = [_Writer(f"tb_{n}", f, lanes, declared) for n, f in functions.items() if f]
-        text = "\n".join([*[writer.text() for writer in writers], *sorted(declared)])
+    def __init__(
+        self,
+        functions: Mapping[str, Function | None],
+        lanes: int,
+        processor: Processor | None = None,
+    ) -> None:
+        processor = processor or host()
+        writers = [
+            (_LoopWriter if isinstance(f, Repeated) else _Writer)(f"tb_{name}", f, lanes, processor)
+            for name, f in functions.items()
+            if f
+        ]
+        texts = [writer.text() for writer in writers]
+        declared = {line for writer in writers for line in writer.declared}
         self.scratch = max((writer.scratch for writer in writers), default=0)
         with LOCK:
-            target, cpu, features = _host()
-            machine = target.create_target_machine(cpu=cpu, features=features, opt=1, jit=True)
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
-            self._engine.finalize_object()
+            self._engine = processor.load("\n".join([*texts, *sorted(declared)]))
             self.addresses: dict[str, int] = {
                 name: self._engine.get_function_address(f"tb_{name}") if function else 0
                 for name, function in functions.items()

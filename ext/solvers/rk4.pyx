@@ -1,10 +1,10 @@
 """The classical Runge-Kutta method of order 4, with a fixed step."""
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, NAN, floor
 from tbframe_types cimport TB_UNSTABLE
 
-from tbframe._core.block cimport take_rows
-from tbframe._core.equal_steps cimport next_step, report_position, restart
+from tbframe._core.block cimport Lanes, take_rows
+from tbframe._core.equal_steps cimport report_position, resize, restart, step_times
 from tbframe._core.lanes cimport tb_combine
 from tbframe._core.solver cimport Method
 
@@ -21,6 +21,12 @@ cdef double ONE = 1
 cdef void lay_out(const Block* b, void* workspace, Arena* arena) noexcept nogil:
     cdef Workspace* w = <Workspace*>workspace
     cdef int stage
+    w.times = take_rows(arena, 3*CHECK_STRIDE)
+    w.count = take_rows(arena, 1)
+    w.whole = take_rows(arena, 1)
+    w.half = take_rows(arena, 1)
+    w.third = take_rows(arena, 1)
+    w.sixth = take_rows(arena, 1)
     for stage in range(4):
         w.stage_point[stage] = take_rows(arena, b.states)
     w.unused_point = take_rows(arena, b.states)
@@ -37,25 +43,24 @@ cdef int step(Block* b, void* workspace) except -1 nogil:
     """Take steps until a lane reaches its stop, or it is time to check them all."""
     cdef Workspace* w = <Workspace*>workspace
     cdef double limit = b.job.max_steps or INFINITY
-    cdef bint checking = False
     cdef Lanes ratio
-    cdef int l
-    while True:
-        if next_step(b, &w.grid):
-            for l in range(b.lanes):
-                divide_step(w, l)
-        take_step(b, w)
-        b.steps += 1
-        w.since_check = (w.since_check + 1) % CHECK_STRIDE
-        checking = b.stepwise or b.steps < 3 or w.since_check == 0 or b.steps > limit
-        if checking or b.steps == w.grid.soonest:
-            break
-    report_position(b, &w.grid, checking)
+    cdef int l, count
+    if resize(b, &w.grid):
+        divide_steps(w, b.lanes)
+    # All lanes are checked after each of the first two steps, at regular turns, and past the limit.
+    cdef double unchecked = 1 if b.stepwise or b.steps < 2 else CHECK_STRIDE - w.since_check
+    if b.steps + unchecked > limit:
+        unchecked = max(1.0, floor(limit) + 1 - b.steps)
+    count = <int>min(unchecked, w.grid.soonest - b.steps)
+    take_steps(b, w, count)
+    b.steps += count
+    w.since_check = (w.since_check + count) % CHECK_STRIDE
+    report_position(b, &w.grid, count == unchecked)
     tb_rk4_ratio(
         ratio, w.stage_point[0], w.stage_point[1], w.stage_point[2], w.stage_point[3],
         b.kernel.compartments or b.states, b.lanes)
     for l in range(b.lanes):
-        if b.moved[l] and ratio[l] > STABILITY_LIMIT*STABILITY_LIMIT:
+        if ratio[l] > STABILITY_LIMIT*STABILITY_LIMIT and b.moved[l]:
             b.flags[l] |= TB_UNSTABLE
     return 0
 
@@ -63,13 +68,36 @@ cdef int step(Block* b, void* workspace) except -1 nogil:
 cdef void step_between(Block* b, Workspace* w, double start, double end) noexcept nogil:
     """One step of a block of one lane, on a grid of the caller's."""
     w.grid.h[0], w.grid.start[0], w.grid.end[0] = end - start, start, end
-    divide_step(w, 0)
+    divide_steps(w, 1)
     w.grid.middle[0] = start + w.half[0]
     take_step(b, w)
 
 
-cdef inline void divide_step(Workspace* w, int l) noexcept nogil:
-    w.half[l], w.third[l], w.sixth[l] = 0.5*w.grid.h[l], w.grid.h[l]/3, w.grid.h[l]/6
+cdef inline void divide_steps(Workspace* w, int lanes) noexcept nogil:
+    cdef double h = NAN, third = 0, sixth = 0
+    cdef int l
+    for l in range(lanes):
+        if w.grid.h[l] != h:  # Most often it is that of the lane before.
+            h = w.grid.h[l]
+            third, sixth = h/3, h/6
+        w.whole[l], w.half[l], w.third[l], w.sixth[l] = h, 0.5*h, third, sixth
+
+
+cdef inline void take_steps(Block* b, Workspace* w, int count) noexcept nogil:
+    cdef double* times
+    cdef int i
+    if b.kernel.steps == NULL:
+        for i in range(count):
+            if not b.kernel.autonomous:
+                step_times(b, &w.grid, b.steps + i, w.grid.start, w.grid.middle, w.grid.end)
+            take_step(b, w)
+        return
+    if not b.kernel.autonomous:
+        for i in range(count):
+            times = w.times + 3*i*b.lanes
+            step_times(b, &w.grid, b.steps + i, times, times + b.lanes, times + 2*b.lanes)
+    w.count[0] = count
+    b.kernel.steps(b.constants, w.times, b.x, w.count, w.stage_point[0])
 
 
 cdef inline void take_step(Block* b, Workspace* w) noexcept nogil:
@@ -95,7 +123,7 @@ cdef inline void stage(
         tb_combine(new_total, total, weight, &ONE, &w.rate, 1, b.states, b.lanes)
 
 
-cdef Method method = Method("rk4", kernel_functions=("stage",))
+cdef Method method = Method("rk4", kernel_functions=("stage", "steps"))
 method.solver.workspace_size, method.solver.lay_out = sizeof(Workspace), lay_out
 method.solver.start, method.solver.step = start, step
 method.solver.evaluations = 4*CHECK_STRIDE

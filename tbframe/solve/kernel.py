@@ -14,6 +14,7 @@ from tbframe.compiler.fusion import fused_curve, fused_step
 from tbframe.compiler.llvm import LOCK, MachineCode
 from tbframe.compiler.lowering import lower_model
 from tbframe.compiler.program import Function, Program
+from tbframe.compiler.rk4 import fused_steps
 from tbframe.compiler.system import Quantity, System
 from tbframe.model.model import Model
 from tbframe.solve.limits import check_memory
@@ -57,6 +58,8 @@ class Kernel:
     def _function(self, name: str) -> Function | None:
         if name == "step":
             return fused_step(self.program, *tableau())
+        if name == "steps":
+            return fused_steps(self.program)
         if name == "curve":
             return fused_curve(self.program, *dense_tableau())
         if name == "jacobian":

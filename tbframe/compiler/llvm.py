@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import chain, pairwise
 
 from tbframe.compiler.graph import TESTS, TIME
 from tbframe.compiler.host import LOCK, Processor, host
@@ -30,15 +31,7 @@ _INTRINSICS = {
     **{name: name for name in ("sqrt", "floor", "ceil")},
     **{"abs": "fabs", "min": "minimum", "max": "maximum"},
 }
-
-
-def _width(processor: Processor, function: Function, lanes: int) -> int:
-    """The lanes that one pass through a function computes.
-
-    Two registers' worth gives the processor two independent chains of operations to overlap.
-    """
-    register = 8 if processor.has("avx512f") else 4
-    return min(lanes, 2 * register if len(function.steps) <= MOST_DOUBLED else register)
+_INLINE = {*_INFIX, *TESTS, *_INTRINSICS, "neg", "where"}
 
 
 class _Writer:
@@ -47,7 +40,11 @@ class _Writer:
     def __init__(self, name: str, function: Function, lanes: int, processor: Processor) -> None:
         self.name, self.f, self.g = name, function, function.graph
         self.lanes, self.processor = lanes, processor
-        self.width = _width(processor, function, lanes)
+        # Two registers of lanes give the processor two independent chains of operations to overlap.
+        self.register = 8 if processor.has("avx512f") else 4
+        self.stride = min(lanes, self.register * (2 if len(function.steps) <= MOST_DOUBLED else 1))
+        """The lanes that are computed together."""
+        self.width, self.first_lane = self._width(), 0
         self.type, self.mask = vector("double", self.width), vector("i1", self.width)
         self.declared: set[str] = set()
         self.places: dict[int, Place] = dict(function.loads)
@@ -57,6 +54,10 @@ class _Writer:
         self.fused = self._fusions()
         absorbed = {self.g.args[node][index] for node, index in self.fused.items()}
         self.work = [node for node in function.steps if node not in absorbed]
+
+    def _width(self) -> int:
+        """The lanes that one instruction of the IR computes."""
+        return self.stride
 
     def _fusions(self) -> dict[int, int]:
         """For each sum that absorbs a product used nowhere else, which operand that is."""
@@ -116,16 +117,16 @@ class _Writer:
 
     def _open_loop(self) -> None:
         lane = "0"
-        if self.width < self.lanes:
+        if self.stride < self.lanes:
             lane = "%lane"
             self.lines.append("br label %loop\nloop:\n%lane = phi i64 [0, %entry], [%then, %again]")
         for array in self.f.arrays:
             self.lines.append(f"%{array}.lane = getelementptr double, ptr %{array}, i64 {lane}")
 
     def _close_loop(self) -> None:
-        if self.width < self.lanes:
+        if self.stride < self.lanes:
             self.lines.append("br label %again\nagain:")
-            self.lines.append(f"%then = add i64 %lane, {self.width}")
+            self.lines.append(f"%then = add i64 %lane, {self.stride}")
             more = self._emit(f"icmp ult i64 %then, {self.lanes}")
             self.lines.append(f"br i1 {more}, label %loop, label %done\ndone:")
 
@@ -135,9 +136,8 @@ class _Writer:
         return name
 
     def _address(self, place: Place) -> str:
-        return self._emit(
-            f"getelementptr double, ptr %{place[0]}.lane, i64 {place[1] * self.lanes}"
-        )
+        offset = place[1] * self.lanes + self.first_lane
+        return self._emit(f"getelementptr double, ptr %{place[0]}.lane, i64 {offset}")
 
     def _load(self, place: Place) -> str:
         return self._emit(f"load {self.type}, ptr {self._address(place)}, align 8")
@@ -196,9 +196,12 @@ class _LoopWriter(_Writer):
 
     f: Repeated
 
+    def _width(self) -> int:
+        """Code that divides is written once for each register, so that those can take turns."""
+        ops = {self.g.ops[node] for node in self.f.steps}
+        return min(self.stride, self.register) if "div" in ops and ops <= _INLINE else self.stride
+
     def text(self) -> str:
-        f = self.f
-        self.stored: dict[Place, str] = {}
         self.lines.append(heading("void", self.name, self._arrays(), self.width))
         self.lines.append("%count = load double, ptr %v\n%turns = fptosi double %count to i64")
         self._open_loop()
@@ -207,6 +210,23 @@ class _LoopWriter(_Writer):
             "%left = phi i64 [%turns, %first], [%fewer, %turn]",
             "%now.lane = phi ptr [%t.lane, %first], [%later, %turn]",
         ]
+        # While one register waits for a quotient, the processor has the other's work to do.
+        start = len(self.lines)
+        registers = [self._cut(self._turn(lane)) for lane in range(0, self.stride, self.width)]
+        self.lines[start:] = chain.from_iterable(chain(*zip(*registers, strict=True)))
+        self.lines += [
+            f"%later = getelementptr double, ptr %now.lane, i64 {self.f.times * self.lanes}",
+            "%fewer = sub i64 %left, 1\n%more = icmp sgt i64 %fewer, 0",
+            "br i1 %more, label %turn, label %last\nlast:",
+        ]
+        self._close_loop()
+        return "\n".join([*self.lines, "ret void\n}"])
+
+    def _turn(self, first_lane: int) -> list[str]:
+        """Write one turn for the lanes from this one on, and return its lines."""
+        f, start, levels = self.f, len(self.lines), self.g.levels
+        self.first_lane = first_lane
+        self.stored: dict[Place, str] = {}
         for to, source in f.copies:
             self._store(to, self._load(source))
         at_time: dict[Place, dict[int, str]] = {}  # Passes at one time share their terms in it.
@@ -216,21 +236,19 @@ class _LoopWriter(_Writer):
             for node in self.work:
                 if node not in self.values:
                     self.values[node] = self._compute(node)
-            at_time[starts["t"]] = {
-                n: v for n, v in self.values.items() if self.g.levels[n] == TIME
-            }
+            at_time[starts["t"]] = {n: v for n, v in self.values.items() if levels[n] == TIME}
             results = [(self._moved(place, starts), self._value(node)) for place, node in f.stores]
             for place, value in results:
                 self.stored[place] = value
                 if place[0] in f.arrays:
                     self._store(place, value)
-        self.lines += [
-            f"%later = getelementptr double, ptr %now.lane, i64 {f.times * self.lanes}",
-            "%fewer = sub i64 %left, 1\n%more = icmp sgt i64 %fewer, 0",
-            "br i1 %more, label %turn, label %last\nlast:",
-        ]
-        self._close_loop()
-        return "\n".join([*self.lines, "ret void\n}"])
+        return self.lines[start:]
+
+    @staticmethod
+    def _cut(lines: list[str]) -> list[list[str]]:
+        """The lines in runs that each end with a division."""
+        ends = [index + 1 for index, line in enumerate(lines) if " = fdiv " in line]
+        return [lines[first:last] for first, last in pairwise([0, *ends, len(lines)])]
 
     @staticmethod
     def _moved(place: Place, starts: Mapping[str, Place]) -> Place:

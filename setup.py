@@ -17,6 +17,7 @@ FLAGS = [
     "-fno-math-errno",
     "-fno-trapping-math",
     "-fopenmp-simd",
+    "-fno-wrapv",  # Python turns it on, and it keeps loops with int indices from being vectorised.
 ]
 DIRECTIVES = {"language_level": 3, "cdivision": True, "auto_pickle": False}
 DIRECTIVES |= dict.fromkeys(("boundscheck", "wraparound", "initializedcheck"), False)

@@ -80,8 +80,9 @@ TB_LOOP void tb_track(double *restrict poison, double *restrict low, double *res
                       const double *x, const double *due, int rows, int lanes)
 {
     TB_COLUMNS(
-        double v = due[l] != 0 ? x[i] : 0;
-        low[i] = v < low[i] ? v : low[i]; high[i] = v > high[i] ? v : high[i]; p[w] += 0*v;,
+        double v = x[i]; v = due[l] != 0 ? v : 0;
+        double least = low[i]; double most = high[i];
+        low[i] = v < least ? v : least; high[i] = v > most ? v : most; p[w] += 0*v;,
         poison[l] = p[w] + q[w] + s[w];)
 }
 

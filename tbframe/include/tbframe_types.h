@@ -126,7 +126,7 @@ typedef struct {
     tb_product jvp;         /* the Jacobian times v */
 
     /* From version 2. */
-    tb_product steps;       /* many steps of RK4, fused: see ext/solvers/rk4.pyx */
+    tb_product steps;       /* many steps of RK4, fused. It changes x: see ext/solvers/rk4.pxd */
     const tb_implicit *implicit;
     const tb_aids *aids;
     size_t slack_row;       /* 1 + the row of c that gets -10*atol before setup: noise about zero */

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbframe._version import __version__
+from tbframe.compiler.graph import STATE
+from tbframe.compiler.lowering import lower_model
+from tbframe.compiler.sensitivities import jumps
 from tbframe.errors import InputError, TbframeError, suggest
 from tbframe.model.expressions import normal
 from tbframe.model.model import Model
@@ -25,8 +28,9 @@ from tbframe.typing import Array, Progress
 
 SUMMARIES = ("final", "peak")
 PART_BYTES = 32_000_000
-NUMERICS = 3
+NUMERICS = 4
 """The revision of the solver. Raise it with any change to the bits of a simulation."""
+_REVISED = {"exp", "log", "pow", "sqrt", "sin", "cos", "tanh"}
 _VERSION = f"{__version__} with numerics {NUMERICS}"
 
 
@@ -51,9 +55,11 @@ class SimulationSpec:
 
     def unchanged_since(self, numerics: object) -> bool:
         """Whether that revision of the solver gave this simulation the bits that it has now."""
-        if numerics in (1, 2) and NUMERICS == 3:
-            # Revisions 2 and 3 correct LSODA, and a saved part does not say which runs went to it.
-            return not self.settings.solver.adaptive
+        if numerics in (1, 2, 3) and NUMERICS == 4 and not self.settings.solver.adaptive:
+            # RK4 has since gained other code for these functions, and stops where a rate jumps.
+            system = lower_model(self.model)
+            ops = set(system.graph.ops)
+            return not (ops & _REVISED or jumps(system, STATE))
         return numerics == NUMERICS
 
     def variables(self) -> Iterator[Variable]:

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import numbers
 import os
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tbframe.calibration import doubts
 from tbframe.calibration.measurements import Measurements
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import RUN
 from tbframe.errors import InputError, listing, suggest, warn
 from tbframe.io.tables import cells
 from tbframe.io.tables import selection as tables
-from tbframe.io.tables.columns import like_thousands
-from tbframe.io.tables.periods import heading_words, stops_short
 from tbframe.io.tables.reader import Options, read
-from tbframe.io.tables.spacing import with_periods
+from tbframe.io.tables.spacing import ends_of, names_periods, with_periods
 from tbframe.io.tables.times import Conventions, is_part, read_times, time_columns, year_of
 from tbframe.model.calendar import Calendar
 from tbframe.model.checks import dims_of
@@ -156,45 +155,28 @@ class _Reader:
                 f"{self.source}: {untimed.sum()} rows have a value of {self.name!r} but no "
                 f"time, and are left out. The first is row {untimed.argmax() + 1}."
             )
-        self._doubt_other_columns()
         if self.kind != "value":
             self.times = with_periods(self.times, period)
-            self._doubt_thousands()
-            self._doubt_last_year()
+        elif self.times.calendar and self.times.ending and names_periods(self.times):
+            self.times = replace(self.times, at=ends_of(self.times), until=None)
+        for doubt in self._doubts(period):
+            warn(f"{self.source}: {doubt}")
 
-    def _doubt_last_year(self) -> None:
-        if self.times.unit != "year":
-            return
-        texts = (c.dropna().unique()[-50:] for _, c in self.frame.items() if c.dtype.kind == "O")
-        remarks = (str(cell) for cells_ in texts for cell in cells_ if stops_short(str(cell)))
-        if remark := self.frame.attrs.get("stops short") or next(remarks, ""):
-            warn(
-                f"{self.source}: each count is taken for a whole year, though the table says "
-                f"{remark!r}. Leave out a year that is not complete."
+    def _doubts(self, period: Any) -> Iterator[str]:
+        times, values = self.times, self.values[self.used]
+        if times.calendar and not times.dated and not period:
+            yield from doubts.other_columns(
+                self.frame, {self.name, *(c.name for c in self.clock_columns)}
             )
-
-    def _doubt_other_columns(self) -> None:
-        """A column of quarters beside the years says that a row is not for its whole year."""
-        if not self.times.calendar or self.times.dated or self.spec.get("period"):
-            return
-        read = {self.name, *(column.name for column in self.clock_columns)}
-        for name, column in self.frame.items():
-            named = column.dtype.kind not in "iuf" or len(heading_words(name)) == 1
-            if name not in read and named and is_part(column.iloc[:50]):
-                return warn(
-                    f"{self.source}: each row is taken for its whole year, though {name!r} names "
-                    "parts of years. List it under time too, or give period='year'."
-                )
-
-    def _doubt_thousands(self) -> None:
-        values = self.values[self.used]
-        counted = "decimal" in self.frame.attrs and "/" not in self.expression
-        parts = values[values % 1 != 0].tolist()
-        if counted and 2 * len(parts) > len(values) and (full := like_thousands(parts)):
-            warn(
-                f"{self.source}: the count {full[0]:g} in {self.name!r} is not whole, and may "
-                f"once have been {full[0] * 1000:.0f}. If so, mend the file. If not, read it "
-                "with decimal='.'."
+        if "/" not in self.expression:
+            yield from doubts.thousands(self.frame, self.name, values)
+        if self.kind != "value" and times.unit == "year":
+            yield from doubts.last_year(self.frame, times.at[self.used], values)
+        running = period == 0 and _reads_totals(self.model, self.expression)[0]
+        if running and names_periods(times) and not times.ending:
+            yield (
+                f"each running total in {self.name!r} is compared with the model at the start of "
+                "its period. If it runs to the end, put 'ending' in the heading of the times."
             )
 
     def _frame(self, frames: list[Any]) -> Any:
@@ -304,6 +286,7 @@ class _Reader:
         period = ""
         if kind != "value" and times.until is None:
             end, period = begin + times.length, f"{times.length:g} {model.time.unit}".strip()
+            begin, end = (begin - times.length, begin) if times.ending else (begin, end)
         elif kind != "value" and times.until is not None:
             end = on_axis(times.until[self.used])
             period = times.unit if times.unit[0].isdigit() else f"one {times.unit}"
@@ -329,11 +312,11 @@ class _Reader:
 
 
 @lru_cache(maxsize=256)
-def _kind(model: Model, expression: str, period: Any) -> str:
+def _reads_totals(model: Model, expression: str) -> tuple[bool, bool]:
+    """Whether it reads a cumulative output, and whether it is a fixed multiple of such."""
     problem = Problem(model)
 
     def totals() -> tuple[bool, bool]:
-        """Whether it reads a cumulative output, and whether it is a fixed multiple of such."""
         g, states = problem.system.graph, problem.system.states
         roots = problem.system.nodes(expression)
         read = set(g.reachable(roots)) & set(states[len(problem.system.floors) :])
@@ -342,7 +325,11 @@ def _kind(model: Model, expression: str, period: Any) -> str:
         rest += [slope for total in read for slope in forward(g, roots, {total: g.one})]
         return bool(read), all(g.levels[node] <= RUN for node in rest)
 
-    counts, linear = problem.cached(("totals", expression), totals)
+    return problem.cached(("totals", expression), totals)
+
+
+def _kind(model: Model, expression: str, period: Any) -> str:
+    counts, linear = _reads_totals(model, expression)
     if period == 0 or not counts:
         return "integral" if period else "value"
     if not linear:

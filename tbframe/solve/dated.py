@@ -110,22 +110,25 @@ def _calendar(model: Model, dated: list[Times], origin: float | None) -> Calenda
 
 
 def _times(model: Model, columns: list[Any], keys: Mapping[str, Any], place: str) -> Times:
-    from tbframe.io.tables.spacing import with_periods
     from tbframe.io.tables.times import Conventions, read_times
 
     said = Conventions(None, keys.get("weeks"), keys.get("fiscal_start"))
-    times = read_times(columns, model.time, said, place)
-    if times.are_months() and (times.ending or _end_quarters(times)):
-        # A quarter that is named by its last month begins two months earlier.
-        period = times.headed if times.headed in MONTHS else None
-        with contextlib.suppress(InputError):  # Uneven months name no periods.
-            return replace(with_periods(times, period), ending=False)
-    return times
+    return read_times(columns, model.time, said, place)
 
 
-def _end_quarters(times: Times) -> bool:
+def _from_their_starts(times: Times) -> Times:
+    """A quarter that is named by its last month begins two months earlier."""
+    from tbframe.io.tables.spacing import with_periods
+
+    if not times.are_months():
+        return times
     months = dates_of(np.unique(times.at[~np.isnan(times.at)])).astype("M8[M]").astype(int)
-    return bool(months[1:].size and (months % 3 == 2).all() and np.diff(months).min() == 3)
+    quarters = months[2:].size and (months % 3 == 2).all() and (np.diff(months) == 3).all()
+    if quarters or (times.ending and times.headed in MONTHS):
+        return replace(
+            with_periods(times, times.headed if times.headed in MONTHS else None), ending=False
+        )
+    return times
 
 
 def _read(model: Model, name: str, value: Any, place: str) -> _Series | None:
@@ -162,6 +165,7 @@ def _read(model: Model, name: str, value: Any, place: str) -> _Series | None:
     else:
         return None
     times = _times(model, columns, keys, place)
+    times = times if columns[0].dtype.kind == "M" else _from_their_starts(times)
     if np.isnan(times.at).any() or not times.at.size:
         raise InputError(f"{place}: one of its times is missing")
     return _Series(times, array.assign_attrs({k: keys[k] for k in keys.keys() & {"interpolation"}}))
@@ -197,7 +201,8 @@ def _from_table(model: Model, keys: Mapping[str, Any], place: str) -> _Series:
     if values.dtype.kind not in "iuf":
         raise InputError(f"{place}: {values.name!r} in {source} holds more than numbers")
     columns = time_columns(frame, keys.get("time", USUAL_HEADINGS), source)
-    times, data = _times(model, columns, keys, source), values.to_numpy(float, na_value=np.nan)
+    times = _from_their_starts(_times(model, columns, keys, source))
+    data = values.to_numpy(float, na_value=np.nan)
     known = ~np.isnan(times.at + data)
     if not known.any():
         raise InputError(f"{place}: no row of {source} has a time and a value")

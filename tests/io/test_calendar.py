@@ -274,7 +274,16 @@ def test_a_quarter_named_by_one_of_its_months(heading, cells, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "heading", ["akhir minggu", "fin de semaine", "week to", "WE", "Week Ends", "semana terminada"]
+    "heading",
+    [
+        "akhir minggu",
+        "fin de semaine",
+        "week to",
+        "WE",
+        "Week Ends",
+        "last day of week",
+        "semana terminada",
+    ],
 )
 def test_weeks_that_end_on_their_dates(heading, tmp_path):
     fit = daily_rate(table(tmp_path, heading, "2021-01-10|2021-01-17|2021-01-24", WEEKS), heading)
@@ -367,6 +376,8 @@ def test_a_heading_of_the_second_column_is_heeded(heading, cells, counts, keys, 
         ("year,quarter,cases|2019,Q1,900|2020,Q1,910", "year", "'quarter' names parts"),
         ("year,cases|2019,3650|2020*,1820|*January to June only", "year", "says .*January to June"),
         ("Kasus s.d. Juni 2020|year,cases|2019,3650|2020,1820", "year", "says 'Kasus s.d. Juni"),
+        ("Cases up to Q2 2020|year,cases|2019,3650|2020,1820", "year", "50% below"),
+        ("year,cases,note|2019,3650,|2020,1820,YTD", "year", "says 'YTD'"),
         ("year,cases|2019,3650|2020*,1510|* to 31 May", "year", "says '. to 31 May"),
         ("year,cases,note|2019,3650,|2020,1820,Jan-Jun only", "year", "Jan-Jun only"),
         ("year,month,cases|2021,Mar,900|2021,Jun,910|2021,Sep,920", ["year", "month"], "apart"),
@@ -408,3 +419,48 @@ def test_a_series_of_months_that_may_end_quarters():
     series = {"times": ["Mar-21", "Jun-21", "Sep-21"], "values": [1, 2, 3]}
     with pytest.warns(tb.TbframeWarning, match="taken to begin in the month named"):
         tb.simulate(model, times=[90], parameters={"a": series})
+
+
+def test_a_note_beside_whole_years_draws_no_warning(tmp_path):
+    path = written(tmp_path, "year,cases", "2019,3650", "2020,3660", "Note: printed 5 March 2024")
+    assert daily_rate(path, "year")["estimate"].item() == pytest.approx(10)
+
+
+def decay(table, **keys):
+    """Exact data for I = 1000*exp(-t/200) in days from 2021, and for its running total of exits."""
+    model = tb.Model(
+        time={"unit": "day", "origin": "2021-01-01"},
+        compartments={"I": 1},
+        equations={"I": "-I/200"},
+        outputs={"left": {"cumulative": "I/200"}},
+    )
+    observe = {table.columns[1]: {"column": table.columns[1], **keys}}
+    options = {"estimate": {"I": (1, 1e4)}, "starts": 1, "profiles": False}
+    return tb.fit(model, table, time=table.columns[0], observe=observe, **options)[
+        "estimate"
+    ].item()
+
+
+@pytest.mark.parametrize(
+    "cells", [["2021 Q1", "2021 Q2", "2021 Q3"], ["Mar-21", "Jun-21", "Sep-21"]]
+)
+def test_stocks_and_running_totals_at_the_ends_of_periods(cells):
+    stock = 1000 * np.exp(-np.array([90, 181, 273]) / 200)
+    assert decay(pd.DataFrame({"quarter ending": cells, "I": stock})) == pytest.approx(1000)
+    running = pd.DataFrame({"s.d. triwulan": cells, "left": 1000 - stock})
+    assert decay(running, period=0) == pytest.approx(1000)
+    with pytest.warns(tb.TbframeWarning, match="at the start of its period"):
+        decay(running.rename(columns={"s.d. triwulan": "period"}), period=0)
+
+
+def test_a_period_in_model_time_ends_where_its_heading_says():
+    exits = -1000 * np.diff(np.exp(-np.array([0, 14, 28]) / 200))
+    table = pd.DataFrame({"fortnight ending": ["2021-01-14", "2021-01-28"], "left": exits})
+    assert decay(table, period=14) == pytest.approx(1000)
+
+
+def test_exact_dates_of_a_series_stay_where_they_are():
+    model = scalar("a", parameters={"a": 1}).replace(time={"unit": "day", "origin": "2020-03-01"})
+    days = pd.date_range("2020-03-01", periods=3, freq="3MS", name="end_date")
+    run = tb.simulate(model, times=days, parameters={"a": pd.Series([1, 2, 3], days)})
+    np.testing.assert_allclose(run["x"], [0, 1.5 * 92, 4 * 92])

@@ -147,6 +147,9 @@ def dates(cells: list[str], dayfirst: bool | None, place: str) -> list[datetime 
             "write it in full."
         )
     _doubt_swapped(cells, place)
+    dayless = [m[0] for m in map(_YEAR_FIRST.fullmatch, cells) if m and not m[3]]
+    if dayless and any(re.match(r"\d+[-/.]\d+[-/.]\d", cell) for cell in cells):
+        warn(f"{place}: {dayless[0]!r} has no day, and is read as the first of its month.")
     if dayfirst is not None or not any(map(_YEAR_LAST.fullmatch, cells)):
         return [_date(cell, bool(dayfirst)) for cell in cells]
     first, second = ([_date(cell, order) for cell in cells] for order in (True, False))

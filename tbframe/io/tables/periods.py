@@ -22,6 +22,9 @@ _ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xi
 _FISCAL = re.compile(r"(?<!\d)(\d{4}) ?[/–-] ?(\d{4}|\d\d)(?![\d/-])")
 _OTHER_SPELLINGS = {"agt": 8, "ags": 8, "agus": 8, "agust": 8, "pebruari": 2, "peb": 2}
 _OTHER_SPELLINGS |= {"nopember": 11, "nop": 11, "setiembre": 9}
+_UNFINISHED = re.compile(
+    r"[qh]\d|par[tc]i[ae]l\w*|incompl\w+|ytd|date|sebagian|sementara|provis\w+"
+)
 PROVISIONAL = re.compile(
     r"(?<=\d) ?(?:[*†‡¹²³]+\)?|[a-fpr]\)?|(?<= )\d\)|"
     r"\((?:[per]|prov\w*\.?|prelim\w*\.?|sementara)\))$",
@@ -69,10 +72,12 @@ def heading_unit(heading: object) -> str | None:
     """The shortest unit that a heading names, as year_week and epiweek name weeks."""
     words = heading_words(heading)
     for word, unit in _WORDS.items():
-        joined = rf"(epi|iso|mmwr)?(year|yr|tahun)?{word}(s|ly|an|no|num|number|(of)?year)?"
+        joined = rf"(epi|iso|mmwr)?(year|yr|tahun)?{word}(s|ly|an|ke|nr|no|num|number|(of)?year)?"
         if any(re.fullmatch(joined, each) for each in words):
             return unit
-    return "week" if words in (["se"], ["ew"], ["me"], ["mmwr"]) else None
+    if words in (["se"], ["ew"], ["me"], ["mmwr"], ["sem", "epi"]):
+        return "week"
+    return "month" if "mth" in words else None
 
 
 def heading_marks(heading: object) -> Fields:
@@ -201,16 +206,8 @@ def span_of(fields: Fields, weeks: str = "iso", fiscal_start: int = 1) -> Span:
 
 
 def names_a_part_of_a_year(text: str) -> bool:
-    """Whether a sentence speaks of months, weeks or the like."""
-    words = re.findall(r"[a-z]{3,}", plain(text))
-    partial = {"partial", "incomplete", "ytd", "sebagian", "partiel", "parcial"}
+    """Whether a sentence speaks of months, quarters or the like, or of something unfinished."""
+    words = re.findall(r"[a-z]{2,}|\b[qh]\d", plain(text))
     units = (_WORDS.get(word.removesuffix("s"), "year") for word in words)
-    months = (word in _months() and word not in ("may", "set", "out") for word in words)
-    return not partial.isdisjoint(words) or any(months) or any(unit != "year" for unit in units)
-
-
-def stops_short(text: str) -> bool:
-    """Whether it says that figures run up to a month before December, as in "s.d. Juni"."""
-    until = r"(?:\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate|jusqu'\w+)\b|[a-z]-)"
-    ends = re.findall(until + r"[\s.\d]*(?:de |bulan )?([a-z]{3,})", plain(text))
-    return any(_months().get(word, 12) < 12 for word in ends)
+    named = (word in _months() or _UNFINISHED.fullmatch(word) for word in words)
+    return any(named) or any(unit != "year" for unit in units)

@@ -18,7 +18,7 @@ from tbframe.io.tables.cells import folded, is_total, tidy
 from tbframe.io.tables.columns import Column, decide_dashes, decide_marks
 from tbframe.io.tables.header import Heading, header_rows, headings
 from tbframe.io.tables.merged import fill_merged
-from tbframe.io.tables.periods import names_a_part_of_a_year, stops_short
+from tbframe.io.tables.periods import names_a_part_of_a_year
 from tbframe.io.tables.reading import Reading
 from tbframe.io.tables.selection import matching, select
 from tbframe.io.tables.sheets import Sheet, read_sheet
@@ -180,9 +180,9 @@ def read(
     frame.attrs["source"] = file.name
     if options.decimal is None and any(c.dtype.kind == "f" for _, c in frame.items()):
         frame.attrs["decimal"] = "as found"  # A fit may yet know that they are counts.
-    for each in reading.dropped:  # This matters to a fit of yearly counts.
-        if stops_short(each.text) or (each.is_remark() and names_a_part_of_a_year(each.text)):
-            frame.attrs["stops short"] = each.text
+    for each in reading.dropped:  # It may say that the last year of a fit is not complete.
+        if each.reason in ("above the header", "a note") and names_a_part_of_a_year(each.text):
+            frame.attrs["remark"] = each.text
     dated = (
         column for column in every if column.name in frame and frame[column.name].dtype.kind == "M"
     )

@@ -11,6 +11,7 @@ import numpy as np
 from tbframe.errors import InputError, listing, warn
 from tbframe.io.tables.times import Times
 from tbframe.model.calendar import DAYS, MONTHS, dates_of, months_later, years_of
+from tbframe.typing import Array
 
 
 def _usual_period(times: Times) -> Any:
@@ -48,10 +49,31 @@ def _end_months(days: Any) -> bool:
     return bool((days - days.astype("M8[M]") >= np.timedelta64(27, "D")).all())
 
 
+def _dated_at_their_ends(times: Times) -> bool:
+    days = dates_of(np.unique(times.at[~np.isnan(times.at)]))
+    return times.ending or (_end_months(days) and np.ptp(days) > np.timedelta64(27, "D"))
+
+
+def names_periods(times: Times) -> bool:
+    """Whether they are years, quarters, months or weeks, and not days."""
+    whole_years = times.calendar and not times.dated and not np.nansum(times.at % 1)
+    return times.until is not None or whole_years or times.are_months()
+
+
+def ends_of(times: Times) -> Array:
+    """The end of the year, the period, the month or the day that each time names."""
+    if times.until is not None or not times.dated:
+        return times.at + 1 if times.until is None else times.until
+    known, ends = ~np.isnan(times.at), times.at.copy()
+    ends[known] = years_of(dates_of(times.at[known]).astype(f"M8[{'DM'[times.are_months()]}]") + 1)
+    return ends
+
+
 def with_periods(times: Times, period: Any) -> Times:
     """With the `until` and `unit` of each count's period, or else its `length` in model time.
 
-    A count that is dated at the end of a month belongs to the period that ends then.
+    A count that is dated at the end of a month belongs to the period that ends then. With a
+    `length`, `ending` then says that `at` is the period's end.
     """
     found = times if period is None and times.until is not None else _with_periods(times, period)
     if doubt := _doubt(times, found, period is None):
@@ -125,7 +147,9 @@ def _with_periods(times: Times, period: Any) -> Times:
             raise InputError(f"period must be a positive length of model time, not {period!r}")
         if implied and times.calendar:
             return replace(times, until=times.at + float(period), unit=f"{period:g} year")
-        return replace(times, until=None, length=float(period))
+        if times.dated and times.until is None and _dated_at_their_ends(times):
+            return replace(times, at=ends_of(times), ending=True, length=float(period))
+        return replace(times, until=None, ending=False, length=float(period))
     if not times.calendar or (isinstance(period, str) and period not in MONTHS | DAYS):
         raise InputError(
             "period is a positive length of model time or, for calendar times, one of "

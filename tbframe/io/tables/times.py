@@ -24,6 +24,7 @@ from tbframe.io.tables.periods import (
     heading_marks,
     heading_unit,
     heading_words,
+    names_a_part_of_a_year,
     span_of,
 )
 from tbframe.model.calendar import (
@@ -43,7 +44,7 @@ NUMBERED = re.compile(r"((?:19|2[01])\d\d)([-/._ ]?)(\d\d?)")
 """A year and a number, which may count months, weeks, quarters or half-years."""
 _ENDING = re.compile(
     r"(\b|week|month|quarter|year|period|date)end(ing|ed|s|date|\b)|^w ?e$"
-    r"|\b(to|until|through|thru)$"
+    r"|\b(to|until|through|thru)$|\b(last day|closing)\b"
     r"|\b((ber)?akhir|sampai|s d|fin|fim|finaliz\w+|termin\w+|hasta|ate)\b"
 )
 _BEGINNING = re.compile(r"start|begin|from|mulai|awal|debut|inicio")
@@ -78,7 +79,7 @@ class Times:
     length: float = 0.0
     """In place of `until`: how long each period is, in model time."""
     ending: bool = False
-    """The heading says that each date ends its period."""
+    """The heading says that each time is the end of its period."""
     headed: str | None = None
     """The shortest unit that a heading names."""
     from_one: bool = False
@@ -154,9 +155,13 @@ def read_times(
     place = f"{source}, column {columns[0].name!r}"
     words = " ".join(word for column in columns for word in heading_words(column.name))
     ending, unit = bool(_ENDING.search(words)), heading_unit(words)
-    times = replace(_read(columns, time, said, source, ending), headed=unit)
-    if times.calendar and not times.dated and ending and times.until is None:
+    times = replace(_read(columns, time, said, source), headed=unit)
+    if times.calendar and not times.dated and ending and names_a_part_of_a_year(words):
         warn(f"{place}: these are read as calendar years. Write fiscal ones as 2020/21.")
+    if times.dated and times.until is None and "epidemiological" in heading_marks(words):
+        days = dates_of(times.at[~np.isnan(times.at)]).astype("M8[D]")
+        ending |= bool(np.is_busday(days, "Sat").all())  # Such a week ends on Saturday.
+    times = replace(times, ending=ending)
     if ending and times.unit == "month" and (unit != "month" or said.period in MONTHS):
         times = replace(times, until=None, unit="", ending=True)
     longer = unit in ("week", "quarter", "half-year") and said.period != "month"
@@ -179,9 +184,7 @@ def _named_by_month(times: Times, months: Any, unit: str, place: str) -> Times:
     return times
 
 
-def _read(
-    columns: Sequence[pd.Series[Any]], time: Time, said: Conventions, source: str, ending: bool
-) -> Times:
+def _read(columns: Sequence[pd.Series[Any]], time: Time, said: Conventions, source: str) -> Times:
     column, place = columns[0], f"{source}, column {columns[0].name!r}"
     unit = heading_unit(column.name)
     if columns[1:]:
@@ -193,7 +196,7 @@ def _read(
     if column.dtype.kind == "M" and numbered_months and said.period in _MOST:
         column = column.dt.strftime("%Y-%m")
     if column.dtype.kind == "M":
-        return Times(years_of(column.dt.tz_localize(None)), True, True, ending=ending)
+        return Times(years_of(column.dt.tz_localize(None)), True, True)
     if column.dtype.kind in "iuf":
         values = np.asarray(column.array, float)
         if np.isinf(values).any():
@@ -210,13 +213,13 @@ def _read(
             )
         texts = [f"{m[1]} {m[3]}" if (m := NUMBERED.fullmatch(text)) else text for text in texts]
         found = _from_fields(columns, [texts], parts, said, source)
-        return replace(_as_dates(found), ending=ending) if parts == "month" != unit else found
+        return _as_dates(found) if parts == "month" != unit else found
     if all(cells.number(text, ".") is not None for text in texts if text):
         values = np.array([cells.number(text, ".") if text else np.nan for text in texts])
         return _from_numbers(values, column.name, time, said, place)
     days = [None] if _are_fiscal(texts, unit) else cells.dates(texts, None, place)
     if any(days) and all(day or not text for day, text in zip(days, texts, strict=True)):
-        return Times(years_of(days), True, True, ending=ending)
+        return Times(years_of(days), True, True)
     if sum(map(bool, days)) > sum(bool(fields_of(text, unit)) for text in texts):
         row = next(
             i for i, (day, text) in enumerate(zip(days, texts, strict=True)) if text and not day

@@ -21,7 +21,7 @@ from tbframe.io.tables import cells
 from tbframe.io.tables import selection as tables
 from tbframe.io.tables.reader import Options, read
 from tbframe.io.tables.spacing import ends_of, names_periods, with_periods
-from tbframe.io.tables.times import Conventions, is_part, read_times, time_columns, year_of
+from tbframe.io.tables.times import Conventions, Times, is_part, read_times, time_columns, year_of
 from tbframe.model.calendar import Calendar
 from tbframe.model.checks import dims_of
 from tbframe.model.model import Model
@@ -155,25 +155,40 @@ class _Reader:
                 f"{self.source}: {untimed.sum()} rows have a value of {self.name!r} but no "
                 f"time, and are left out. The first is row {untimed.argmax() + 1}."
             )
+        given = self.times
         if self.kind != "value":
             self.times = with_periods(self.times, period)
-        elif self.times.calendar and self.times.ending and names_periods(self.times):
+        elif self.times.ending and (self.times.dated or names_periods(self.times)):
             self.times = replace(self.times, at=ends_of(self.times), until=None)
-        for doubt in self._doubts(period):
+        for doubt in self._doubts(given, period):
             warn(f"{self.source}: {doubt}")
 
-    def _doubts(self, period: Any) -> Iterator[str]:
-        times, values = self.times, self.values[self.used]
-        if times.calendar and not times.dated and not period:
-            yield from doubts.other_columns(
-                self.frame, {self.name, *(c.name for c in self.clock_columns)}
-            )
+    def _doubts(self, times: Times, period: Any) -> Iterator[str]:
+        values, headings = (
+            self.values[self.used],
+            [*(c.name for c in self.clock_columns), self.name],
+        )
+        yearly = names_periods(times) and not times.dated
+        if yearly and not period:
+            yield from doubts.other_columns(self.frame, headings)
         if "/" not in self.expression:
             yield from doubts.thousands(self.frame, self.name, values)
-        if self.kind != "value" and times.unit == "year":
-            yield from doubts.last_year(self.frame, times.at[self.used], values)
+        if self.kind != "value":
+            yield from doubts.running_totals(headings)
+            if yearly or self.times.unit == "year":
+                yield from doubts.partial_years(self.frame, times.at[self.used], values)
+        elif yearly and not times.ending:
+            yield from doubts.year_ends(self.frame, headings)
+        if times.ending and times.are_months() and times.headed is None:
+            yield (
+                f"each date in {headings[0]!r} is the first of a month, and is taken to name the "
+                "month with which its period ends. Give the last day of each period."
+            )
         running = period == 0 and _reads_totals(self.model, self.expression)[0]
-        if running and names_periods(times) and not times.ending:
+        ordered = values[np.argsort(times.at[self.used])]
+        if running and not self.dims and (ordered[1:] < 0.5 * ordered[:-1]).any():
+            yield f"{self.name!r} falls, but is compared with a total that never starts again."
+        if running and (names_periods(times) or times.headed == "week") and not times.ending:
             yield (
                 f"each running total in {self.name!r} is compared with the model at the start of "
                 "its period. If it runs to the end, put 'ending' in the heading of the times."

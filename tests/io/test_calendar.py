@@ -314,6 +314,9 @@ RESTARTING = [*pd.date_range("2021-11-12", "2021-12-31", freq="7D"), pd.Timestam
             "a run of rows",
         ),
         ("month", ["2021-01-15", "2021-02-15"], {}, "run from its date"),
+        ("day_end", [7, 14, 21], {}, "speaks of an end"),
+        ("end_date", ["2020-01-01", "2021-01-01"], {}, "first of a month"),
+        ("Fin Year", [2019, 2020], {}, "calendar years"),
         ("day", [1, 2, 3], {}, "number from 0"),
         ("periode", [2021.1, 2021.2, 2021.3], {}, "could number quarters"),
         ("periode", [2021.01, 2021.02, 2021.03], {}, "could number months"),
@@ -376,11 +379,14 @@ def test_a_heading_of_the_second_column_is_heeded(heading, cells, counts, keys, 
         ("year,quarter,cases|2019,Q1,900|2020,Q1,910", "year", "'quarter' names parts"),
         ("year,cases|2019,3650|2020*,1820|*January to June only", "year", "says .*January to June"),
         ("Kasus s.d. Juni 2020|year,cases|2019,3650|2020,1820", "year", "says 'Kasus s.d. Juni"),
-        ("Cases up to Q2 2020|year,cases|2019,3650|2020,1820", "year", "50% below"),
+        ("Cases up to Q2 2020|year,cases|2019,3650|2020,1820", "year", "up to Q2"),
         ("year,cases,note|2019,3650,|2020,1820,YTD", "year", "says 'YTD'"),
         ("year,cases|2019,3650|2020*,1510|* to 31 May", "year", "says '. to 31 May"),
         ("year,cases,note|2019,3650,|2020,1820,Jan-Jun only", "year", "Jan-Jun only"),
         ("year,month,cases|2021,Mar,900|2021,Jun,910|2021,Sep,920", ["year", "month"], "apart"),
+        ("year,cases|2020,700|2021*,750|*January-September only", "year", "January-Sept"),
+        ("year,cases|2016,5|2017,9|Note: 2016 is July-December only", "year", "July-Dec"),
+        ("s.d. bulan,cases|Jan 2021,310|Feb 2021,590", "s.d. bulan", "running total"),
         ("from,to,cases|2019-01-01,2019-12-31,9|2020-01-01,2020-06-30,4", ["from", "to"], "only"),
     ],
 )
@@ -464,3 +470,13 @@ def test_exact_dates_of_a_series_stay_where_they_are():
     days = pd.date_range("2020-03-01", periods=3, freq="3MS", name="end_date")
     run = tb.simulate(model, times=days, parameters={"a": pd.Series([1, 2, 3], days)})
     np.testing.assert_allclose(run["x"], [0, 1.5 * 92, 4 * 92])
+
+
+def test_stocks_that_may_be_for_the_ends_of_years():
+    stock = 1000 * np.exp(-np.array([365, 730, 1095]) / 200)
+    with pytest.warns(tb.TbframeWarning, match="start of its year"):
+        decay(pd.DataFrame({"Year (31 December)": [2021, 2022, 2023], "I": stock}))
+    days = ["2021-12-31", "2022-12-31", "2023-12-31"]
+    assert decay(pd.DataFrame({"year ending": days, "I": stock})) == pytest.approx(1000)
+    with pytest.warns(tb.TbframeWarning, match="never starts again"):
+        decay(pd.DataFrame({"year ending": days, "left": [900, 100, 950]}), period=0)

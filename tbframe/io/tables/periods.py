@@ -86,7 +86,8 @@ def heading_marks(heading: object) -> Fields:
     marks = {
         "epidemiological": any(map(_EPIDEMIOLOGICAL.fullmatch, words)),
         "iso": any(word.startswith("iso") for word in words),
-        "fiscal": not {"fy", "fiscal", "financial"}.isdisjoint(words),
+        "fiscal": not {"fy", "fiscal", "financial"}.isdisjoint(words)
+        or words[:2] == ["fin", "year"],
     }
     return {mark: 1 for mark, said in marks.items() if said}
 
@@ -207,7 +208,16 @@ def span_of(fields: Fields, weeks: str = "iso", fiscal_start: int = 1) -> Span:
 
 def names_a_part_of_a_year(text: str) -> bool:
     """Whether a sentence speaks of months, quarters or the like, or of something unfinished."""
+    text = re.sub(r"\b(may|set|out)\b", "", text)  # In lower case, these are no months.
     words = re.findall(r"[a-z]{2,}|\b[qh]\d", plain(text))
     units = (_WORDS.get(word.removesuffix("s"), "year") for word in words)
     named = (word in _months() or _UNFINISHED.fullmatch(word) for word in words)
     return any(named) or any(unit != "year" for unit in units)
+
+
+def names_a_short_year(text: str) -> bool:
+    """Whether it says that figures run from a month after January, or to one before December."""
+    until = r"([a-z]*)\W*(?:\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate)\b|[-–])"
+    pairs = re.findall(until + r"[\s.\d]*(?:de |bulan )?([a-z]{3,})", plain(text))
+    months = ((_months().get(first, 1), _months().get(last)) for first, last in pairs)
+    return any(last and (last - first) % 12 < 11 for first, last in months)

@@ -180,9 +180,9 @@ def read(
     frame.attrs["source"] = file.name
     if options.decimal is None and any(c.dtype.kind == "f" for _, c in frame.items()):
         frame.attrs["decimal"] = "as found"  # A fit may yet know that they are counts.
-    for each in reading.dropped:  # It may say that the last year of a fit is not complete.
-        if each.reason in ("above the header", "a note") and names_a_part_of_a_year(each.text):
-            frame.attrs["remark"] = each.text
+    prose = (each.text for each in reading.dropped if each.reason in ("above the header", "a note"))
+    if remarks := list(filter(names_a_part_of_a_year, prose)):
+        frame.attrs["remarks"] = remarks[:9]  # They may tell a fit what its years stand for.
     dated = (
         column for column in every if column.name in frame and frame[column.name].dtype.kind == "M"
     )

@@ -51,7 +51,8 @@ def _end_months(days: Any) -> bool:
 
 def _dated_at_their_ends(times: Times) -> bool:
     days = dates_of(np.unique(times.at[~np.isnan(times.at)]))
-    return times.ending or (_end_months(days) and np.ptp(days) > np.timedelta64(27, "D"))
+    apart = len(days) == 1 or np.ptp(days) > np.timedelta64(27, "D")
+    return times.ending or (_end_months(days) and apart)
 
 
 def names_periods(times: Times) -> bool:
@@ -87,6 +88,11 @@ def _doubt(given: Times, found: Times, implied: bool) -> str:
         return (
             "the count numbered 1 is taken to begin at the model's time 1, and not at its start. "
             "If it is the first period, number from 0. If not, call the column time."
+        )
+    if given.ending and not given.dated and not names_periods(given):
+        return (
+            "each count is taken to begin at its time, though the heading speaks of an end. Give "
+            "the time at which each period begins, under a heading such as time."
         )
     stated = given.until is not None and np.array_equal(given.until, found.until, equal_nan=True)  # type: ignore[arg-type]
     headed = given.headed if given.headed not in ("day", "year") and found.calendar else None

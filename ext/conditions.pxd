@@ -23,6 +23,7 @@ cdef struct Conditions:
 
 
 cdef void lay_out(const Block* b, Conditions* c, Arena* arena) noexcept nogil
+cdef void choose(Block* b, Conditions* c, bint adaptive) noexcept nogil
 cdef void start(Block* b, Conditions* c) noexcept nogil
 cdef void hold(Block* b, Conditions* c, const double* lanes) noexcept nogil
 cdef void before_step(Block* b, Conditions* c) noexcept nogil

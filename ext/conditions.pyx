@@ -32,6 +32,15 @@ cdef void lay_out(const Block* b, Conditions* c, Arena* arena) noexcept nogil:
     c.rates[1] = take_rows(arena, b.states)
 
 
+cdef void choose(Block* b, Conditions* c, bint adaptive) noexcept nogil:
+    """A fixed step ignores kinks, so it stays as it is unless something jumps."""
+    c.count = c.ignored = 0
+    if b.kernel.switches != NULL:
+        c.ignored = 0 if adaptive else b.kernel.switches.kinks
+        c.count = b.kernel.switches.conditions if b.kernel.switches.conditions > c.ignored else 0
+    b.stepwise = c.count > 0
+
+
 cdef void start(Block* b, Conditions* c) noexcept nogil:
     cdef int l
     memset(c.free, 0, c.count*b.lanes*sizeof(double))

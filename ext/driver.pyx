@@ -9,7 +9,7 @@ from tbframe._core cimport conditions, events
 from tbframe._core.block cimport (
     Arena, Block, Lanes, allocate, cancelled, describe, failed_check, load_runs, release, take_rows)
 from tbframe._core.lanes cimport tb_curve, tb_regrowth, tb_track
-from tbframe._core.segments cimport enter_segment
+from tbframe._core.segments cimport SAME_TIME, enter_segment
 from tbframe._core.solver cimport Solver, solver_numbered
 
 cdef struct Driver:
@@ -51,9 +51,7 @@ cdef int integrate(
     if outcome != TB_OK or not well_formed(&d.block, d.solver) or last > job.runs:
         return TB_BAD_CALL
     d.dense = d.solver.dense and d.block.job.restarted_row == NULL
-    d.conditions.count = located(&d.block, d.solver)
-    d.conditions.ignored = 0 if d.solver.adaptive or not d.conditions.count else kernel.switches.kinks
-    d.block.stepwise = d.conditions.count > 0
+    conditions.choose(&d.block, &d.conditions, d.solver.adaptive)
     d.workspace = calloc(1, d.solver.workspace_size)
     try:
         outcome = allocate(&d.block, lay_out, &d) if d.workspace != NULL else TB_NO_MEMORY
@@ -80,12 +78,6 @@ cdef bint well_formed(const Block* b, const Solver* solver) noexcept nogil:
         if not (job.times[i - 1] if i else job.start) <= job.times[i] < INFINITY:
             return False
     return isfinite(job.start) and (job.rtol if solver.adaptive else job.dt) > 0
-
-
-cdef int located(const Block* b, const Solver* solver) noexcept nogil:
-    """How many conditions to locate. A fixed step stays as it is unless something jumps."""
-    cdef const tb_switches* s = b.kernel.switches
-    return s.conditions if s != NULL and (s.conditions > s.kinks or solver.adaptive) else 0
 
 
 cdef void lay_out(const Block* b, void* owner, Arena* arena) noexcept nogil:
@@ -268,7 +260,7 @@ cdef inline void set_stop(Driver* d, int l) noexcept nogil:
     cdef Block* b = &d.block
     cdef const double* times = b.job.times
     cdef int low = d.recorded[l], high = b.job.n_times - 1, middle
-    cdef double end = b.segment_end[l], rounding = 5e-13*fabs(end)
+    cdef double end = b.segment_end[l], rounding = SAME_TIME*fabs(end)
     if d.events.count and end < INFINITY:  # An event at 3*0.1 comes before the output at 0.3.
         while low < high:
             middle = (low + high)//2

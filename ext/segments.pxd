@@ -2,6 +2,10 @@
 
 from tbframe._core.block cimport Block
 
+cdef extern from *:
+    # Times that differ by this share are one for an event. The kernel allows twice as much.
+    const double SAME_TIME "5e-13"
+
 
 cdef inline void knots_around(
     const Block* b, int table, int l, int* left, int* right

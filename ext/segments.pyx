@@ -1,6 +1,6 @@
 """Begins segments, and finds where they end."""
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fabs
 from tbframe_types cimport TB_MAX_LANES, tb_job
 
 from tbframe._core.block cimport Lanes
@@ -12,6 +12,7 @@ cdef enum:
 cdef void enter_segment(Block* b, const double* entering) noexcept nogil:
     """Begin a segment at the present time of each lane where `entering` is not 0."""
     cdef Lanes switch
+    cdef double rounding = SAME_TIME if b.kernel.switches != NULL and b.kernel.switches.events else 0
     cdef int l
     for l in range(b.lanes):
         if entering[l]:
@@ -19,8 +20,9 @@ cdef void enter_segment(Block* b, const double* entering) noexcept nogil:
     if b.kernel.segment != NULL:
         b.kernel.segment(b.constants, b.t, b.x, switch)
         for l in range(b.lanes):
-            if entering[l]:
-                b.segment_end[l] = min(b.segment_end[l], switch[l])
+            # An event within rounding of a knot sees the value that begins there.
+            if entering[l] and switch[l] + rounding*fabs(switch[l]) < b.segment_end[l]:
+                b.segment_end[l] = switch[l]
     if b.kernel.watched:
         scan(b, entering)
 

@@ -86,3 +86,19 @@ TB_LOOP void tb_solve(const tb_implicit *m, const double *factors, double *row, 
 {
     TB_BY_WIDTH(tb_solve_group, m, factors, row, x, states, lanes)
 }
+
+/* The same for the transposed matrix, in a block of one lane. */
+TB_LOOP void tb_solve_transposed(const tb_implicit *m, const double *factors, double *row, double *x,
+                                 int states)
+{
+    for (int i = 0; i < m->size; i++) row[i] = m->unknown[i] < states ? x[m->unknown[i]] : 0;
+    for (int i = 0; i < m->size; i++) {
+        row[i] *= factors[m->diagonal[i]];
+        for (int j = m->diagonal[i] + 1; j < m->start[i + 1]; j++)
+            row[m->column[j]] -= factors[j]*row[i];
+    }
+    for (int i = m->size - 1; i >= 0; i--) {
+        for (int j = m->start[i]; j < m->diagonal[i]; j++) row[m->column[j]] -= factors[j]*row[i];
+        if (m->unknown[i] < states) x[m->unknown[i]] = row[i];
+    }
+}

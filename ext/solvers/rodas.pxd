@@ -1,4 +1,6 @@
-# What auto.pyx needs of Rodas5P.
+# What auto.pyx and the adjoint need of Rodas5P.
+
+from tbframe_types cimport tb_product
 
 from tbframe._core.block cimport Arena, Block, Lanes
 from tbframe._core.error_control cimport Trial
@@ -18,3 +20,9 @@ cdef struct Implicit:
 
 cdef void lay_out(const Block* b, Implicit* w, Arena* arena) noexcept nogil
 cdef void try_step(Block* b, Implicit* w, Trial* trial, const double* lanes) noexcept nogil
+
+# For a block of one lane, on a grid of the caller's. `room` has 10*states + 1 rows to work in.
+cdef void step_between(Block* b, Implicit* w, double start, double end) noexcept nogil
+cdef void pull_back(
+    Block* b, Implicit* w, double start, double end, tb_product pull_rhs, tb_product pull_jvp,
+    double* costate, double* gradient, double* room) noexcept nogil

@@ -13,6 +13,7 @@ from tbframe._core.solver cimport Method
 cdef extern from "sparse.h" nogil:
     void tb_factor(const tb_implicit*, double*, double*, double*, const double*, int, int)
     void tb_solve(const tb_implicit*, const double*, double*, double*, int, int)
+    void tb_solve_transposed(const tb_implicit*, const double*, double*, double*, int)
 
 cdef extern from "solvers/rodas.h" nogil:
     const double TB_GAMMA
@@ -43,28 +44,30 @@ cdef void lay_out(const Block* b, Implicit* w, Arena* arena) noexcept nogil:
         w.ones[i] = 1
 
 
-cdef void take_stages(Block* b, Implicit* w, Trial* trial) noexcept nogil:
+cdef void take_stages(
+    Block* b, Implicit* w, const double* h, const double* end, const double* rate
+) noexcept nogil:
     cdef const tb_implicit* matrix = b.kernel.implicit
     cdef int l, s, n = b.states, lanes = b.lanes
     cdef Lanes t, shift, per_h
     cdef double* k
     for l in range(lanes):
-        per_h[l] = 1/trial.h[l]
+        per_h[l] = 1/h[l]
         shift[l] = per_h[l]/TB_GAMMA
     memset(w.factors, 0, (w.drift - w.factors)*sizeof(double))
     matrix.jacobian(b.constants, b.t, b.x, w.factors)
     tb_factor(matrix, w.factors, w.row, w.fastest, shift, n, lanes)
-    memcpy(w.stage[0], trial.rate, b.size*sizeof(double))
+    memcpy(w.stage[0], rate, b.size*sizeof(double))
     for s in range(STAGES):
         k = w.stage[s]
         if s:
             for l in range(lanes):
-                t[l] = b.t[l] + TB_RODAS_NODE[s]*trial.h[l]
+                t[l] = b.t[l] + TB_RODAS_NODE[s]*h[l]
             tb_combine(w.point, b.x, w.ones, TB_RODAS_A[s], w.stage, s, n, lanes)
-            b.kernel.rhs(b.constants, trial.end if TB_RODAS_NODE[s] == 1 else t, w.point, k)
+            b.kernel.rhs(b.constants, end if TB_RODAS_NODE[s] == 1 else t, w.point, k)
             tb_combine(k, k, per_h, TB_RODAS_C[s], w.stage, s, n, lanes)
         if TB_RODAS_D[s] and not b.kernel.autonomous:
-            tb_combine(k, k, trial.h, TB_RODAS_D + s, &w.drift, 1, n, lanes)
+            tb_combine(k, k, h, TB_RODAS_D + s, &w.drift, 1, n, lanes)
         tb_solve(matrix, w.factors, w.row, k, n, lanes)
 
 
@@ -90,7 +93,7 @@ cdef void try_step(Block* b, Implicit* w, Trial* trial, const double* lanes) noe
     cdef int l, n = b.states
     cdef Lanes at_end, inside
     cdef double root
-    take_stages(b, w, trial)
+    take_stages(b, w, trial.h, trial.end, trial.rate)
     tb_combine(w.point, b.x, w.ones, TB_RODAS_A[STAGES], w.stage, STAGES, n, b.lanes)
     b.kernel.rhs(b.constants, trial.end, w.point, w.rate)
     tb_blend(trial.new_x, w.point, lanes, n, b.lanes)
@@ -115,6 +118,54 @@ cdef void interpolate(Block* b, Implicit* w, const double* lanes) noexcept nogil
         if i <= 4:
             tb_combine(w.point, w.zeros, w.ones, TB_RODAS_CURVE[i - 1], w.stage, STAGES, n, b.lanes)
         tb_blend(b.curve + i*b.size, w.point if i <= 4 else w.zeros, lanes, n, b.lanes)
+
+
+cdef void stages_between(Block* b, Implicit* w, double start, double end) noexcept nogil:
+    cdef double h = end - start
+    b.t[0] = start
+    b.kernel.rhs(b.constants, b.t, b.x, w.rate)
+    take_stages(b, w, &h, &end, w.rate)
+
+
+cdef void step_between(Block* b, Implicit* w, double start, double end) noexcept nogil:
+    stages_between(b, w, start, end)
+    if b.stepwise:
+        interpolate(b, w, w.ones)
+    tb_combine(b.x, b.x, w.ones, TB_RODAS_A[STAGES], w.stage, STAGES, b.states, 1)
+
+
+cdef void pull_back(
+    Block* b, Implicit* w, double start, double end, tb_product pull_rhs, tb_product pull_jvp,
+    double* costate, double* gradient, double* room
+) noexcept nogil:
+    """Take the co-state back over a step from b.x. adjoint.pyx explains the pullbacks.
+
+    Each stage depends on the state through the Jacobian too, whence that of the Jacobian's product.
+    """
+    cdef int i, j, s, n = b.states
+    cdef double h = end - start, t
+    cdef double* pulled = room          # for each stage
+    cdef double* weights = room + STAGES*n  # and then the stage, and its change in time
+    stages_between(b, w, start, end)
+    for s in range(STAGES):
+        for i in range(n):
+            pulled[s*n + i] = TB_RODAS_A[STAGES][s]*costate[i]
+    for s in range(STAGES - 1, -1, -1):
+        memcpy(weights, pulled + s*n, n*sizeof(double))
+        tb_solve_transposed(b.kernel.implicit, w.factors, w.row, weights, n)
+        memcpy(weights + n, w.stage[s], n*sizeof(double))
+        weights[2*n] = h*TB_RODAS_D[s]
+        pull_jvp(b.constants, &start, b.x, weights, gradient)
+        for i in range(n):
+            costate[i] += gradient[i]
+        if s:
+            tb_combine(w.point, b.x, w.ones, TB_RODAS_A[s], w.stage, s, n, 1)
+        t = end if TB_RODAS_NODE[s] == 1 else start + TB_RODAS_NODE[s]*h
+        pull_rhs(b.constants, &t, w.point if s else b.x, weights, gradient)
+        for i in range(n):
+            costate[i] += gradient[i]
+            for j in range(s):
+                pulled[j*n + i] += TB_RODAS_A[s][j]*gradient[i] + TB_RODAS_C[s][j]/h*weights[i]
 
 
 # The method on its own.

@@ -1,14 +1,16 @@
 from tbframe._core.evaluation import SingleRun
-from tbframe._core.job import _Doubles, _Integers
+from tbframe._core.job import Job, _Doubles, _Integers
 
 class AdjointRun(SingleRun):
+    slid: bool
+    def __init__(self, job: Job, stiff: bool) -> None: ...
     def prepare(
         self,
         *,
         grid: _Doubles,
-        path: _Doubles,
+        states: _Doubles,
         outputs: _Doubles,
-        costate: _Doubles,
+        costates: _Doubles,
         gradient: _Doubles,
         knot_gradient: _Doubles,
         pullbacks: tuple[int, ...],

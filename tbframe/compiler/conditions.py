@@ -36,6 +36,10 @@ class Conditions:
         """How many of the first are kinks in the rates, and how many no event reads."""
         self.held = [g.load("held", row) for row in range(len(nodes))]
         self.values = list(map(self._value, nodes))
+        self.gaps = [
+            g.total([g.args[x][0], *(g("neg", b) for b in g.args[x][1:])]) for x in self.values
+        ]
+        """What each compares with zero, or rounds."""
         self.margins = list(map(self._margin, self.values, self.held))
         self._held_for = dict(zip(nodes, self.held, strict=True))
 

@@ -162,11 +162,14 @@ class Program:
         """The gradient of v . roots for the states and these leaves, for ext/adjoint.pyx."""
         g, states = self.graph, self.system.states
         weights = [g.load("v", row) for row in range(len(roots))]
-        slopes = reverse(g, roots, weights, states + leaves)
+        slopes, time = reverse(g, roots, weights, states + leaves), g.load("t", 0)
         stores = [(("out", row), slope) for row, slope in enumerate(slopes[: len(states)])]
         for leaf, slope in zip(leaves, slopes[len(states) :], strict=True):
             if slope != g.zero:
-                place = "out", len(states) + self.row_of[leaf]
+                place = (
+                    "out",
+                    len(states) + (self.first_slot if leaf == time else self.row_of[leaf]),
+                )
                 stores.append((place, g("add", g.load(*place), slope)))
         return self._build(WEIGHTED, stores)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -20,11 +21,11 @@ from tbframe.solve.settings import Settings, end_of
 from tbframe.typing import Array
 
 ACCURACY = 3e-7
-"""How closely RK4 must agree with an error-controlled run, relative to the size of each cost."""
+"""How closely a grid must agree with an error-controlled run, as a share of each cost."""
 EXACT = Settings(rtol=1e-10, max_steps=2 * MAX_STEPS)
 JUMP = (
-    "a condition on the state switches during the run. Derivatives do not see such a switch move, "
-    "so they are wrong if a rate jumps there: write it with min, max or tanh."
+    "a condition on the state keeps switching on and off during the run, and derivatives cannot "
+    "follow that. Write it with min, max or tanh."
 )
 
 
@@ -69,7 +70,7 @@ def exact_run(problem: Problem, times: Array) -> Solution:
 
 
 def discrepancy(problem: Problem, adjoint: Adjoint, exact: Solution) -> float:
-    """The error of RK4 in the costs and constraints, relative to the largest size of each."""
+    """The error of the grid in the costs and constraints, relative to the largest size of each."""
     first = problem.system.added_integrals[0].start
     with np.errstate(all="ignore"):
         found = np.append(adjoint.states[-1], adjoint.outputs[-1, 1])[first:]
@@ -79,7 +80,9 @@ def discrepancy(problem: Problem, adjoint: Adjoint, exact: Solution) -> float:
         people = exact.values[: len(problem.system.floors), 0]
         if error <= ACCURACY and (np.ptp(people, axis=1) <= 1e-4 * abs(people).max(axis=1)).any():
             # A compartment at rest is exact at any step, but its co-state is not.
-            halved = problem.adjoint(adjoint.grid[-1], adjoint.dt / 2, everything=False)
+            halved = problem.adjoint(
+                adjoint.grid[-1], adjoint.dt / 2, everything=False, stiff=adjoint.stiff
+            )
             halved.forward()
             coarse, fine = (_costates(each, first) for each in (adjoint, halved))
             size = np.maximum(abs(fine).max(axis=0), 1e-9 * abs(fine).max() + 1e-300)
@@ -95,12 +98,28 @@ def _costates(adjoint: Adjoint, cost: int) -> Array:
     return adjoint.costates
 
 
-def finer(dt: float, error: float, span: float) -> float:
-    """A step that should bring RK4's error within ACCURACY, by whole subdivision."""
-    dt /= int(np.clip(np.ceil(1.2 * (error / ACCURACY) ** 0.25), 2, 8))
-    if span / dt > MAX_STEPS / 2:
-        raise SolverError(
-            f"RK4 cannot follow this model within {MAX_STEPS // 2:,} steps: it is too stiff, or a "
-            "rate jumps with the state. Slow its fastest rates, or smooth the jump."
-        )
-    return dt
+@dataclass(frozen=True)
+class Steps:
+    """The longest step of a grid, and whether it is taken by the stiff method."""
+
+    dt: float
+    stiff: bool = False
+    unstable_at: float = 0.0
+    """A longer step at which RK4 went wholly wrong."""
+
+    def finer(self, error: float, span: float) -> Steps:
+        """Those that should bring the error within ACCURACY, by whole subdivision.
+
+        A step of the stiff method costs about eight of RK4's. So it takes over if RK4 is still
+        wholly wrong at an eighth of the step.
+        """
+        wrong = not self.stiff and error > 1
+        if wrong and self.unstable_at:
+            return Steps(self.unstable_at, stiff=True)
+        dt = self.dt / int(np.clip(np.ceil(1.2 * (error / ACCURACY) ** 0.25), 2, 8))
+        if span / dt > MAX_STEPS / 2:
+            raise SolverError(
+                f"a grid of {MAX_STEPS // 2:,} steps cannot follow this model. Slow its fastest "
+                "changes, or smooth a condition on the state that keeps switching."
+            )
+        return Steps(dt, self.stiff, self.dt * wrong)

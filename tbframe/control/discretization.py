@@ -11,6 +11,7 @@ import numpy as np
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import SEGMENT
 from tbframe.compiler.system import System
+from tbframe.control.costs import Steps
 from tbframe.model.entries import Objective
 from tbframe.solve.problem import Problem
 from tbframe.typing import Array
@@ -42,12 +43,19 @@ class DiscreteProblem:
     """A plan is a flat array: each active control in turn, over (intervals, its elements)."""
 
     def __init__(
-        self, problem: Problem, objective: Objective, active: Sequence[str], edges: Array, dt: float
+        self,
+        problem: Problem,
+        objective: Objective,
+        active: Sequence[str],
+        edges: Array,
+        steps: Steps,
     ) -> None:
         self.problem, self.active, self.edges = problem, active, edges
         self.inequalities = inequalities_of(problem.system, objective)
         watching = any(inequality.kind == "path" for inequality in self.inequalities)
-        self.adjoint = adjoint = problem.adjoint(edges[-1], dt, everything=False, watching=watching)
+        self.adjoint = adjoint = problem.adjoint(
+            edges[-1], steps.dt, everything=False, watching=watching, stiff=steps.stiff
+        )
         entries = [problem.model.controls[name] for name in active]
         sizes = self.sizes = [len(problem.assigned(name)) for name in active]
         self.low = np.repeat([entry.min for entry in entries], sizes)
@@ -76,9 +84,9 @@ class DiscreteProblem:
             return True, slice(inequality.row, inequality.row + 1)
         if inequality.kind == "final":
             return False, (slice(-1, None), slice(1, 2), column)
-        # What reads a control jumps between steps, so it is held on both sides.
+        # A control or an event makes a jump between steps, so it is held on both sides.
         reads = any(g.levels[node] == SEGMENT for node in g.reachable([system.outputs[column]]))
-        return False, (slice(None), slice(0 if reads else 1, 2), column)
+        return False, (slice(None), slice(0 if reads or system.triggers else 1, 2), column)
 
     def adopt(self, plan: Array) -> None:
         """Put a plan in the problem, for an error-controlled run."""

@@ -57,8 +57,8 @@ def gradient(
     intervals : int, default 100
         The number of equal intervals, if no control is a series.
     dt : float, optional
-        The longest step. By default, one at which RK4 agrees with an error-controlled run, and at
-        which halving it no longer changes the derivatives.
+        The longest step. By default, one at which the grid agrees with an error-controlled run,
+        and at which halving it no longer changes the derivatives.
 
     Returns
     -------
@@ -69,9 +69,10 @@ def gradient(
 
     Notes
     -----
-    The method is the discrete adjoint of RK4, so one backward pass gives every derivative, exactly
-    for the grid used. A value that moves a switch in time, as ``c`` does in ``t < c``, gets a
-    central difference.
+    The method is the discrete adjoint of RK4, or of Rodas5P for a stiff model, so one backward pass
+    gives every derivative. It follows events, and the conditions on the state as they move. A value
+    that moves a switch in time, as ``c`` does in ``t < c`` or ``at = "c"``, gets a central
+    difference.
 
     References
     ----------
@@ -106,7 +107,7 @@ def gradient(
     adjoint = _accurate(problem, edges, dt)
     cost = problem.system.added_integrals[0].start
     _backward(adjoint)
-    if problem.crosses_a_jump(adjoint.grid, adjoint.states):
+    if adjoint.slid:
         warn(f"{model.name}: {costs.JUMP}")
     elif dt is None:
         adjoint = _settled(problem, adjoint)
@@ -161,9 +162,9 @@ def _as_series(inputs: Inputs, edges: Array) -> tuple[Array, dict[str, Any]]:
 def _accurate(problem: Problem, edges: Array, dt: float | None) -> Adjoint:
     """The adjoint after its forward run, on a grid fine enough unless `dt` says otherwise."""
     exact = costs.exact_run(problem, edges)
-    step = edges[1] - edges[0] if dt is None else positive(dt, "dt")
+    steps = costs.Steps(edges[1] - edges[0] if dt is None else positive(dt, "dt"))
     while True:
-        adjoint = problem.adjoint(edges[-1], step, everything=True)
+        adjoint = problem.adjoint(edges[-1], steps.dt, everything=True, stiff=steps.stiff)
         adjoint.forward()
         error = costs.discrepancy(problem, adjoint, exact)
         if error <= costs.ACCURACY or (dt is not None and error < np.inf):
@@ -172,9 +173,9 @@ def _accurate(problem: Problem, edges: Array, dt: float | None) -> Adjoint:
             return adjoint
         if dt is not None or not np.isfinite(exact.values[-1, 0, -1]):
             raise SolverError("the cost is not finite; check its expression, or use a smaller dt")
-        if len(adjoint.grid) > 5000 and problem.crosses_a_jump(adjoint.grid, adjoint.states):
+        if len(adjoint.grid) > 5000 and adjoint.slid:
             return adjoint
-        step = costs.finer(step, error, edges[-1] - edges[0])
+        steps = steps.finer(error, edges[-1] - edges[0])
 
 
 def _backward(adjoint: Adjoint) -> None:
@@ -193,7 +194,9 @@ def _settled(problem: Problem, adjoint: Adjoint) -> Adjoint:
     for _ in range(HALVINGS):
         if 2 * len(adjoint.grid) > MAX_STEPS:
             break
-        finer = problem.adjoint(adjoint.grid[-1], np.diff(adjoint.grid).max() / 2, everything=True)
+        finer = problem.adjoint(
+            adjoint.grid[-1], np.diff(adjoint.grid).max() / 2, everything=True, stiff=adjoint.stiff
+        )
         finer.forward()
         _backward(finer)
         before, after = after, relative(finer)
@@ -218,4 +221,8 @@ def _central_difference(problem: Problem, name: str, index: int, edges: Array) -
             ends.append((shift, costs.exact_run(moved, edges).values[-2:, 0, -1].sum()))
         except InputError:  # Past a bound, so the difference is one-sided.
             continue
+    if len(ends) == 3:  # The cost jumps or bends where an event leaves the run, or meets another.
+        up, down = ((cost - ends[2][1]) / shift for shift, cost in ends[:2])
+        if abs(up - down) > 0.05 * abs(up + down) + 1e-8 * abs(ends[2][1]) / step:
+            return np.nan
     return (ends[0][1] - ends[1][1]) / (ends[0][0] - ends[1][0]) if ends[1:] else np.nan

@@ -105,7 +105,7 @@ class ControlOptimization:
         values |= {f"baseline_{name}": value for name, value in baseline.items()}
         values["violation"], values["constraint_value"] = self._constraints(discrete, search, check)
         trouble = search.trouble
-        if problem.crosses_a_jump(adjoint.grid, adjoint.states):
+        if adjoint.slid:
             trouble = costs.JUMP
         elif not trouble and (
             values["violation"] > BETWEEN_STEPS
@@ -126,13 +126,14 @@ class ControlOptimization:
     def _optimize(
         self, problem: Problem, reference: float, progress: Progress | None
     ) -> tuple[DiscreteProblem, AugmentedLagrangian, Solution]:
-        """Search on ever finer grids, until RK4 agrees with an error-controlled run of the plan."""
+        """Search on ever finer grids, until one agrees with an error-controlled run of the plan."""
         o, edges = self.options, self.options.edges
         span, dt = edges[-1] - edges[0], edges[1] - edges[0]
         capped = any(constraint.kind == "path" for constraint in self.objective.constraints)
         if capped:
             dt /= math.ceil(PATH_STEPS / (len(edges) - 1))
-        discrete = DiscreteProblem(problem, self.objective, o.active, edges, dt)
+        steps = costs.Steps(dt)
+        discrete = DiscreteProblem(problem, self.objective, o.active, edges, steps)
         idle = np.concatenate([problem.assigned(name) for name in o.active])
         self.natural = np.repeat(self.scales, discrete.sizes)
         plan, check = self._runnable(discrete, idle)
@@ -148,7 +149,7 @@ class ControlOptimization:
                     * self._constraints(discrete, searched, check, slice(1, None))[0]
                     / BETWEEN_STEPS
                 )
-            rough = len(grid) > 5000 and problem.crosses_a_jump(grid, discrete.adjoint.states)
+            rough = len(grid) > 5000 and discrete.adjoint.slid
             if error <= (costs.ACCURACY if searched else 1e-4) or (rough and math.isfinite(cost)):
                 if searched:
                     return discrete, searched, check
@@ -162,8 +163,8 @@ class ControlOptimization:
                     error = np.inf
             if searched and error > 0.01:
                 plan, check = self._runnable(discrete, idle)
-            spent, searched, dt = discrete.evaluations, None, costs.finer(dt, error, span)
-            discrete = DiscreteProblem(problem, self.objective, o.active, edges, dt)
+            spent, searched, steps = discrete.evaluations, None, steps.finer(error, span)
+            discrete = DiscreteProblem(problem, self.objective, o.active, edges, steps)
             discrete.evaluations = spent
 
     def _runnable(self, discrete: DiscreteProblem, idle: Array) -> tuple[Array, Solution]:

@@ -80,9 +80,9 @@ def optimize_control(
 
     Notes
     -----
-    The gradient is the exact discrete adjoint of RK4, which is the discrete form of Pontryagin's
-    maximum principle. Constraints are met by an augmented Lagrangian. An error-controlled run
-    checks the plan.
+    The gradient is the exact discrete adjoint of RK4, or of Rodas5P for a stiff model, which is the
+    discrete form of Pontryagin's maximum principle. Constraints are met by an augmented Lagrangian.
+    An error-controlled run checks the plan.
 
     References
     ----------

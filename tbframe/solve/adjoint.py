@@ -1,4 +1,4 @@
-"""One run by RK4 on a fixed grid, with the exact gradient of anything linear in what it reports."""
+"""One run on a fixed grid, with the exact gradient of anything linear in what it reports."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tbframe import _core
-from tbframe.compiler.derivatives import reverse
+from tbframe.compiler.derivatives import forward, reverse
 from tbframe.compiler.program import Function
 from tbframe.compiler.smoothing import SLOPES, slope_graph
 from tbframe.errors import InputError
@@ -19,6 +19,7 @@ from tbframe.solve.limits import check_memory
 from tbframe.typing import Array
 
 MAX_STEPS, MAX_SEGMENTS = 2_000_000, 1_000_000
+_GRADED = 2.0 ** -np.arange(1, 30)
 
 
 class Adjoint:
@@ -26,7 +27,7 @@ class Adjoint:
 
     With `everything`, gradients cover the inputs and the model's own series. Otherwise they cover
     only the series that the caller gave, which is quicker. With `watching`, outputs are taken at
-    both ends of every step, and otherwise of the last.
+    both ends of every step, and otherwise of the last. The method is RK4, or Rodas5P if `stiff`.
     """
 
     def __init__(
@@ -38,24 +39,30 @@ class Adjoint:
         everything: bool,
         watching: bool = False,
         times: ArrayLike = (),
+        stiff: bool = False,
     ) -> None:
         self._arrays, self._compiled, self._everything = arrays, arrays.compiled, everything
-        self.dt, self.system = dt, arrays.compiled.system
+        self.dt, self.stiff, self.system = dt, stiff, arrays.compiled.system
         system, start = self.system, self._compiled.model.time.start
-        names = [f"{part} {everything}".replace(" ", "_") for part in ("rhs", "outputs", "initial")]
-        kernel = self._compiled.kernel(1).need(["stage"]).need(names, self._pullback)
-        self._run = _core.AdjointRun(arrays.job(kernel))
+        parts = ("rhs", "outputs", "initial", "fired", "gaps", *["jvp"] * stiff)
+        names = [f"{part}_{everything}" for part in parts]
+        kernel = self._compiled.kernel(1).need(["jacobian"] if stiff else ["stage", "steps"])
+        self._run = _core.AdjointRun(arrays.job(kernel.need(names, self._pullback)), stiff)
 
         stops = np.array(self._run.stops(start, end, MAX_SEGMENTS))
         stops = np.union1d(stops, times) if stops[-1] >= end else stops
+        if stiff:  # Steps that grow from very short follow the fast states as they first settle.
+            stops = np.union1d(stops, start + min(dt, stops[1] - start) * _GRADED)
         counts = np.maximum(1, np.ceil(np.diff(stops) / dt * (1 - 1e-9)))
         if stops[-1] < end or counts.sum() > MAX_STEPS:
             raise InputError(f"the adjoint would need more than the limit of {MAX_STEPS:,} steps")
         steps, states = int(counts.sum()), len(system.rhs)
-        check_memory(8 * steps * (5 * states + 4 * len(system.outputs) * watching), "the adjoint")
+        check_memory(
+            8 * steps * (6 * states + (8 * states + 4 * len(system.outputs)) * watching),
+            "the adjoint",
+        )
         self.grid = np.interp(np.arange(steps + 1), np.append(0, counts.cumsum()), stops)
-        self._path = np.empty((steps + 1, 4, states))
-        self.states = self._path[:, 0]
+        self.states = np.empty((steps + 1, states))
         self.outputs = np.empty((steps if watching else 1, 2, len(system.outputs)))
         self.costates = np.empty((steps + 1, states))
         self._gradient = np.empty(states + self._compiled.program.rows)
@@ -63,14 +70,19 @@ class Adjoint:
         self._knot_indices: dict[tuple[str, ...], NDArray[np.intp]] = {}
         self._run.prepare(
             grid=self.grid,
-            path=self._path,
+            states=self.states,
             outputs=self.outputs,
-            costate=self.costates,
+            costates=self.costates,
             gradient=self._gradient,
             knot_gradient=self._knot_gradient,
             pullbacks=tuple(kernel.addresses[name] for name in names),
         )
         self.forward, self.backward = self._run.forward, self._run.backward
+
+    @property
+    def slid(self) -> bool:
+        """Whether a condition kept switching in the last run. Its gradient is then wrong."""
+        return self._run.slid
 
     def _pullback(self, name: str) -> Function | None:
         program, system = self._compiled.program, self._compiled.system
@@ -80,8 +92,16 @@ class Adjoint:
         for index, table in enumerate(system.tables):
             if self._everything or not table.knots:
                 leaves += system.slots(index)[:2]
-        roots = {"rhs": program.rhs, "outputs": system.outputs, "initial": system.initial}
-        return program.pullback(roots[name.partition("_")[0]], leaves)
+        g, part, count = system.graph, name.partition("_")[0], len(system.rhs)
+        if part == "jvp":  # After the weights, `v` has a change in each state and one in time.
+            moved = enumerate([*system.states, g.load("t", 0)], count)
+            changes = forward(g, program.rhs, {leaf: g.load("v", row) for row, leaf in moved})
+            return program.pullback(changes, leaves)
+        if part in ("fired", "gaps"):
+            roots = program.conditions.gaps if part == "gaps" else program.fired * bool(program.due)
+            return program.pullback(roots, [*leaves, g.load("t", 0)]) if roots else None
+        plain = {"rhs": program.rhs, "outputs": system.outputs, "initial": system.initial}
+        return program.pullback(plain[part], leaves)
 
     def _knots_of(self, names: tuple[str, ...]) -> NDArray[np.intp]:
         if names not in self._knot_indices:

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tbframe import _core
-from tbframe.compiler.graph import STATE
-from tbframe.compiler.sensitivities import jumps, moves_a_switch
+from tbframe.compiler.sensitivities import moves_a_switch
 from tbframe.compiler.system import Quantity
 from tbframe.model.entries import sources
 from tbframe.model.expressions import names_in, parse
@@ -206,10 +205,16 @@ class Problem:
         return _core.SingleRun(self._arrays.job(self._compiled.kernel(1).need(["jvp"])))
 
     def adjoint(
-        self, end: float, dt: float, *, everything: bool, watching: bool = False
+        self,
+        end: float,
+        dt: float,
+        *,
+        everything: bool,
+        watching: bool = False,
+        stiff: bool = False,
     ) -> Adjoint:
-        """The only run by RK4, with exact gradients. `Adjoint` explains the arguments."""
-        return Adjoint(self._arrays, end, dt, everything=everything, watching=watching)
+        """The only run on a fixed grid, with exact gradients. `Adjoint` explains the arguments."""
+        return Adjoint(self._arrays, end, dt, everything=everything, watching=watching, stiff=stiff)
 
     def moves_a_switch(self, name: str, index: int = 0) -> bool:
         """Whether an element, or any of a series, can move a switch in time, as c does in t < c."""
@@ -222,14 +227,6 @@ class Problem:
             tables = (i for i, table in enumerate(system.tables) if table.name == name)
             leaves = [slot for table in tables for slot in system.slots(table)[:2]]
         return self.cached(("moves a switch", name, index), lambda: moves_a_switch(system, leaves))
-
-    def crosses_a_jump(self, times: Array, states: Array) -> bool:
-        """Whether a condition on the state changes along a run, which derivatives would not see."""
-        if not (tests := self.cached("jumps", lambda: jumps(self.system, STATE))):
-            return False
-        # The first time is left out, where a guard such as I > 0 may not yet hold.
-        values = self.evaluate("jumps", lambda: tests, times[1:], states[1:]).values
-        return bool((values != values[0]).any())
 
 
 def is_computed(model: Model, name: str) -> bool:

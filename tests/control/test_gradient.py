@@ -72,9 +72,11 @@ def test_a_parameter_that_moves_a_switch():
     assert float(tb.gradient(model, terminal="x")["c"]) == pytest.approx(2)
 
 
-def test_a_jump_on_the_state_is_told():
-    with pytest.warns(tb.TbframeWarning, match="condition on the state"):
-        tb.gradient(scalar("where(x < 1, 3, 1)"), terminal="x", dt=1e-3)
+def test_a_jump_on_the_state_moves_and_one_that_keeps_switching_is_told():
+    found = tb.gradient(scalar("where(x < 1, 3, 1)"), terminal="x")  # 2 - (1 - x)/3
+    assert found["x"] == pytest.approx(1 / 3)
+    with pytest.warns(tb.TbframeWarning, match="keeps switching"):
+        tb.gradient(scalar("where(x < 1, 3, -1e-3)", end=0.3334), terminal="x", dt=1e-5)
 
 
 def test_the_printed_system_holds_at_the_optimum(fatmawati):

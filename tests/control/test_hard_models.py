@@ -1,0 +1,103 @@
+"""Gradients and plans through events, jumps in the rates and stiffness."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import tbframe as tb
+from common import scalar, sir
+
+AGED = {"dims": ["age"], "value": 10}
+VALUES = {"beta": 0.5, "gamma": 0.25, "a": 0.3, "c": 61.0, "k": 1e6}
+FLOWS = [*sir().flows, {"from": "S", "to": "R", "rate": "0.05*u*S"}]
+FAST = [
+    {"from": "I", "to": "Q", "rate": "k*I*(1 + I/99)"},
+    {"from": "Q", "to": "I", "rate": "5*k*Q"},
+]
+ROUNDS = {"name": "doses", "at": "c/7", "every": 6, "from": "S", "to": "R", "amount": "a*u*S"}
+SCREEN = {"when": "I + t > c*(1 + u)", "from": "I", "to": "R", "amount": "a*I*t/50"}
+CASES = {
+    "rounds": {"events": [ROUNDS]},
+    "at both ends": {"events": [ROUNDS | {"at": 0, "every": 10}]},
+    "on the state": {"events": [SCREEN]},
+    "a parameter set": {"events": [{"when": "I > c", "set": {"beta": "beta*(1 - a*u)"}}]},
+    "a chain": {"events": [SCREEN, {"when": "R > 4*c", "set": {"S": "S*(1 - a/9)"}}]},
+    "a jump": {"flows": [*FLOWS, {"from": "I", "to": "R", "rate": "where(R > c, a, 0)*I*u"}]},
+    "stiff": {"flows": FLOWS + FAST},
+    "stiff with events": {
+        "flows": FLOWS + FAST,
+        "events": [ROUNDS, {"when": "I > c/2", "set": {"S": "S*(1 - a/9)"}}],
+    },
+}
+
+
+def model_of(case):
+    tables = {
+        "time": {"end": 30},
+        "compartments": {"S": 990, "I": 10, "R": 0.5, "Q": 1},
+        "parameters": VALUES,
+        "controls": {"u": {"default": 0.4}},
+        "flows": FLOWS,
+    } | CASES[case]
+    named = any("name" in event for event in tables.get("events", ()))
+    running = "I + 400*u^2" + " + 2*doses" * named
+    outputs = {"cost": {"cumulative": running}}
+    return sir(**tables, outputs=outputs, objective={"running": running, "terminal": "S/9"})
+
+
+def cost(model, plan=(0.4, 0.4, 0.4), **values):
+    """By an ordinary run, which shares nothing with the adjoint."""
+    controls = {"u": {"times": [0, 10, 20], "values": plan}}
+    run = tb.simulate(model, times=[30], controls=controls, rtol=1e-11, **values)
+    return (run["cost"] + run["S"] / 9).item()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_gradients_agree_with_differences(case):
+    model = model_of(case)
+    found = tb.gradient(model, intervals=3)
+    assert found["objective"] == pytest.approx(cost(model), rel=1e-6)
+    for argument, name in [*(("parameters", n) for n in ("beta", "a", "c")), ("initial", "I")]:
+        value = VALUES.get(name, 10)
+        up, down = (cost(model, **{argument: {name: value * (1 + e)}}) for e in (1e-5, -1e-5))
+        assert found[name] * value == pytest.approx((up - down) / 2e-5, rel=1e-4, abs=1e-2), name
+    slopes = [(cost(model, 0.4 + e) - cost(model, 0.4 - e)) / 2e-5 for e in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(found["u"], slopes, rtol=1e-4)
+
+
+@pytest.mark.parametrize("case", ["rounds", "a jump", "a parameter set", "stiff"])
+def test_plans_agree_with_scipy(case):
+    model = model_of(case)
+    best = tb.optimize_control(model, intervals=3)
+    peer = minimize(lambda u: cost(model, u), [0.4] * 3, bounds=[(0, 1)] * 3, options={"eps": 1e-6})
+    assert best["converged"] and best["objective"] == pytest.approx(peer.fun, rel=1e-6)
+    np.testing.assert_allclose(best["u"][:3], peer.x, atol=2e-3)
+
+
+def test_a_stiff_gradient_needs_few_steps():
+    found = tb.gradient(model_of("stiff"))
+    assert int(found.attrs["settings"].split('"steps": ')[1].split(",")[0]) < 3000
+
+
+def test_equal_strata_whose_events_coincide():
+    """Each x is halved once, and its integral depends on its own threshold alone."""
+    model = tb.Model(
+        time={"end": 2},
+        dimensions={"age": ["child", "adult"]},
+        compartments={"x": AGED},
+        parameters={"top": AGED | {"value": 50}},
+        equations={"x": "x"},
+        events=[{"when": "x > top", "set": {"x": "x/2"}}],
+    )
+    found = tb.gradient(model, running="sum(x)")  # top - 10 + (10*e^2 - top)/2 for each
+    np.testing.assert_allclose(
+        [found["top"], found["x"]], [[0.5] * 2, [math.e**2 / 2 - 1] * 2], 1e-5
+    )
+
+
+def test_an_event_at_the_very_start_has_no_derivative_for_its_time():
+    model = scalar("0", parameters={"c": 0}, events=[{"at": "c", "to": "x", "amount": 1}])
+    with pytest.warns(tb.TbframeWarning, match="derivative for c .* does not exist"):
+        assert np.isnan(tb.gradient(model, terminal="x")["c"])

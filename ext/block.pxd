@@ -23,7 +23,7 @@ cdef struct Block:
     # What the driver tells a method.
     bint live[TB_MAX_LANES]     # the lane holds a run that has not ended
     Lanes stop                  # the time that a step may reach but not pass
-    Lanes wanted                # the first time at which dense output is needed
+    Lanes wanted                # the first time at which dense output is needed; infinite for never
     Lanes atol                  # the run's absolute tolerance
     Lanes scale                 # its largest initial value
     bint stepwise               # take one step in each call, and report every lane
@@ -34,7 +34,7 @@ cdef struct Block:
     Lanes at_stop               # 1 where t has reached `stop`, and 0 elsewhere
     bint any_at_stop
     int failure[TB_MAX_LANES]   # set by `fail`
-    int detail[TB_MAX_LANES]    # of TB_BAD_EVENT
+    int detail[TB_MAX_LANES]    # for tb_report.detail
     bint any_failure
     int flags[TB_MAX_LANES]     # bits for tb_report.flags
     Lanes least_atol            # the least to which it would tighten a compartment's tolerance

@@ -1,14 +1,13 @@
 """The one loop that takes runs from start to end, whatever the method and whoever the caller."""
 
-from libc.math cimport INFINITY, NAN, fabs, isfinite
+from libc.math cimport INFINITY, fabs, isfinite
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 from tbframe_types cimport *
 
-from tbframe._core cimport conditions, events
+from tbframe._core cimport conditions, events, records
 from tbframe._core.block cimport (
-    Arena, Block, Lanes, allocate, cancelled, describe, failed_check, load_runs, release, take_rows)
-from tbframe._core.lanes cimport tb_curve, tb_regrowth, tb_track
+    Arena, Block, Lanes, allocate, cancelled, describe, load_runs, release)
 from tbframe._core.segments cimport SAME_TIME, enter_segment
 from tbframe._core.solver cimport Solver, solver_numbered
 
@@ -17,20 +16,9 @@ cdef struct Driver:
     const Solver* solver
     void* workspace
     bint dense                  # steps pass output times, which are read from the method's curve
-    size_t first                # the run in lane 0
-    int count, running          # the lanes that hold a run, and those that are still live
-    int recorded[TB_MAX_LANES]  # the output times that each lane has passed
-    double* low                 # the range of each state so far
-    double* high
-    double* trough              # each state's least size, once it is too small for atol to resolve
-    Lanes regrown               # not 0 where a state has grown back from such a trough
-    double* interpolated        # the state at an output time inside a step
-    double* outputs
-    double* totals              # those that restart, as they were before the events of an output time
-    double* restarts            # 1 for each of them, by its row
+    records.Records records
     conditions.Conditions conditions
     events.Events events
-    Lanes reached               # the end of the last step, before any cut
     Lanes cut                   # 1 where a condition on the state has ended the last step
 
 
@@ -82,55 +70,43 @@ cdef bint well_formed(const Block* b, const Solver* solver) noexcept nogil:
 
 cdef void lay_out(const Block* b, void* owner, Arena* arena) noexcept nogil:
     cdef Driver* d = <Driver*>owner
-    cdef const int* row = b.job.restarted_row
     d.solver.lay_out(b, d.workspace, arena)
-    d.low = take_rows(arena, b.states)
-    d.high = take_rows(arena, b.states)
-    d.trough = take_rows(arena, b.states)
-    d.interpolated = take_rows(arena, b.states)
-    d.outputs = take_rows(arena, b.kernel.outputs)
-    d.totals = take_rows(arena, b.states if row != NULL else 0)
-    d.restarts = take_rows(arena, b.states if row != NULL else 0)
-    while arena.memory != NULL and row != NULL and row[0] >= 0:
-        d.restarts[row[0]] = 1
-        row += 1
+    records.lay_out(b, &d.records, arena)
     conditions.lay_out(b, &d.conditions, arena)
     events.lay_out(b, &d.events, arena)
+    d.records.levels = d.events.remembered
 
 
 cdef int drive(Driver* d) except -1 nogil:
     """Step until every run of the block has ended."""
     cdef Block* b = &d.block
+    cdef records.Records* r = &d.records
     cdef const Solver* solver = d.solver
     cdef double limit = b.job.max_steps or INFINITY
-    cdef int l, unwatched = 0
-    cdef Lanes crossing
+    cdef Lanes crossing, reached
     solver.start(b, d.workspace)
     if b.any_failure:
-        end_failures(d, limit)
-    while d.running:
+        records.end_failures(b, r, limit)
+    while r.running:
         if b.stepwise and not solver.dense:
             conditions.before_step(b, &d.conditions)
         solver.step(b, d.workspace)
         if b.any_failure or b.steps > limit:
-            end_failures(d, limit)
-        memcpy(d.reached, b.t, b.lanes*sizeof(double))
+            records.end_failures(b, r, limit)
         if b.stepwise:
+            memcpy(reached, b.t, sizeof(Lanes))
             cut_at_conditions(d)
         if d.dense:
-            record_passed(d)
-        track(d, b.x, b.moved)
-        unwatched += 1
-        if unwatched == 4 or not d.running:
-            unwatched = 0
-            watch_troughs(d, b.x)
+            records.record_passed(b, r, &reached[0] if b.stepwise else &b.t[0])
+            if not b.stepwise:
+                memcpy(b.wanted, r.next_time, sizeof(Lanes))
+        records.track(b, r, b.x, b.moved)
+        if b.deep and not b.job.atol:
+            records.watch_troughs(b, r)
         if b.any_at_stop and arrive(d, crossing) and solver.resume != NULL:
             solver.resume(b, d.workspace, crossing)
         if cancelled(b, solver.evaluations):
             return TB_CANCELLED
-    for l in range(d.count):
-        if d.regrown[l]:
-            b.job.report[d.first + l].flags |= TB_REGROWN
     return TB_OK
 
 
@@ -151,23 +127,19 @@ cdef void begin(Driver* d, size_t first, int count) noexcept nogil:
     cdef const tb_job* job = &b.job
     cdef int i, l
     cdef Lanes crossing
-    d.first, d.count, d.running, b.steps, b.any_failure = first, count, count, 0, False
+    d.records.first, d.records.count, b.steps, b.any_failure = first, count, 0, False
     for l in range(b.lanes):
-        b.t[l], b.at_stop[l], b.live[l], b.failure[l], b.flags[l] = job.start, 1, l < count, 0, 0
-        d.recorded[l], d.regrown[l], d.cut[l], b.detail[l] = 0, 0, 1, 0
+        b.t[l], b.at_stop[l], d.cut[l], b.live[l] = job.start, 1, 1, l < count
+        b.failure[l], b.flags[l], b.detail[l] = 0, 0, 0
     load_runs(b, first, count)
     enter_segment(b, b.at_stop)
     if job.state == NULL:
-        b.kernel.initial(b.constants, b.t, d.interpolated, b.x)
+        b.kernel.initial(b.constants, b.t, d.records.point, b.x)
     else:
         for l in range(b.lanes):
             for i in range(b.states):
                 b.x[i*b.lanes + l] = job.state[(first + min(l, count - 1))*b.states + i]
-    memset(d.low, 0, b.size*sizeof(double))
-    memset(d.high, 0, b.size*sizeof(double))
-    memset(d.trough, 0, b.size*sizeof(double))
-    for l in range(count):
-        admit(d, l)
+    records.admit(b, &d.records)
     if b.kernel.slack_row and b.kernel.setup != NULL:
         for l in range(b.lanes):
             b.constants[(b.kernel.slack_row - 1)*b.lanes + l] = -10*b.atol[l]*d.solver.adaptive
@@ -181,66 +153,35 @@ cdef void begin(Driver* d, size_t first, int count) noexcept nogil:
     memset(d.cut, 0, sizeof(Lanes))
 
 
-cdef inline void admit(Driver* d, int l) noexcept nogil:
-    """Check a run's input, and scale its absolute tolerance to its initial state."""
-    cdef Block* b = &d.block
-    cdef tb_report* report = b.job.report + d.first + l
-    cdef int i, compartments = b.kernel.compartments
-    cdef double value, least = INFINITY, most = 0
-    memset(report, 0, sizeof(tb_report))
-    for i in range(b.states - 1, -1, -1):
-        value = b.x[i*b.lanes + l]
-        if not isfinite(value) or (
-            b.job.state == NULL and i < compartments and value < b.kernel.floors[i]
-        ):
-            report.status, report.detail = TB_BAD_INPUT, -1 - i
-        elif i < (compartments or b.states) and value != 0:
-            d.low[i*b.lanes + l], d.high[i*b.lanes + l] = min(value, 0), fabs(value)
-            least, most = min(least, fabs(value)), max(most, fabs(value))
-    # A small seed of infection must be followed as closely as a large population.
-    b.scale[l] = most or 1
-    b.atol[l] = b.job.atol or b.job.rtol*(b.job.finer or 1)*max(
-        1e-4*min(least, b.scale[l]), 1e-10*b.scale[l])
-    i = failed_check(b, l)
-    if i >= 0:
-        report.status, report.detail = TB_BAD_INPUT, i
-    if report.status:
-        finish(d, l, TB_BAD_INPUT)
-
-
 cdef bint arrive(Driver* d, double* crossing) noexcept nogil:
     """Handle the lanes that are at a stop. Returns whether any is `crossing` to a new segment."""
     cdef Block* b = &d.block
-    cdef bint crossed = False, entered = False, observed = False
+    cdef const double* next_time = &d.records.next_time[0]
+    cdef double live, stop, entered = 0, crossed = 0
+    cdef bint always = d.events.count > 0  # An event may be due within rounding of any stop.
+    cdef bint dense = d.dense, stepwise = b.stepwise
     cdef Lanes entering
     cdef int l
     for l in range(b.lanes):
-        # An event may be due within rounding of any stop.
-        entering[l] = b.at_stop[l] and b.live[l] and (d.events.count or b.t[l] >= b.segment_end[l])
-        crossing[l] = entering[l] or (d.cut[l] and b.live[l])
-        entered |= entering[l] != 0
-        crossed |= crossing[l] != 0
+        live = b.live[l]
+        entering[l] = live*b.at_stop[l] if always | (b.t[l] >= b.segment_end[l]) else 0
+        crossing[l] = max(entering[l], live*d.cut[l])
+        entered, crossed = max(entered, entering[l]), max(crossed, crossing[l])
     if entered:
         enter_segment(b, entering)
     if b.job.restarted_row != NULL:
-        set_totals_aside(d)
+        records.set_totals_aside(b, &d.records)
     if crossed and b.kernel.switches != NULL:
         settle(d, crossing)
-    for l in range(d.count):
-        if not (b.at_stop[l] and b.live[l]):
-            continue
-        while d.recorded[l] < b.job.n_times and b.t[l] == b.job.times[d.recorded[l]]:
-            if not observed:
-                observe(d, b.t, b.x)
-                observed = True
-            record(d, l, b.x)
-            if b.job.restarted_row != NULL:
-                record_totals(d, l)
-        if d.recorded[l] == b.job.n_times:
-            finish(d, l, TB_OK)
-        else:
-            set_stop(d, l)
-    return crossed
+    records.record_stops(b, &d.records)
+    for l in range(b.lanes if always else 0):
+        if entering[l]:
+            meet_an_output_time(d, l)
+    for l in range(b.lanes):
+        stop = b.horizon if dense else next_time[l]
+        b.stop[l] = min(stop, b.segment_end[l])
+        b.wanted[l] = -INFINITY if stepwise & b.live[l] else next_time[l]
+    return crossed != 0
 
 
 cdef void settle(Driver* d, const double* crossing) noexcept nogil:
@@ -253,161 +194,22 @@ cdef void settle(Driver* d, const double* crossing) noexcept nogil:
             break
         events.fire(b, &d.events)
     if b.any_failure:
-        end_failures(d, INFINITY)
+        records.end_failures(b, &d.records, INFINITY)
 
 
-cdef inline void set_stop(Driver* d, int l) noexcept nogil:
+cdef void meet_an_output_time(Driver* d, int l) noexcept nogil:
+    """A segment that ends within rounding of one ends on it, so an event at 3*0.1 shows at 0.3."""
     cdef Block* b = &d.block
     cdef const double* times = b.job.times
-    cdef int low = d.recorded[l], high = b.job.n_times - 1, middle
+    cdef int low = d.records.recorded[l], high = b.job.n_times - 1, middle
     cdef double end = b.segment_end[l], rounding = SAME_TIME*fabs(end)
-    if d.events.count and end < INFINITY:  # An event at 3*0.1 comes before the output at 0.3.
-        while low < high:
-            middle = (low + high)//2
-            if times[middle] < end - rounding:
-                low = middle + 1
-            else:
-                high = middle
-        if fabs(times[low] - end) <= rounding:
-            b.segment_end[l] = end = times[low]
-    b.stop[l] = min(b.horizon if d.dense else times[d.recorded[l]], end)
-    b.wanted[l] = -INFINITY if b.stepwise else times[d.recorded[l]]
-
-
-cdef void set_totals_aside(Driver* d) noexcept nogil:
-    """A total that restarts from zero keeps the relative accuracy of each period's count.
-
-    An event at an output time counts toward the period that begins then.
-    """
-    cdef Block* b = &d.block
-    cdef const int* row
-    cdef int l
-    for l in range(d.count):
-        row = b.job.restarted_row
-        while row[0] >= 0 and b.live[l] and b.at_stop[l] and b.t[l] == b.job.times[d.recorded[l]]:
-            d.totals[row[0]*b.lanes + l], b.x[row[0]*b.lanes + l] = b.x[row[0]*b.lanes + l], 0
-            row += 1
-
-
-cdef void record_totals(Driver* d, int l) noexcept nogil:
-    """Put the totals that were set aside in the record just made."""
-    cdef Block* b = &d.block
-    cdef const tb_job* job = &b.job
-    cdef double* out = job.out + (d.first + l)*job.n_times + d.recorded[l] - 1
-    cdef int i
-    for i in range(job.kept):
-        if job.kept_row[i] < b.states and d.restarts[job.kept_row[i]]:
-            out[i*job.runs*job.n_times] = d.totals[job.kept_row[i]*b.lanes + l]
-    for i in range(b.states):
-        d.totals[i*b.lanes + l] = 0
-
-
-cdef void record_passed(Driver* d) noexcept nogil:
-    """Record the output times that lie inside the last step, from the method's curve."""
-    cdef Block* b = &d.block
-    cdef Lanes t, share, passed
-    cdef int l, count
-    while True:
-        count = 0
-        for l in range(b.lanes):
-            passed[l] = b.live[l] and b.job.times[d.recorded[l]] < b.t[l]
-            t[l] = b.job.times[d.recorded[l]] if passed[l] else b.t[l]
-            count += passed[l] != 0
-        if not count:
-            return
-        for l in range(b.lanes):
-            share[l] = (t[l] - b.began[l])/(d.reached[l] - b.began[l])
-        tb_curve(d.interpolated, b.curve, share, b.states, b.lanes)
-        track(d, d.interpolated, passed)
-        observe(d, t, d.interpolated)
-        for l in range(d.count):
-            if passed[l] and b.live[l]:
-                record(d, l, d.interpolated)
-                b.wanted[l] = -INFINITY if b.stepwise else b.job.times[d.recorded[l]]
-
-
-cdef inline void observe(Driver* d, const double* t, const double* x) noexcept nogil:
-    if d.block.job.kept and d.block.kernel.outputs:
-        d.block.kernel.observe(d.block.constants, t, x, d.outputs)
-
-
-cdef inline void record(Driver* d, int l, const double* x) noexcept nogil:
-    """Store a lane's kept states and outputs as those of its next output time."""
-    cdef Block* b = &d.block
-    cdef const tb_job* job = &b.job
-    cdef double* out = job.out + (d.first + l)*job.n_times + d.recorded[l]
-    cdef double value
-    cdef int i, row
-    for i in range(job.kept):
-        row = job.kept_row[i]
-        if row < b.states:
-            value = x[row*b.lanes + l]
+    if not (b.live[l] and isfinite(end)):
+        return
+    while low < high:
+        middle = (low + high)//2
+        if times[middle] < end - rounding:
+            low = middle + 1
         else:
-            value = d.outputs[(row - b.states)*b.lanes + l]
-            if not isfinite(value):
-                b.flags[l] |= TB_OUTPUT_NOT_FINITE
-        out[i*job.runs*job.n_times] = value
-    d.recorded[l] += 1
-
-
-cdef inline void track(Driver* d, const double* x, const double* fresh) noexcept nogil:
-    """Note the range of each state in the `fresh` lanes, and end those that are not finite."""
-    cdef Block* b = &d.block
-    cdef Lanes poison
-    cdef int l
-    tb_track(poison, d.low, d.high, x, fresh, b.states, b.lanes)
-    for l in range(d.count):
-        if poison[l] != 0 and fresh[l] and b.live[l]:
-            finish(d, l, TB_NOT_FINITE)
-
-
-cdef inline void watch_troughs(Driver* d, const double* x) noexcept nogil:
-    """Look for a compartment that fell below what the method resolves, and grew back."""
-    cdef Block* b = &d.block
-    if b.deep and not b.job.atol:
-        tb_regrowth(
-            d.regrown, d.trough, x, d.high, b.least_atol, 0.01/b.job.rtol, b.kernel.compartments,
-            b.lanes)
-
-
-cdef void end_failures(Driver* d, double limit) noexcept nogil:
-    """End the runs that the method gave up on or, past the limit of steps, all of them."""
-    cdef Block* b = &d.block
-    cdef int l
-    for l in range(d.count):
-        if b.live[l] and (b.failure[l] or b.steps > limit):
-            finish(d, l, b.failure[l] or TB_TOO_MANY_STEPS)
-    b.any_failure = False
-
-
-cdef void finish(Driver* d, int l, int status) noexcept nogil:
-    """End a lane's run: write its report and its final state, and NaN for what it did not reach."""
-    cdef Block* b = &d.block
-    cdef const tb_job* job = &b.job
-    cdef size_t run = d.first + l, at
-    cdef tb_report* report = job.report + run
-    cdef double noise
-    cdef int i, j
-    b.live[l] = False
-    d.running -= 1
-    report.status, report.flags, report.time = status, b.flags[l], b.t[l]
-    if status == TB_BAD_EVENT or (not status and b.flags[l] & TB_TRUE_AT_START):
-        report.detail = b.detail[l]
-    report.steps = <int>min(b.steps, 2e9)
-    if status:
-        for i in range(job.kept):
-            for j in range(d.recorded[l], job.n_times):
-                job.out[(i*job.runs + run)*job.n_times + j] = NAN
-    else:
-        for i in range(b.kernel.compartments - 1, -1, -1):
-            at = i*b.lanes + l
-            noise = 1e-6*d.high[at] + 10*b.atol[l] + 1e-12*b.scale[l]
-            if d.low[at] < min(b.kernel.floors[i], 0) - noise:
-                report.flags |= TB_NEGATIVE
-                report.detail = i
-    if job.final != NULL:
-        for i in range(b.states):
-            job.final[run*b.states + i] = NAN if status else b.x[i*b.lanes + l]
-    if job.final_levels != NULL:
-        for i in range(d.events.count):
-            job.final_levels[run*d.events.count + i] = d.events.remembered[i*b.lanes + l]
+            high = middle
+    if fabs(times[low] - end) <= rounding:
+        b.segment_end[l] = times[low]

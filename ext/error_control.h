@@ -18,6 +18,24 @@ TB_LOOP void tb_norm(double *restrict norm, const double *error, const double *u
     TB_COLUMNS(p[w] += (error[i]*unit[i])*(error[i]*unit[i]);, norm[l] = p[w] + q[w] + s[w];)
 }
 
+/* The greatest size among the first `counted` rates. NaN if any rate is not finite. */
+TB_LOOP void tb_fastest(double *restrict speed, const double *rate, int counted, int rows, int lanes)
+{
+    TB_COLUMNS(
+        double size = r < (size_t)counted ? fabs(rate[i]) : 0;
+        p[w] = size > p[w] ? size : p[w]; q[w] += 0*rate[i];,
+        speed[l] = p[w] + q[w] + s[w];)
+}
+
+/* Marks the steps that pass the time at which dense output is wanted. Returns whether any does. */
+TB_LOOP int tb_passing(double *restrict passing, const double *wanted, const double *end, int lanes)
+{
+    double count = 0;
+    _Pragma("omp simd reduction(+:count)") for (int l = 0; l < lanes; l++)
+        count += passing[l] = wanted[l] < end[l] ? 1 : 0;
+    return count != 0;
+}
+
 /* The end of each lane's next step. A step that nearly reaches its stop is stretched to it, and
  * one that would leave a sliver is cut to half of the way. */
 TB_LOOP void tb_plan(double *restrict end, double *restrict h, double *restrict arriving,

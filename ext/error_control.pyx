@@ -1,6 +1,7 @@
 """Chooses each lane's step, and accepts or rejects it."""
 
 from libc.math cimport INFINITY, fabs, isfinite
+from libc.string cimport memcpy
 from tbframe_types cimport TB_NOT_FINITE, TB_STEP_TOO_SMALL
 
 from tbframe._core.block cimport take_rows
@@ -15,6 +16,8 @@ cdef extern from "error_control.h" nogil:
         double* moved, double* arriving, double* t, double* began, double* size, double* growth,
         const double* error, const double* factor, const double* h, const double* end,
         const int* live, int lanes)
+    void tb_fastest(double* speed, const double* rate, int counted, int rows, int lanes)
+    int tb_passing(double* passing, const double* wanted, const double* end, int lanes)
     int tb_deep(
         double* followed, const double* x, const double* rate, const double* atol, double rtol,
         const int* live, int rows, int lanes)
@@ -41,24 +44,23 @@ cdef void lay_out(const Block* b, Trial* trial, Arena* arena) noexcept nogil:
 
 cdef void start(Block* b, Trial* trial) noexcept nogil:
     """Guess the first step from the rate at which the state changes. Error control corrects it."""
-    cdef double speed, rate
+    cdef Lanes speed
     cdef int i, l
     b.kernel.rhs(b.constants, b.t, b.x, trial.rate)
     trial.following = b.kernel.aids != NULL and b.kernel.aids.gross != NULL and not b.job.atol
     trial.tightened, b.deep = False, not trial.following
     for i in range(b.kernel.compartments*b.lanes):
-        trial.followed[i] = b.x[i] != 0 or trial.rate[i] != 0
+        trial.followed[i] = (b.x[i] != 0) | (trial.rate[i] != 0)
+    for i in range(b.states):
+        memcpy(trial.atol + i*b.lanes, b.atol, b.lanes*sizeof(double))
+    tb_fastest(speed, trial.rate, b.kernel.compartments or b.states, b.states, b.lanes)
     for l in range(b.lanes):
-        trial.rtol[l], trial.growth[l], speed = b.job.rtol, 6, 0
+        trial.rtol[l], trial.growth[l] = b.job.rtol, 6
         b.least_atol[l] = min(b.atol[l], 1e-280*max(b.scale[l], 1)) if trial.following else b.atol[l]
-        for i in range(b.states):
-            trial.atol[i*b.lanes + l], rate = b.atol[l], fabs(trial.rate[i*b.lanes + l])
-            if b.live[l] and not isfinite(rate):
-                fail(b, l, TB_NOT_FINITE)
-            if i < (b.kernel.compartments or b.states):
-                speed = max(speed, rate)
-        trial.size[l] = min(0.1*b.scale[l]/speed, 0.25*(b.horizon - b.t[l]))
+        trial.size[l] = min(0.1*b.scale[l]/speed[l], 0.25*(b.horizon - b.t[l]))
         trial.size[l] = max(trial.size[l], 1e-12*fabs(b.t[l]))
+        if b.live[l] and not isfinite(speed[l]):
+            fail(b, l, TB_NOT_FINITE)
 
 
 cdef void resume(Block* b, Trial* trial, const double* lanes) noexcept nogil:
@@ -73,7 +75,6 @@ cdef void resume(Block* b, Trial* trial, const double* lanes) noexcept nogil:
 
 
 cdef void plan(Block* b, Trial* trial) noexcept nogil:
-    cdef int l
     tb_plan(
         trial.end, trial.h, b.at_stop, trial.size, b.t, b.stop, <const int*>b.live,
         b.job.dt or INFINITY, b.lanes)
@@ -82,10 +83,7 @@ cdef void plan(Block* b, Trial* trial) noexcept nogil:
         shorten_for_pulses(b, trial)
     if trial.following:
         follow_troughs(b, trial)
-    trial.any_passing = False
-    for l in range(b.lanes):
-        trial.passing[l] = b.live[l] & (b.wanted[l] < trial.end[l])
-        trial.any_passing |= trial.passing[l] != 0
+    trial.any_passing = tb_passing(trial.passing, b.wanted, trial.end, b.lanes)
 
 
 cdef inline double instant(const Block* b, int l) noexcept nogil:
@@ -114,7 +112,8 @@ cdef void follow_troughs(Block* b, Trial* trial) noexcept nogil:
         trial.followed, b.x, trial.rate, b.atol, b.job.rtol, <const int*>b.live, rows, b.lanes)
     if not (deep or trial.tightened):
         return
-    trial.tightened, b.deep = deep, True
+    trial.tightened = deep
+    b.deep |= b.steps > 100  # No state falls to `least_atol` in fewer.
     for l in range(b.lanes):
         shortest[l] = instant(b, l)
     b.kernel.aids.gross(b.constants, b.t, b.x, trial.gross)

@@ -75,15 +75,18 @@ TB_LOOP void tb_combine(double *out, const double *x, const double *h, const dou
     }
 }
 
-/* Widens the range seen of each state, in the lanes where due is 1. `poison` is 0 if all are finite. */
-TB_LOOP void tb_track(double *restrict poison, double *restrict low, double *restrict high,
-                      const double *x, const double *due, int rows, int lanes)
+/* Widens the range seen of each state, in the lanes where due is 1. `poison` is 0 if all are finite.
+ * Returns whether any lane is poisoned. */
+TB_LOOP int tb_track(double *restrict poison, double *restrict low, double *restrict high,
+                     const double *x, const double *due, int rows, int lanes)
 {
+    double any[4] = {0, 0, 0, 0};
     TB_COLUMNS(
         double v = x[i]; v = due[l] != 0 ? v : 0;
         double least = low[i]; double most = high[i];
         low[i] = v < least ? v : least; high[i] = v > most ? v : most; p[w] += 0*v;,
-        poison[l] = p[w] + q[w] + s[w];)
+        any[w] += poison[l] = p[w] + q[w] + s[w];)
+    return any[0] + any[1] + any[2] + any[3] != 0;
 }
 
 /* to = from, in the lanes where take is not 0. */

@@ -5,7 +5,7 @@ cdef extern from "lanes.h" nogil:
         double* out, const double* x, const double* h, const double* weights, double** rates,
         int terms, int rows, int lanes)
     void tb_blend(double* to, const double* source, const double* take, int rows, int lanes)
-    void tb_track(
+    bint tb_track(
         double* poison, double* low, double* high, const double* x, const double* due, int rows,
         int lanes)
     void tb_regrowth(

@@ -91,7 +91,7 @@ cdef inline void change(Block* b, Workspace* w, int l) noexcept nogil:
         w.stiff[l], w.votes[l] = 1, 0
 
 
-cdef Method method = Method("auto", kernel_functions=("step", "curve", "gross", "too_long"))
+cdef Method method = Method("auto", kernel_functions=("step", "gross", "too_long"))
 method.solver.workspace_size, method.solver.lay_out = sizeof(Workspace), lay_out
 method.solver.start, method.solver.step, method.solver.resume = start, step, resume
 method.solver.adaptive, method.solver.dense, method.solver.evaluations = True, True, 12

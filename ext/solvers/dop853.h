@@ -77,3 +77,16 @@ TB_LOOP void tb_ratio(double *restrict ratio, const double *a, const double *b, 
         p[w] += rise*rise; q[w] += run*run;,
         ratio[l] = q[w] > 0 ? p[w]/q[w] : 0;)
 }
+
+/* In the marked lanes, takes share*sqrt(squared) as the error if that is worse, or is NaN. */
+TB_LOOP void tb_worse(double *restrict error, double *restrict factor, const double *squared,
+                      double share, const double *marked, int lanes)
+{
+    _Pragma("omp simd") for (int l = 0; l < lanes; l++) {
+        double own = error[l], by = factor[l], other = share*sqrt(squared[l]);
+        /* Single precision is quicker, and will do for a step's size. */
+        double then = 0.9f/sqrtf(sqrtf(sqrtf((float)other)));
+        int worse = (marked[l] != 0) & (own == own) & !(other <= own);
+        error[l] = worse ? other : own, factor[l] = worse ? then : by;
+    }
+}

@@ -1,6 +1,6 @@
 """DOP853: Dormand and Prince's explicit pair of order 8, with its dense output of order 7."""
 
-from libc.math cimport isfinite, sqrt
+from libc.math cimport sqrt
 
 from tbframe._core.block cimport CURVE_TERMS, Lanes, take_rows
 from tbframe._core.error_control cimport tb_norm, tb_units
@@ -12,6 +12,7 @@ cdef extern from "solvers/dop853.h" nogil:
     const double TB_EXTRA_C[3]
     const double TB_EXTRA_A[3][16]
     const double TB_DENSE[4][16]
+    void tb_worse(double*, double*, const double*, double, const double*, int)
     void tb_ratio(
         double*, const double*, const double*, const double*, const double*, const double*, int, int)
 
@@ -28,7 +29,7 @@ cdef double LAST_TERM = 0.0003
 
 
 cdef inline bint fused(const Block* b) noexcept nogil:
-    return b.kernel.aids != NULL and b.kernel.aids.curve != NULL
+    return b.kernel.aids != NULL and b.kernel.step != NULL
 
 
 cdef void lay_out(const Block* b, Explicit* w, Arena* arena) noexcept nogil:
@@ -49,17 +50,11 @@ cdef void lay_out(const Block* b, Explicit* w, Arena* arena) noexcept nogil:
 cdef void try_step(Block* b, Explicit* w, Trial* trial) noexcept nogil:
     """A step that needs dense output is also rejected if that may be poor."""
     cdef double* last_term = b.curve + CURVE_TERMS*b.size
-    cdef double error
-    cdef int l
     take_stages(b, w, trial)
     if not trial.any_passing:
         return
     interpolate(b, w, trial, last_term)
-    for l in range(b.lanes):
-        if trial.passing[l] and not last_term[l]*LAST_TERM*LAST_TERM <= 0.01:
-            error = LAST_TERM*sqrt(last_term[l])
-            if isfinite(trial.error[l]) and not error <= trial.error[l]:
-                trial.error[l], trial.factor[l] = error, 0.9/sqrt(sqrt(sqrt(error)))
+    tb_worse(trial.error, trial.factor, last_term, LAST_TERM, trial.passing, b.lanes)
 
 
 cdef inline void take_stages(Block* b, Explicit* w, Trial* trial) noexcept nogil:

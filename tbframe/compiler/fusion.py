@@ -7,6 +7,7 @@ ext/error_control.pxd is, followed by the stages that ext/solvers/dop853.pyx kee
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from tbframe.compiler.program import Function, Program
@@ -62,6 +63,12 @@ def _is_small(program: Program) -> bool:
     return 12 * operations + 100 * len(program.rhs) <= MAX_OPERATIONS
 
 
+def _in_order(program: Program, roots: Nodes) -> Function | None:
+    """Stage by stage, as the nodes were made, which keeps fewer values alive than depth first."""
+    function = program.returning(roots)
+    return function and replace(function, steps=sorted(function.steps))
+
+
 def fused_step(
     program: Program, nodes: Sequence[float], weights: Sequence[Sequence[float]]
 ) -> Function | None:
@@ -81,7 +88,7 @@ def fused_step(
     )
     ratio = g("where", g("lt", g.zero, run), g("div", rise, run), g.zero)
     kept = [node for stage in KEPT for node in s.rates[stage]]
-    return program.returning([*s.rates[-1], *points[-1], error, factor, ratio, *kept])
+    return _in_order(program, [*s.rates[-1], *points[-1], error, factor, ratio, *kept])
 
 
 def fused_curve(
@@ -104,4 +111,4 @@ def fused_curve(
     ]
     higher = [node for row in weights[len(nodes) :] for node in s.change(row)]
     last_term = s.norm(ends, higher[-s.count :])
-    return program.returning([*s.states, *change, *first, *second, *higher, last_term])
+    return _in_order(program, [*s.states, *change, *first, *second, *higher, last_term])

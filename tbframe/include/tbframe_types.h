@@ -90,7 +90,7 @@ typedef struct {
 
 /* What makes the methods with error control quicker or surer. Each is optional. */
 typedef struct {
-    tb_product curve;       /* DOP853's dense output, fused. kernel.step is used only with this */
+    tb_product curve;       /* DOP853's dense output, fused. With aids, kernel.step needs it */
     tb_function gross;      /* each compartment's rate if nothing in it cancelled. With this, one
                              * that falls below a scaled atol is followed with relative accuracy */
     tb_product too_long;    /* not 0 if a step from t to v[0] could miss a pulse in time */

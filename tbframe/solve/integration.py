@@ -70,14 +70,17 @@ class Solution:
     def status(self) -> NDArray[np.intc]:
         return self.report["status"]
 
-    def job(self, stiff: bool = False) -> _core.Job:
+    def job(self, *more: str) -> _core.Job:
         """For the core to run. The first one for a model and a method compiles its kernel.
 
-        Few runs are `stiff`, so the Jacobian is compiled only once one is.
+        That leaves out dense output where no step can pass an output time. Few runs are stiff, so
+        it leaves out the Jacobian too. `more` names such functions.
         """
-        s, solver = self.settings, self.settings.solver
-        kernel = self.arrays.compiled.kernel(self.arrays.runs)
-        job = self.arrays.job(kernel.need(solver.kernel_functions + ("jacobian",) * stiff))
+        s, solver, compiled = self.settings, self.settings.solver, self.arrays.compiled
+        passing = len(self.times) > 1 and self.restarted is None
+        if "step" in solver.kernel_functions and (passing or compiled.program.conditions.held):
+            more += ("curve",)
+        job = self.arrays.job(compiled.kernel(self.arrays.runs).need(solver.kernel_functions + more))
         job.schedule(
             solver,
             dt=s.dt,
@@ -105,7 +108,7 @@ class Solution:
     def follow_up(self, threads: int = 1) -> None:
         """If a run proved stiff for a kernel with no Jacobian, compile that and solve again."""
         if np.count_nonzero(self.status) and (self.status == STIFF).any():
-            _run_on_threads(self.job(stiff=True), self.arrays.runs, threads, None)
+            _run_on_threads(self.job("jacobian"), self.arrays.runs, threads, None)
 
     def diagnostics(self) -> Diagnostics:
         return diagnose(self.report, self.arrays, self.settings)

@@ -340,7 +340,7 @@ class Stepper:
         """
         settings, inputs = self._settings, self._problem.system.inputs
         copied = self._problem.from_state(settings, self._time, self._x.copy(), self._levels.copy())
-        job = copied.job(stiff=True)
+        job = copied.job("step", "curve", "jacobian")  # Its caller may choose the method and times.
         names = (name for name in (*self.model.parameters, *self.model.controls) if name in inputs)
         return Native(*job.lend(), {name: inputs[name] for name in names}, job)
 

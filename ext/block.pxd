@@ -24,6 +24,7 @@ cdef struct Block:
     bint live[TB_MAX_LANES]     # the lane holds a run that has not ended
     Lanes stop                  # the time that a step may reach but not pass
     Lanes wanted                # the first time at which dense output is needed; infinite for never
+    Lanes spacing               # of the output times there
     Lanes atol                  # the run's absolute tolerance
     Lanes scale                 # its largest initial value
     bint stepwise               # take one step in each call, and report every lane

@@ -37,14 +37,17 @@ TB_LOOP int tb_passing(double *restrict passing, const double *wanted, const dou
 }
 
 /* The end of each lane's next step. A step that nearly reaches its stop is stretched to it, and
- * one that would leave a sliver is cut to half of the way. */
+ * one that would leave a sliver is cut to half of the way. Dense output costs about as much as one
+ * more step, so a step lands on output times that are over a third of it apart. */
 TB_LOOP void tb_plan(double *restrict end, double *restrict h, double *restrict arriving,
-                     double *restrict size, const double *t, const double *stop, const int *live,
-                     double longest, int lanes)
+                     double *restrict size, const double *t, const double *stop,
+                     const double *wanted, const double *spacing, const int *live, double longest, int lanes)
 {
     _Pragma("omp simd") for (int l = 0; l < lanes; l++) {
         double planned = size[l] < longest ? size[l] : longest, now = t[l], last = stop[l];
-        double room = last - now, reach = 1.1*planned < longest ? 1.1*planned : longest;
+        double reach = 1.1*planned < longest ? 1.1*planned : longest, output = wanted[l];
+        last = (3*spacing[l] > planned) & (output > now) & (output < last) ? output : last;
+        double room = last - now;
         double inside = now + (planned < 0.5*room ? planned : 0.5*room), on = live[l];
         double then = on != 0 ? (room <= reach ? last : inside) : now;
         arriving[l] = room <= reach ? on : 0;

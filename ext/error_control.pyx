@@ -11,7 +11,7 @@ from tbframe._core.solver cimport fail
 cdef extern from "error_control.h" nogil:
     void tb_plan(
         double* end, double* h, double* arriving, double* size, const double* t, const double* stop,
-        const int* live, double longest, int lanes)
+        const double* wanted, const double* spacing, const int* live, double longest, int lanes)
     int tb_judge(
         double* moved, double* arriving, double* t, double* began, double* size, double* growth,
         const double* error, const double* factor, const double* h, const double* end,
@@ -76,8 +76,8 @@ cdef void resume(Block* b, Trial* trial, const double* lanes) noexcept nogil:
 
 cdef void plan(Block* b, Trial* trial) noexcept nogil:
     tb_plan(
-        trial.end, trial.h, b.at_stop, trial.size, b.t, b.stop, <const int*>b.live,
-        b.job.dt or INFINITY, b.lanes)
+        trial.end, trial.h, b.at_stop, trial.size, b.t, b.stop, b.wanted, b.spacing,
+        <const int*>b.live, b.job.dt or INFINITY, b.lanes)
     b.steps += 1
     if b.kernel.aids != NULL and b.kernel.aids.too_long != NULL:
         shorten_for_pulses(b, trial)

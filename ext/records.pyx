@@ -48,6 +48,7 @@ cdef void admit(Block* b, Records* r) noexcept nogil:
     for l in range(b.lanes):
         r.recorded[l], r.regrown[l] = 0, 0
         r.next_time[l] = b.job.times[0] if l < r.count else INFINITY
+        b.spacing[l] = b.job.times[0] - b.job.start
         # A small seed of infection must be followed as closely as a large population.
         b.scale[l] = most[l] or 1
         b.atol[l] = b.job.atol or share*max(1e-4*(least[l] or 1), 1e-10*b.scale[l])
@@ -139,6 +140,7 @@ cdef inline bint record(Block* b, Records* r, const double* due, const double* x
         if r.recorded[l] == times:
             finish(b, r, l, TB_OK)
         elif job.times[r.recorded[l]] > r.next_time[l]:
+            b.spacing[l] = job.times[r.recorded[l]] - r.next_time[l]
             r.next_time[l] = job.times[r.recorded[l]]
         else:
             repeated = True

@@ -36,11 +36,11 @@ def test_order_of_dense_output(method, dt, order):
     """Inside the first step, an interpolant of order p is off by a multiple of h^(p + 1)."""
     model = of_equations(("a^2*cos(t)", "0"), (0.9, 1e3))
     runs = (
-        tb.simulate(model, times=[0.3 * h, 0.6 * h, 1], dt=h, method=method, **FIXED)
+        tb.simulate(model, times=[0.2 * h, 0.4 * h, 0.6 * h, 1], dt=h, method=method, **FIXED)
         for h in (dt, dt / 2)
     )
     coarse, fine = (
-        abs(run["a"] - 1 / (1 / 0.9 - np.sin(run["time"]))).values[:2].max() for run in runs
+        abs(run["a"] - 1 / (1 / 0.9 - np.sin(run["time"]))).values[:3].max() for run in runs
     )
     assert math.log2(coarse / fine) == pytest.approx(order + 1, abs=0.4)
 

@@ -62,3 +62,8 @@ def rows() -> Iterator[Row]:
     times = race(*(partial(run, tolerance) for run, (tolerance, _) in tuned.items()), repeats=3)
     note = " and ".join(f"{found:.0e}" for _, found in tuned.values())
     yield Row("128 stiff runs to 1e-6", "libroadrunner", *times, 15, note)
+
+    many = {"beta": xr.DataArray(np.linspace(8, 16, 4096), dims="run")}
+    batch = partial(tb.simulate, model, times=TIMES, parameters=many, rtol=tuned[ours][0])
+    times = race(partial(batch, threads=2), partial(batch, threads=1), repeats=10)
+    yield Row("4,096 stiff runs on two threads", "itself on one", *times, 1.7)

@@ -41,6 +41,25 @@ class Batch:
     track_error.unit = "of the peak"
 
 
+class HardBatches:
+    """Runs that are stiff, and runs that each find their own events."""
+
+    def setup(self) -> None:
+        model = tb.load_model("fatmawati2020")
+        screening = {"when": "I > 300", "from": "I", "to": "T", "amount": "I/2"}
+        self.models = model, model.replace(events=[screening])
+        self.beta = xr.DataArray(np.linspace(0.3, 1.0, 2000), dims="run")
+        self.time_stiff()
+        self.time_events()
+
+    def time_stiff(self) -> None:
+        values = {"beta": self.beta, "gamma": 1e5}
+        tb.simulate(self.models[0], times=TIMES, parameters=values, threads=1)
+
+    def time_events(self) -> None:
+        tb.simulate(self.models[1], times=TIMES, parameters={"beta": self.beta}, threads=1)
+
+
 class Single:
     def setup(self) -> None:
         self.model = tb.load_model("fatmawati2020")

@@ -80,7 +80,9 @@ class Solution:
         passing = len(self.times) > 1 and self.restarted is None
         if "step" in solver.kernel_functions and (passing or compiled.program.conditions.held):
             more += ("curve",)
-        job = self.arrays.job(compiled.kernel(self.arrays.runs).need(solver.kernel_functions + more))
+        job = self.arrays.job(
+            compiled.kernel(self.arrays.runs).need(solver.kernel_functions + more)
+        )
         job.schedule(
             solver,
             dt=s.dt,

@@ -63,15 +63,15 @@ def simulate(
         ``"final"``, ``"peak"`` or both, to keep in place of the trajectories, as ``I_final``,
         ``I_peak`` and ``I_peak_time``. A peak is the highest value at `times`.
     method : {"auto", "rk4", "implicit"}, default "auto"
-        ``"auto"`` controls its error, and hands a stiff run to the implicit method. ``"implicit"``
-        starts there. ``"rk4"`` takes the fixed step `dt`.
+        ``"auto"`` controls its error, and takes the implicit method while a run is stiff.
+        ``"implicit"`` takes it throughout. ``"rk4"`` takes the fixed step `dt`.
     dt : float, optional
         The step of ``"rk4"``, and the longest step of the other methods.
     rtol : float, default 1e-8
         The relative error allowed in one step.
     atol : float, optional
         The absolute error allowed in one step. By default it is scaled to each run's initial
-        values.
+        values, and shrinks with a compartment that falls below it.
     max_steps : int, optional
         A run that needs more steps fails. By default a million, or 1e9 for ``"rk4"``.
     threads : int, optional
@@ -95,13 +95,13 @@ def simulate(
     Notes
     -----
     ``"auto"`` is DOP853, Dormand and Prince's explicit Runge-Kutta pair of order 8. ``"implicit"``
-    is SciPy's LSODA with the exact Jacobian. ``"rk4"`` is the classical Runge-Kutta method of order
-    4.
+    is Rodas5P, an L-stable Rosenbrock method of order 5, with the exact Jacobian. Both have dense
+    output. ``"rk4"`` is the classical Runge-Kutta method of order 4.
 
     References
     ----------
     * Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, chapter II.
-    * Petzold (1983), SIAM Journal on Scientific and Statistical Computing 4, 136-148.
+    * Steinebach (2023), BIT Numerical Mathematics 63, 27.
 
     Examples
     --------

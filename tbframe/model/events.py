@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from datetime import date
 from typing import Any
 
-from tbframe.errors import ModelError
+from tbframe.errors import ModelError, listing
 from tbframe.model.calendar import Calendar, doubt_years, own_origin, years_of
 from tbframe.model.entries import Event, Source, Time
 from tbframe.model.tables import ModelTables
@@ -17,6 +17,10 @@ MAX_EVENTS = 2_000
 
 def event_label(number: int, event: Event) -> str:
     return f"events[{number}]" + (f" ({event.name})" if event.name else "")
+
+
+def event_listing(model: ModelTables) -> str:
+    return listing((event_label(*each) for each in enumerate(model.events, 1)), 5)
 
 
 def check_keys(event: Event) -> None:

@@ -40,10 +40,22 @@ AWKWARD = tb.Model(
     ],
     outputs={"total": "sum(int)", "pi": "pi", "seen": {"cumulative": "abs(sum(int) - 5)"}},
 )
+SWITCHING = tb.Model(
+    "switching",
+    infected=["I"],
+    time={"end": 10},
+    compartments={"S": 99, "I": 1, "E": 0},
+    flows=[
+        {"from": "S", "to": "I", "rate": "S^0.9*I/70", "infection": True},
+        {"from": "E", "rate": "E^1.5"},
+        {"from": "I", "rate": "where(I > 20, 2 + (I - 20)/2, I/10) + max(abs(I - 9), 1)*I/900"},
+    ],
+)
 MODELS = [
     *map(tb.load_model, tb.list_models()),
     tb.load_model(EXAMPLES / "age-structured.toml"),
     AWKWARD,
+    SWITCHING,
 ]
 every_model = pytest.mark.parametrize(
     "model", MODELS, ids=lambda m: m.name[:25] if m is not AWKWARD else "awkward"

@@ -15,6 +15,7 @@ from tbframe.compiler.program import Program
 from tbframe.errors import InputError
 from tbframe.files import fill_template, replacing, write_text
 from tbframe.io.names import Identifiers, c_string, identifier
+from tbframe.model.events import event_listing
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
 
@@ -36,6 +37,11 @@ class CSource:
     """`states`, `values` and `outputs` hold (name, label) for each element, in order."""
 
     def __init__(self, model: Model) -> None:
+        if model.events:
+            raise InputError(
+                f"{model.name} has {event_listing(model)}, and neither C nor an FMU can carry "
+                "events. Export it as SBML, or run it from your program through a Stepper."
+            )
         self.model = model
         self.system = system = lower_model(model)
         self.program = Program(system)

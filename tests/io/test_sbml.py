@@ -9,7 +9,7 @@ import roadrunner
 import tbframe as tb
 from common import DATA, EXAMPLES, needs_data
 
-SUITE = sorted(DATA.glob("sbml-test-suite/*.xml"))
+SUITE = sorted([*DATA.glob("sbml-test-suite/*.xml"), *DATA.glob("sbml-events/*.xml")])
 
 
 @pytest.fixture
@@ -91,19 +91,9 @@ def test_a_growing_compartment_dilutes(load):
     assert (run["S"].item(), run["I"].item()) == pytest.approx((198 / 4, 2 * np.exp(-0.5) / 4))
 
 
-def event(model):
-    made(
-        made(model.createEvent(), UseValuesFromTriggerTime=True).createTrigger(),
-        Math="time > 1",
-        Persistent=True,
-        InitialValue=True,
-    )
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"change": event}, "events"),
         ({"change": lambda m: made(m.createAlgebraicRule(), Math="k - 1")}, "algebraic rules"),
         (
             {"change": lambda m: made(m.createRateRule(), Variable="k", Math="delay(S, 1)")},

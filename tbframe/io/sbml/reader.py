@@ -19,6 +19,7 @@ from tbframe.compiler.lowering import lower_model
 from tbframe.errors import ModelError, TbframeWarning, listing, optional, suggest, warn
 from tbframe.io.names import Identifiers
 from tbframe.io.sbml.document import open_document
+from tbframe.io.sbml.event_reader import EventReader, assignments
 from tbframe.io.sbml.mathml import NOT_FINITE, Translator, number
 from tbframe.model.checks import RESERVED, RESULT_NAMES
 from tbframe.model.model import Model
@@ -52,16 +53,20 @@ def read_sbml(
 
 
 def _not_finite(model: Model) -> list[str]:
+    return [label for label, x in _first_values(model).items() if not math.isfinite(x)]
+
+
+def _first_values(model: Model) -> dict[str, float]:
     system = lower_model(model)
     values = system.graph.evaluate([check.node for check in system.checks], {"p": system.defaults})
-    return [c.label for c, x in zip(system.checks, values, strict=True) if not math.isfinite(x)]
+    return {check.label: x for check, x in zip(system.checks, values, strict=True)}
 
 
 class _Importer:
     """A parameter must be finite, so one that is not, or is among `wild`, is written in place."""
 
     def __init__(self, sbml: Any, source: Any, facts: dict[str, str], wild: Sequence[str]) -> None:
-        self.source, self.wild = source, wild
+        self.source, self.wild, self.ours = source, wild, bool(facts)
         self.terms = dict(pair.partition("=")[::2] for pair in facts.get("new", "").split())
         self.translate = Translator(
             sbml, {f.getId(): f for f in source.getListOfFunctionDefinitions()}
@@ -103,7 +108,9 @@ class _Importer:
             for a in source.getListOfInitialAssignments()
             if a.isSetMath()
         }
+        self.targets = {id_ for event in source.getListOfEvents() for id_ in assignments(event)}
         for id_ in (
+            *sorted(self.targets),
             *self.assigned,
             *self.rated,
             *self.starts,
@@ -123,6 +130,10 @@ class _Importer:
         }
         self.first: dict[str, str] = {}
         self.state: dict[str, str] = {}
+        self.amounts: dict[str, str] = {}
+        """The name of the amount of each species whose compartment changes its size."""
+        self.settable: dict[str, str] = {}
+        """The parameter that stands for each id that only events change."""
 
     def _item(self, id_: str) -> Any:
         if id_ not in self.items:
@@ -132,7 +143,7 @@ class _Importer:
     def _varies(self, id_: str) -> bool:
         return id_ in self.assigned or id_ in self.rated
 
-    def _size(self, id_: str) -> str | None:
+    def size(self, id_: str) -> str | None:
         """The compartment that a species' amount is divided by, if it is a concentration."""
         species = self.species.get(id_)
         if species is None or species.getHasOnlySubstanceUnits():
@@ -148,7 +159,8 @@ class _Importer:
         )
 
     def _diluted(self, id_: str) -> bool:
-        return self._varies(self._size(id_) or "") and not self._varies(id_)
+        size = self.size(id_) or ""
+        return (self._varies(size) or size in self.targets) and not self._varies(id_)
 
     def text(self, math_: Any, first: bool, local: dict[str, str] | None = None) -> str:
         """A formula during the run or, if `first`, at its start, where it reads only parameters."""
@@ -181,7 +193,7 @@ class _Importer:
             raise ModelError(f"rateOf({id_}) is not supported, since a formula assigns it")
         if id_ in self.rated:
             return self.text(self.rated[id_], first)
-        change, size = self._change(id_, first) if self._reacts(id_) else "0", self._size(id_)
+        change, size = self._change(id_, first) if self._reacts(id_) else "0", self.size(id_)
         if size is None:
             return f"({change})"
         value, volume = (self._resolve(first, "symbol", each) for each in (id_, size))
@@ -196,6 +208,7 @@ class _Importer:
                 or self._reacts(id_)
                 or self._diluted(id_)
                 or id_ in self.reactions
+                or id_ in self.targets
             )
             if (
                 steady
@@ -223,7 +236,7 @@ class _Importer:
         if id_ in self.reactions:
             return self._law(id_, True)
         if id_ in self.species:
-            size = self._size(id_)
+            size = self.size(id_)
             if item.isSetInitialAmount():
                 return number(item.getInitialAmount()) + (
                     f"/{self._at_start(size)}" if size else ""
@@ -288,7 +301,7 @@ class _Importer:
 
     def _rate(self, id_: str, only: Sequence[str] | None = None) -> str:
         """That of the state which stands for a reacting species."""
-        change, size = self._change(id_, False, only), self._size(id_)
+        change, size = self._change(id_, False, only), self.size(id_)
         return f"({change})/{self.name[size]}" if size and not self._diluted(id_) else change
 
     def _declare(self, id_: str) -> None:
@@ -300,8 +313,9 @@ class _Importer:
                 else self._law(id_, False)
             )
         elif self._diluted(id_):
-            size, state = str(self._size(id_)), self.fresh(f"{name}_amount", own=False)
+            size, state = str(self.size(id_)), self.fresh(f"{name}_amount", own=False)
             amount = f"{self._first_value(id_)}*{self._at_start(size)}"
+            self.amounts[id_] = state
             if self._reacts(id_):
                 self._integrate(id_, state, amount, self._rate(id_))
             else:
@@ -312,6 +326,9 @@ class _Importer:
             return self._integrate(id_, name, self._first_value(id_), rate)
         elif item.getElementName() == "speciesReference" and item.isSetStoichiometryMath():
             text = self._count(item, False)
+        elif id_ in self.targets:
+            text = self.settable[id_] = name
+            tables["parameters"][name] = self._entry(id_, self._first_value(id_))
         else:
             text = self._at_start(id_)
         if id_ in self.reported:
@@ -331,6 +348,11 @@ class _Importer:
     def model(self, stem: str, infected: Sequence[str], infections: Sequence[str]) -> Model:
         for id_ in self.items:
             self._declare(id_)
+        reader = EventReader(self)
+        events = reader.entries()
+        # An initial assignment reads the first value, which the event leaves as it was.
+        for id_ in self.settable.keys() & self.first.keys():
+            self.tables["parameters"][self.settable[id_]]["value"] = self.first[id_]
         for what, given, known in (
             ("infected", infected, self.state),
             ("infections", infections, self.reactions),
@@ -356,13 +378,21 @@ class _Importer:
             self.tables["compartments"][name], self.tables["equations"][name] = 0, 0
         tables: dict[str, Any] = self.tables | {"new_infections": new, "time": self.time}
         name = self.source.getName() or self.source.getId() or stem
-        return self._floored(Model(name, infected=[self.state[id_] for id_ in infected], **tables))
+        model = Model(name, infected=[self.state[id_] for id_ in infected], events=events, **tables)
+        if reader.delays:
+            reader.check_delays(_first_values(model))
+        return self._floored(model)
 
     def _floored(self, model: Model) -> Model:
-        """A species that does not start negative is not meant to become so."""
+        """A species that does not start negative is not meant to become so.
+
+        SBML lets an event take it below zero, so one that an event subtracts from has no floor.
+        """
         system = lower_model(model)
-        starts = system.graph.evaluate(system.initial, {"p": system.defaults})
+        starts = system.graph.evaluate(system.initial[: len(system.floors)], {"p": system.defaults})
         species = {name for id_, name in self.state.items() if id_ in self.species}
+        for event in () if self.ours else model.events:
+            species -= {n for n, x in (event.set or {}).items() if re.search(r"(?<!\de)-", str(x))}
         pairs = zip(model.compartments.items(), starts, strict=True)
         return model.replace(
             compartments={

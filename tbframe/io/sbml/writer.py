@@ -11,6 +11,7 @@ from tbframe.compiler import smoothing
 from tbframe.compiler.lowering import lower_model
 from tbframe.files import write_text
 from tbframe.io.names import Identifiers, element, identifier, xml_text
+from tbframe.io.sbml.event_writer import EventWriter
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
 
@@ -22,7 +23,10 @@ _TAGS = {
     **{"a" + f: "arc" + f for f in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
 }
 _TESTS = ("lt", "le", "eq", "ne")
-_LISTS = ("Compartments", "Species", "Parameters", "InitialAssignments", "Rules", "Reactions")
+_LISTS = (
+    *("Compartments", "Species", "Parameters", "InitialAssignments"),
+    *("Rules", "Reactions", "Events"),
+)
 
 
 class _Writer:
@@ -74,6 +78,7 @@ class _Writer:
         for row, each in enumerate(names):
             self._declare(row, *each)
         infections, new = self._reactions(), self._new_infections()
+        self._events()
 
         root = element(
             None, "sbml", xmlns="http://www.sbml.org/sbml/level3/version2/core", level=3, version=2
@@ -127,11 +132,11 @@ class _Writer:
             else:
                 element(lists["Parameters"], "parameter", value=value, constant=False, **words)
             if value == "":
-                self._math(
-                    element(lists["InitialAssignments"], "initialAssignment", symbol=id_), start
-                )
+                self._start(id_, start)
             if model.equations or name not in model.compartments:
                 self._math(element(lists["Rules"], "rateRule", variable=id_), self.system.rhs[row])
+        elif node in self.system.first_values and self.symbols[node] == id_:
+            self._variable(self.system.first_values[node], words)
         elif node in self.inputs and self.symbols[node] == id_:
             # A host may change a control.
             element(
@@ -148,6 +153,34 @@ class _Writer:
                 self._series(rule, name, element_labels(model, name).index(label))
             else:
                 self._math(rule, node, own=self.symbols.get(node) == id_)
+
+    def _start(self, id_: str, node: int) -> None:
+        """An initial assignment, which reads a parameter that an event sets by its name."""
+        named = {x: leaf for leaf, x in self.system.first_values.items() if x != node}
+        parent = element(self.lists["InitialAssignments"], "initialAssignment", symbol=id_)
+        self._math(parent, self.g.substitute([node], named)[0] if named else node)
+
+    def _variable(self, start: int, words: dict[str, Any]) -> None:
+        """A parameter that only events change."""
+        value = self.inputs.get(start, self.g.constants.get(start, ""))
+        element(self.lists["Parameters"], "parameter", value=value, constant=False, **words)
+        if value == "":
+            self._start(words["id"], start)
+
+    def _events(self) -> None:
+        events = EventWriter(self.system, self.model.time.start)
+        for number, (leaf, (name, start)) in enumerate(events.memory.items(), 1):
+            self.symbols[leaf] = self.ids(f"{name}{number}", own=False)
+            self._variable(start, {"id": self.symbols[leaf]})
+        for number, each in enumerate((x for x in events.assignments if x.values), 1):
+            words: dict[str, Any] = {"id": self.ids(f"event{number}", own=False)}
+            words |= {"name": each.label, "useValuesFromTriggerTime": True}
+            event = element(self.lists["Events"], "event", **words)
+            trigger = element(event, "trigger", initialValue=each.initial_value, persistent=True)
+            self._truth(self._math(trigger, None), each.trigger)
+            changes = element(event, "listOfEventAssignments")
+            for leaf, node in each.values.items():
+                self._math(element(changes, "eventAssignment", variable=self.symbols[leaf]), node)
 
     def _reactions(self) -> list[str]:
         infections = []
@@ -254,6 +287,11 @@ class _Writer:
 
     def _truth(self, parent: ET.Element, node: int) -> None:
         g = self.g
+        if g.ops[node] == "mul":
+            both = _apply(parent, "and")
+            for factor in g.args[node]:
+                self._truth(both, factor)
+            return
         op, args = (g.ops[node], g.args[node]) if g.ops[node] in _TESTS else ("ne", (node, g.zero))
         inner = _apply(parent, _TAGS.get(op, op))
         for arg in args:

@@ -47,6 +47,8 @@ class Structure:
         self.model, self.algebra = model, Algebra(model)
         self.infected = frozenset(model.infected)
         self.declared = {name: each.role for name, each in model.compartments.items() if each.role}
+        self.pulses = tuple(event.flow for event in model.events if event.flow)
+        """The moves that events make. Like flows, they show what a compartment holds."""
         self.sinks = self._sinks()
         """Compartments on which no others depend, such as the dead or the recovered of an SIR."""
         self.flows: tuple[Flow, ...] = model.flows
@@ -57,20 +59,24 @@ class Structure:
             self.flows, self._unmatched = tuple(balance.flows), frozenset(balance.undecided)
             self.born_or_spared = balance.born_or_spared
             self.net_rates = frozenset(balance.net_rates)
+        self._moves = (*self.flows, *self.pulses)
         self._terms: dict[Flow, list[Term]] = {}
 
     def _sinks(self) -> frozenset[str]:
         model, algebra = self.model, self.algebra
         rates = [
             *model.equations.items(),
-            *((e, f.rate) for f in model.flows for e in (f.from_, f.to) if e),
+            *((e, f.rate) for f in (*model.flows, *self.pulses) for e in (f.from_, f.to) if e),
         ]
         rates += [
             (name, model.outputs[name].expression) for name in model.states if name in model.outputs
         ]
         needs: dict[str, set[str]] = {name: set() for name in model.states}
+        amounts = {f.name: algebra.reads(algebra.parse(f.rate)) for f in self.pulses if f.name}
         for name, rate in rates:
-            needs[name] |= (algebra.reads(algebra.parse(rate)) & needs.keys()) - {name}
+            reads = algebra.reads(algebra.parse(rate))
+            reads = reads.union(*(amounts[each] for each in reads & amounts.keys()))
+            needs[name] |= (reads & needs.keys()) - {name}
         read = {each for name in model.compartments for each in needs[name]}
         needed: set[str] = reached(self.infected or read, needs)
         return algebra.compartments - needed if needed else frozenset()
@@ -274,7 +280,7 @@ class Structure:
     def _joined(self) -> dict[str, int]:
         """Groups that flows join. A sink joins none, as it may count the dead of two species."""
         apart = {name for name, role in self.declared.items() if role in (RESERVOIR, COUNTER)}
-        edges = [(f.from_, f.to) for f in self.flows if not {f.from_, f.to} & (self.sinks | apart)]
+        edges = [(f.from_, f.to) for f in self._moves if not {f.from_, f.to} & (self.sinks | apart)]
         return components(self.model.compartments, edges)
 
     @cached_property
@@ -289,7 +295,7 @@ class Structure:
         }
         found, count = set[str](), -1
         while count < (count := len(found)):
-            for flow in self.flows:
+            for flow in self._moves:
                 if flow.to and not flow.from_ and groups[flow.to] not in hosts:
                     own = {name for name in model.compartments if groups[name] == groups[flow.to]}
                     shedding = ((self.infected or self.algebra.compartments) | found) - own
@@ -320,7 +326,7 @@ class Structure:
         targets |= {groups[name] for name in self.infected - self._shed}
         names = [n for n in self.model.compartments if groups[n] in targets]
         names = [n for n in names if self.declared.get(n) not in (RESERVOIR, COUNTER)]
-        edges: list[tuple[str | None, str | None]] = [(f.from_, f.to) for f in self.flows]
+        edges: list[tuple[str | None, str | None]] = [(f.from_, f.to) for f in self._moves]
         for flow in self._exposures:
             movers = [] if flow.from_ else [self._movers(flow, term) for term in self.terms(flow)]
             exposed = [
@@ -349,7 +355,7 @@ class Structure:
     def _classified(self) -> tuple[dict[str, str], frozenset[str]]:
         kinds, undecided = {}, set(self._unmatched)
         hosts = frozenset().union(*self._hosts)
-        sources = {flow.from_ for flow in self.flows if flow.to != flow.from_}
+        sources = {flow.from_ for flow in self._moves if flow.to != flow.from_}
         for name in self.model.compartments:
             role, feeders = self.declared.get(name), self._feeders(name)
             left = name in sources
@@ -364,7 +370,7 @@ class Structure:
                 and not left
                 and (self.mixing or not feeders & hosts)
             ):
-                filled = self.mixing or any(flow.to == name for flow in self.flows)
+                filled = self.mixing or any(flow.to == name for flow in self._moves)
                 kinds[name] = COUNTER if filled else PEOPLE
                 undecided |= set() if filled else {name}
             else:
@@ -379,7 +385,7 @@ class Structure:
     @cached_property
     def _before(self) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
-        for flow in self.flows:
+        for flow in self._moves:
             if flow.from_ and flow.to:
                 found.setdefault(flow.to, []).append(flow.from_)
         return found
@@ -453,7 +459,7 @@ class Structure:
     @cached_property
     def homes(self) -> list[Homes[str]]:
         """Where the infected return in the disease-free state."""
-        edges = [(s, f.to) for f in self.flows if (s := self.source(f)) or self.is_birth(f)]
+        edges = [(s, f.to) for f in self._moves if (s := self.source(f)) or self.is_birth(f)]
         groups = Susceptibles(edges, self.infected, self.implicit, self.relapsing, self.declared)
         return [groups.homes(name) for name in self.model.infected]
 

@@ -25,6 +25,8 @@ Point = tuple[float, float]
 def diagram(model: Model) -> Figure:
     """Draw a model's flow diagram, with infected compartments and new infections in orange.
 
+    A move that an event makes is dashed.
+
     Parameters
     ----------
     model : tbframe.Model
@@ -44,10 +46,11 @@ def diagram(model: Model) -> Figure:
     if len(model.compartments) > MAX_COMPARTMENTS:
         raise InputError(f"a diagram holds at most {MAX_COMPARTMENTS} compartments")
     place = {name: GAP * index for index, name in enumerate(model.compartments)}
-    groups: dict[tuple[str | None, str | None], list[Flow]] = defaultdict(list)
-    for flow in structure(model).flows:
-        if flow.from_ != flow.to:
-            groups[flow.from_, flow.to].append(flow)
+    derived = structure(model)
+    groups: dict[tuple[str | None, str | None, bool], list[Flow]] = defaultdict(list)
+    for sudden, moves in ((False, derived.flows), (True, derived.pulses)):
+        for flow in (flow for flow in moves if flow.from_ != flow.to):
+            groups[flow.from_, flow.to, sudden].append(flow)
 
     figure = NotebookFigure()
     axes = figure.add_axes((0, 0, 1, 1))
@@ -58,18 +61,25 @@ def diagram(model: Model) -> Figure:
     by_length = sorted(
         groups, key=lambda k: abs(place.get(k[0] or "", 0) - place.get(k[1] or "", 0))
     )
-    for source, target in by_length:
-        flows = groups[source, target]
+    for source, target, sudden in by_length:
+        flows, drawn = groups[source, target, sudden], len(axes.patches)
+        beside_a_flow = sudden and (source, target, False) in groups
         if source is None or target is None:
             side = 1 if source is None else -1
             x = place[source or target or ""]
             points = [(x, side * (HALF + 0.42)), (x, side * HALF)][::side]
-            _arrow(axes, points, flows, (x, side * (HALF + 0.45)), side, 24)
-        elif place[target] - place[source] == GAP:
+            if beside_a_flow:
+                points = [(x + side * 0.75, side * (HALF + 0.12)), (x + side * HALF, side * 0.3)]
+                label = (x + side * 0.85, side * (HALF + 0.15))
+                _arrow(axes, points[::side], flows, label, side, 16)
+            else:
+                _arrow(axes, points, flows, (x, side * (HALF + 0.45)), side, 24)
+        elif place[target] - place[source] == GAP and not beside_a_flow:
             points = [(place[source] + HALF, 0.0), (place[target] - HALF, 0.0)]
             _arrow(axes, points, flows, (place[source] + GAP / 2, 0.05), 1, 24)
         else:
             _arch(axes, place[source], place[target], flows, arches)
+        axes.patches[drawn].set_linestyle("--" if sudden else "-")
 
     top, bottom = (1.45 + LANE * max((a[2] for a in arches[side]), default=0) for side in (1, -1))
     left, right = -1.3, max(*place.values(), 3.5) + 1.3
@@ -77,7 +87,10 @@ def diagram(model: Model) -> Figure:
     figure.set_size_inches(right - left, top + bottom + 0.7)
     axes.text(left + 0.15, top + 0.15, model.name, fontsize=12, fontweight="bold")
     notes = ["Orange: infected compartments and new infections."] * bool(model.infected)
-    notes += [f"People also move along {dim}." for dim in {f.along: 0 for f in model.flows} if dim]
+    along = {flow.along: 0 for flow in (*model.flows, *derived.pulses)}
+    notes += [f"People also move along {dim}." for dim in along if dim]
+    notes += ["Dashed: moves by events."] * bool(derived.pulses)
+    notes += ["What events set is not drawn."] * any(event.set for event in model.events)
     notes += ["Arrows pair the terms of the equations."] * bool(model.equations)
     axes.text(left + 0.15, -bottom - 0.18, " ".join(notes), color=GREY, fontsize=8)
     return figure

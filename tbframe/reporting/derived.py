@@ -30,6 +30,8 @@ def structure_tables(model: Model) -> list[Table]:
             kind = "new infection" if flow.infection else "contact" * part.contact
             risk = text(tree_of([part.risk])) + " (in all)" * (not part.movers)
             flows.append((flow.from_ or "", flow.to or "", movers, risk, kind))
+    for flow in derived.pulses:
+        flows.append((flow.from_ or "", flow.to or "", str(flow.rate), "", "at once, by an event"))
     return [
         Table("What each compartment holds", ("name", "holds", "population", ""), compartments),
         Table("Who moves, and at what risk", ("from", "to", "who", "rate for each", ""), flows),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +15,12 @@ from tbframe.model import schema
 from tbframe.model.checks import repeats
 from tbframe.model.elements import whole_name
 from tbframe.model.entries import Flow, Source, Value, sources
+from tbframe.model.events import event_label
 from tbframe.model.expressions import Chain, names_in, normal, parse
 from tbframe.model.model import Model
+from tbframe.model.networks import reached
 from tbframe.model.printing import text
+from tbframe.model.stratified_events import Events
 from tbframe.model.stratified_flows import Flows
 from tbframe.model.stratified_rates import Rates
 from tbframe.model.stratified_totals import Totals
@@ -73,6 +76,8 @@ def stratify(
     population or, with `mixing`, on the people whom the stratum meets. In outputs, costs and
     births, a term that is proportional to people is computed for each stratum and then summed. A
     model of equations becomes one of flows. Print the new model to see its equations.
+
+    An event's amount is split as a rate is, and its condition reads the whole population.
 
     Examples
     --------
@@ -172,6 +177,7 @@ class _Strata:
         self.rates = Rates(model, dim)
         self.totals, self.algebra = Totals(self.rates), self.rates.algebra
         self.flows = Flows(self.totals)
+        self.events = Events(self.flows)
         self.parameters: dict[str, Any] = {
             name: replace(
                 entry, value=self._explicit(entry.value), values=self._explicit(entry.values)
@@ -217,23 +223,35 @@ class _Strata:
                 model.controls[name], dims=(*model.controls[name].dims, self.dim)
             )
         self.rates.given = {*names, *controls}
-        varied = self.rates.varied = set(self.rates.given)
         uneven = {name for name, values in parameters.items() if not _even(values)}
-        uneven = self.rates.uneven = uneven | in_part | set(controls)
+        followers = self._followers(parameters.keys())
+        varied = self.rates.varied = reached(self.rates.given, followers)
+        self.rates.uneven = reached(uneven | in_part | set(controls), followers)
         for name in (name for name in model._order if name in model.parameters):
             entry = model.parameters[name]
-            dims, formulas = (*entry.dims, self.dim), list(sources(entry.values or entry.value))
+            dims = (*entry.dims, self.dim)
             if name in parameters:
                 self.parameters[name] = vars(entry) | {"dims": dims, "value": parameters[name]}
                 for stale in ("times", "values", "source", "assumed"):
                     del self.parameters[name][stale]
-            elif name in in_part or any(varied.intersection(names_in(parse(f))) for f in formulas):
-                varied.add(name)
-                if any(uneven.intersection(names_in(parse(each))) for each in formulas):
-                    uneven.add(name)
+            elif name in varied:
                 entry = self.parameters[name]
                 value, values = self._repeated(entry.value), map(self._repeated, entry.values)
                 self.parameters[name] = replace(entry, dims=dims, value=value, values=(*values,))
+
+    def _followers(self, replaced: Collection[str]) -> dict[str, list[str]]:
+        """For each name, the parameters that are computed from it, or that an event sets by it."""
+        pairs = [
+            (read, name)
+            for name, entry in self.model.parameters.items()
+            if name not in replaced
+            for formula in sources(entry.values or entry.value)
+            for read in names_in(parse(formula))
+        ]
+        found: dict[str, list[str]] = {}
+        for read, name in (*pairs, *self.events.dependencies()):
+            found.setdefault(read, []).append(name)
+        return found
 
     def _repeated(self, value: Value | None, listed: bool = False) -> Any:
         """With each item of a list given once for every stratum."""
@@ -267,7 +285,10 @@ class _Strata:
             ):
                 flows.append(replace(flow, rate=text(self.flows.rate(flow))))
         flows += self._ageing() if "ageing" in rates.own else []
-        tables: dict[str, Any] = {"outputs": {}}
+        tables: dict[str, Any] = {"outputs": {}, "events": []}
+        for number, event in enumerate(model.events, 1):
+            with schema.at(event_label(number, event)):
+                tables["events"].append(self.events.event(event))
         for name, output in model.outputs.items():
             with schema.at(f"outputs.{name}"):
                 same = repeats(name, output.value)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 from tbframe.errors import listing
 from tbframe.model.entries import Flow
@@ -20,14 +20,14 @@ class Flows:
     def __init__(self, totals: Totals) -> None:
         self.totals, self.rates = totals, totals.rates
         self.derived, self.algebra = totals.derived, totals.algebra
-        totals.as_births = self.as_births
+        totals.as_births, self._sort = self.as_births, cache(self._births_and_others)
         self.doubts: set[str] = set()
         """Those that matter only if the strata differ."""
 
     def rate(self, flow: Flow) -> Expr:
         if flow.to and not flow.from_:
             self.rates.assumed |= {flow.to} & self.derived.shed_or_moved - self.derived.sinks
-        born, others = self._sorted[flow]
+        born, others = self._sort(flow)
         parts = self.derived.parts(flow)
         unclear = any(part.term.number < 0 for part in parts) and not any(p.movers for p in parts)
         if flow.infection and unclear:
@@ -46,19 +46,20 @@ class Flows:
 
     @cached_property
     def _sorted(self) -> dict[Flow, tuple[list[Term], list[Term]]]:
-        """The terms of each flow that are births, and the others."""
-        found = {flow: (list[Term](), list[Term]()) for flow in self.derived.flows}
-        for flow, (born, others) in found.items():
-            arrives = flow.to and not flow.from_ and flow.to not in self.derived.infected
-            for term in self.totals.terms(self.derived.rate(flow)):
-                if arrives and (bracket := self.algebra.turnover(term, str(flow.to))):
-                    for each in self.algebra.opened(term, bracket, self.algebra.is_risk):
-                        (others if self.totals.split(each)[1].factors else born).append(each)
-                elif self._is_birth(flow, term):
-                    born += self._through_births(term)
-                else:
-                    others.append(term)
-        return found
+        return {flow: self._sort(flow) for flow in self.derived.flows}
+
+    def _births_and_others(self, flow: Flow) -> tuple[list[Term], list[Term]]:
+        born, others = list[Term](), list[Term]()
+        arrives = flow.to and not flow.from_ and flow.to not in self.derived.infected
+        for term in self.totals.terms(self.derived.rate(flow)):
+            if arrives and (bracket := self.algebra.turnover(term, str(flow.to))):
+                for each in self.algebra.opened(term, bracket, self.algebra.is_risk):
+                    (others if self.totals.split(each)[1].factors else born).append(each)
+            elif self._is_birth(flow, term):
+                born += self._through_births(term)
+            else:
+                others.append(term)
+        return born, others
 
     def _through_births(self, term: Term) -> list[Term]:
         """With any flow of births that it names written out, as in mu*N - vaccinated."""
@@ -78,7 +79,7 @@ class Flows:
             yield tree
             return
         # The terms of an infection such as S - S*exp(-b*I) are one contact.
-        taken = [tree_of([each]) for each in self._sorted[flow][1] if each.number < 0]
+        taken = [tree_of([each]) for each in self._sort(flow)[1] if each.number < 0]
         whole = flow.infection and not all(
             self.algebra.vanishes(t, self.derived.infected) for t in taken
         )

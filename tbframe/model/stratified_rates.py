@@ -40,7 +40,8 @@ class Rates:
         """The compartments whose kind the model leaves open, and the new model relies on."""
         self.unsized: set[str] = set()
         """Those who are taken to mix, where no denominator says who does."""
-        self.flow_names = frozenset(flow.name for flow in model.flows if flow.name)
+        self.flow_names = frozenset(f.name for f in (*model.flows, *self.derived.pulses) if f.name)
+        """Those of flows, and of events that move people."""
         self._taken = {*model._axes, *model.dimensions, dim}
         self.define, self._wholes = cache(self._define), cache(self._whole)
 
@@ -256,7 +257,7 @@ class Rates:
                 among = self._met_among(who, who, self.derived.denominators(tree_of([risk])))
                 people = product(1.0, [(among, 1), (self.over_strata(among), -1)])
             else:
-                people = self._share_of(who)
+                people = self.share_of(who)
         return product(risk.number, [*_beside(factors, people), *by])
 
     def _scaled_up(self, name: str, people: Name) -> Name:
@@ -265,7 +266,7 @@ class Rates:
         tree = self._with(template, x=Name(name), people=people, size=self.over_strata(people))
         return self.define(f"{name}_as_in_{self.dim}", tree)
 
-    def _share_of(self, name: str) -> Expr:
+    def share_of(self, name: str) -> Expr:
         """For a rate that is not proportional to those who move: each stratum has its part."""
         tree = self._with("where({all} > 0, {x}/{all}, {share})", all=self.all(name), x=Name(name))
         return self.define(f"{name}_share_{self.dim}", tree)

@@ -44,7 +44,7 @@ class Totals:
     def limit(self, constraint: Constraint) -> str:
         """A cap on controls alone holds in each stratum. A budget is for them all."""
         tree = self.algebra.parse(constraint.expression)
-        if constraint.kind != "integral" and not self._counts(tree):
+        if constraint.kind != "integral" and not self.counts(tree):
             return text(self.rates.whole(tree))
         alone = (term for term in self.terms(tree) if not self.split(term)[1].factors)
         if constraint.kind != "integral" and self.varies(tree_of(alone)) & self.rates.uneven:
@@ -54,7 +54,7 @@ class Totals:
             )
         return self.cost(constraint.expression)
 
-    def _counts(self, tree: Expr) -> bool:
+    def counts(self, tree: Expr) -> bool:
         """Whether it reads people, or a flow or a count of them."""
         return not self.algebra.reads(tree).isdisjoint(self._counted)
 
@@ -75,20 +75,20 @@ class Totals:
 
     def _opens(self, tree: Expr) -> bool:
         if isinstance(tree, Name):
-            return tree.name not in self.rates.flow_names and self._counts(tree)
+            return tree.name not in self.rates.flow_names and self.counts(tree)
         weighted = not self.algebra.reads(tree).isdisjoint(self.model.parameters)
         if weighted and self.algebra.is_total(tree) and not self.varies(tree):
             weighted = len(self.rates.weights(tree)) > 1
         closed = (self.algebra.is_total(tree) and not weighted) or self.algebra.is_remainder(tree)
         closed = closed or self.algebra.is_modifier(tree)
         named = not self.algebra.reads(tree).isdisjoint(self.rates.flow_names)
-        return self._counts(tree) and (named or not closed)
+        return self.counts(tree) and (named or not closed)
 
     def terms(self, tree: Expr) -> list[Term]:
         return self.algebra.terms(tree, self._opens, whole_below=True)
 
     def split(self, term: Term) -> tuple[Term, Term]:
-        shape = tuple(factor for factor in term.factors if self._counts(factor.tree))
+        shape = tuple(factor for factor in term.factors if self.counts(factor.tree))
         return term.without(shape), Term(1.0, shape)
 
     @cached_property
@@ -181,7 +181,7 @@ class Totals:
         if isinstance(inner, Call) and inner.function in ("sum", "mix"):
             at = int(inner.function == "mix")
             parts = [self.by_stratum(term) for term in self.terms(inner.args[at])]
-            if None not in parts and not (at and self._counts(inner.args[0])):
+            if None not in parts and not (at and self.counts(inner.args[0])):
                 head = map(self.rates.whole, inner.args[:at])
                 body = added(part for part in parts if part)
                 return Call(inner.function, (*head, body, *inner.args[at + 1 :]))

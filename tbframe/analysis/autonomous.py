@@ -6,7 +6,7 @@ import copy
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 
 from tbframe.compiler.graph import SEGMENT, TIME
 from tbframe.compiler.sensitivities import along_states
-from tbframe.errors import InputError
+from tbframe.errors import InputError, warn
 from tbframe.model.calendar import doubt_years
 from tbframe.model.elements import known_key, suggest_key, whole_name
+from tbframe.model.events import event_listing, without_events
 from tbframe.model.model import Model
 from tbframe.model.tables import element_labels
 from tbframe.results.builder import ResultBuilder
+from tbframe.solve.arguments import require_model
 from tbframe.solve.problem import Problem
 from tbframe.typing import Array, Values
 
@@ -29,17 +31,37 @@ FEW, FEWER = 1e-70, 1e-140
 infected are the fewer, so that a prevalence such as I/N is still zero."""
 
 
+@lru_cache(maxsize=32)
+def flows_alone(model: Model) -> Model:
+    if model.events and not (model.flows or model.equations):
+        raise InputError(f"{model.name} changes only by events, so it has no rates to analyse")
+    return model.replace(**without_events(model)) if model.events else model
+
+
+def warn_of_events(model: Model) -> None:
+    if model.events:
+        warn(
+            f"{model.name}: this is for the flows alone. It leaves out {event_listing(model)}, and "
+            "takes each parameter at its first value. Use simulate or effective_r to see what the "
+            "events do."
+        )
+
+
 class AutonomousSystem:
     """A problem as dx/dt = f(x), with time held at one value and cumulative outputs left out.
 
-    Point i of an array `x` belongs to run i of the batch, or to the only run.
+    Point i of an array `x` belongs to run i of the batch, or to the only run. Events are left out
+    of `model` and `problem`, with a warning. `inputs` keeps them, for the record in a result.
     """
 
     def __init__(
         self, model: Model, parameters: Values, initial: Values, controls: Values, time: Any
     ) -> None:
-        self.problem = Problem(model, parameters, initial, controls)
-        self.model, self.inputs, self.system = model, self.problem.inputs, self.problem.system
+        require_model(model)
+        self.problem = Problem(flows_alone(model), parameters, initial, controls)
+        self.model, self.system = self.problem.model, self.problem.system
+        self.inputs = copy.copy(self.problem.inputs)
+        self.inputs.model = model
         self.size = len(self.system.floors)
         if self.size > MAX_COMPARTMENTS:
             raise InputError(
@@ -54,7 +76,7 @@ class AutonomousSystem:
         self.idle = np.zeros(self.size, bool)
         """Sinks that may fill for ever, while all else rests. Their rates are given as zero."""
         self.signed = np.array(self.system.floors) < 0
-        self.settings = {} if time is None else {"time": self._checked(time)}
+        self.settings: dict[str, Any] = {} if time is None else {"time": self._checked(time)}
         self.time: Any = self.settings.get("time", model.time.start)
         doubt_years(model.time, self.time, "time")
         timed, counted = self.problem.cached("reads time or totals", self._reads)
@@ -68,6 +90,9 @@ class AutonomousSystem:
                 f"a rate of {model.name} reads a cumulative output, so is no function of the "
                 "compartments. Make that total a compartment."
             )
+        if model.events:
+            self.settings["events"] = "left out"
+            warn_of_events(model)
 
     @staticmethod
     def _checked(time: Any) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from tbframe.analysis.autonomous import AutonomousSystem
+from tbframe.analysis.autonomous import AutonomousSystem, flows_alone
 from tbframe.analysis.generation import hidden, radius, vanishing
 from tbframe.analysis.layout import Mask, layouts, movements
 from tbframe.analysis.reproduction import infection_system
@@ -17,12 +17,15 @@ from tbframe.analysis.trouble import HIDDEN, TROUBLE
 from tbframe.compiler.derivatives import forward
 from tbframe.compiler.graph import STATE
 from tbframe.errors import InputError
+from tbframe.model.elements import whole_name
 from tbframe.model.entries import Flow
 from tbframe.model.expressions import Expr, children
 from tbframe.model.model import Model
+from tbframe.model.tables import set_parameters
 from tbframe.model.terms import TooManyTerms, is_sum
 from tbframe.results.builder import ResultBuilder
 from tbframe.results.kinds import Kind
+from tbframe.solve.inputs import Inputs
 from tbframe.solve.simulation import simulate
 from tbframe.typing import Array, Values
 
@@ -68,6 +71,9 @@ def effective_r(
     new infection is put down to those who cause it, in proportion to their part in the force of
     infection. So it is 1 at an endemic equilibrium, unless infection also comes from outside.
 
+    The run has the model's events, so each time has the state and the parameters that those left.
+    Events that are still to come do not count.
+
     References
     ----------
     * van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
@@ -79,13 +85,16 @@ def effective_r(
     >>> tb.effective_r(model, times=[0, 5, 10]).values.round(2)
     array([6.59, 4.19, 1.21])
     """
-    ode = infection_system(model, parameters, initial, controls, None, model.time.start)
+    inputs, changing = Inputs(model, parameters, initial, controls), set_parameters(model)
     values: dict[str, Any] = {"parameters": parameters, "initial": initial, "controls": controls}
-    run = simulate(model, times=times, variables=list(model.compartments), **values)
+    ode = infection_system(flows_alone(model), **values, state=None, time=model.time.start)
+    shown = {name: name for name in changing}
+    reporting = model.replace(outputs={**model.outputs, **shown}) if shown else model
+    run = simulate(reporting, times=times, variables=[*model.compartments, *shown], **values)
     runs, count = ode.problem.runs, run.sizes["time"]
     x = np.concatenate([run[n].values.reshape(runs * count, -1) for n in model.compartments], 1)
     # Each time of each run is a point of its own, as rates that are zero now may not be later.
-    points = ode.take(np.arange(len(x)) // count)
+    points = _with_set_values(ode, run, changing) if shown else ode.take(np.arange(len(x)) // count)
     points.time, found = np.tile(run["time"].values, runs), np.full(len(x), np.nan)
     for some, part, layout in layouts(points, x, np.flatnonzero(np.isfinite(x).all(axis=1))):
         name, sick = (
@@ -100,9 +109,30 @@ def effective_r(
             faults[hidden(part, x[some] * ~part.infected)] = HIDDEN
         if faults.any():
             raise InputError(f"{model.name}: during the run {TROUBLE[faults.max()]}")
-    result = ResultBuilder(ode.inputs, Kind.EFFECTIVE_R, {})
+    result = ResultBuilder(inputs, Kind.EFFECTIVE_R, {})
     result.over_time(run["time"].values)
     return result.array("effective_r", ("time",), found.reshape(*ode.inputs.shape, count))
+
+
+def _with_set_values(ode: AutonomousSystem, run: xr.Dataset, names: list[str]) -> AutonomousSystem:
+    """A run for each time of each run, with these parameters as the events had left them."""
+    model, inputs = ode.model, ode.inputs
+    index = np.arange(inputs.runs).repeat(run.sizes["time"])
+    parts = inputs.part(0, inputs.runs) if inputs.sizes else inputs.arguments({})
+    values = {
+        argument: {
+            key: value.isel(_run=index, missing_dims="ignore")
+            for key, value in table.items()
+            if whole_name(key) not in names
+        }
+        for argument, table in parts.items()
+    }
+    for name in names:
+        entry, found = model.parameters[name], run[name].values.reshape(-1, *model.shape(name))
+        # A run that failed has NaN, which is no valid value. Its times are passed over.
+        found = np.clip(np.nan_to_num(found), entry.min, entry.max)
+        values["parameters"][name] = xr.DataArray(found, dims=("_run", *model.dims(name)))
+    return AutonomousSystem(model, **values, time=model.time.start)
 
 
 def _mended(ode: AutonomousSystem, x: Array, new: Array) -> Array:

@@ -11,7 +11,9 @@ import sympy as sp
 
 from tbframe.compiler.symbolic import Formulas, Line, Symbolic, latex_symbol, number, symbol
 from tbframe.control.costs import objective_of
+from tbframe.errors import InputError
 from tbframe.model.entries import Control
+from tbframe.model.events import event_listing
 from tbframe.model.model import Model
 
 
@@ -21,7 +23,7 @@ def optimality_system(model: Model) -> Formulas:
     Parameters
     ----------
     model : Model
-        It must have an objective.
+        It must have an objective, and no events.
 
     Returns
     -------
@@ -43,7 +45,13 @@ def optimality_system(model: Model) -> Formulas:
     >>> tb.optimality_system(model)["u2*"]
     Min(1, Max(0, -I*gamma*(-costate_I + costate_T)/c2))
     """
-    aim, s = objective_of(model), Symbolic(model)
+    aim = objective_of(model)
+    if model.events:
+        raise InputError(
+            f"{model.name} has {event_listing(model)}. The co-states jump at an event, and these "
+            "formulas cannot show that. For the flows alone, remove the events."
+        )
+    s = Symbolic(model)
     nodes = s.system.nodes
     running, terminal = (s(nodes(part or 0.0))[0] for part in (aim.running, aim.terminal))
     for index, constraint in enumerate(aim.constraints, 1):

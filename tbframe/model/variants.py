@@ -44,10 +44,14 @@ def renamed(model: Model, names: Mapping[str, str]) -> Model:
         tables[key] = {names.get(name, name): entry(raw) for name, raw in tables[key].items()}
     for key in tables.keys() & {"infected", "flows", "objective"}:
         tables[key] = entry(tables[key])
+    for event in tables.get("events", ()):
+        changes = {names.get(name, name): entry(raw) for name, raw in event.pop("set", {}).items()}
+        event.update(entry(event), set=changes or None)
     return Model(**tables)
 
 
 def reordered(model: Model) -> Model:
     """With everything declared in the reverse order."""
     tables: dict[str, Any] = {key: dict(reversed(getattr(model, key).items())) for key in _KEYED}
-    return model.replace(flows=model.flows[::-1], infected=model.infected[::-1], **tables)
+    tables |= {key: getattr(model, key)[::-1] for key in ("flows", "events", "infected")}
+    return model.replace(**tables)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from tbframe.analysis.autonomous import AutonomousSystem
+from tbframe.analysis.autonomous import AutonomousSystem, flows_alone
 from tbframe.analysis.disease_free import cured
 from tbframe.analysis.layout import fixed_layout, movements
 from tbframe.analysis.reproduction import disease_free_state, r0
@@ -53,7 +53,8 @@ def check_conformance(model: Model, *, skip: Sequence[str] = ()) -> None:
 
     Notes
     -----
-    The checks are made at seeded times, states and controls.
+    The checks are made at seeded times, states and controls. Those of conservation, draining and
+    derivatives are about the flows. The others include the events.
 
     Examples
     --------
@@ -105,7 +106,7 @@ class _Kit:
             )
             for name, c in self.model.controls.items()
         }
-        ode = AutonomousSystem(self.model, None, None, controls, self.model.time.start)
+        ode = AutonomousSystem(flows_alone(self.model), None, None, controls, self.model.time.start)
         self.x = (abs(ode.start()).mean() or 1) * self.random.uniform(0.2, 2, (POINTS, ode.size))
         ode.time = self.times
         return ode
@@ -117,7 +118,7 @@ class _Kit:
 
     def conservation(self) -> Iterator[str]:
         """Births and deaths are the modeller's affair, but infection only moves people."""
-        ode, model = self.ode, self.model
+        ode, model = self.ode, self.ode.model
         if not ode.infected.any() or ode.infected.all():
             return
         derived = structure(model)
@@ -217,7 +218,9 @@ class _Kit:
         return found
 
     def claims(self) -> Iterator[str]:
-        found = verify(self.model)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*for the flows alone", TbframeWarning)
+            found = verify(self.model)
         for index in np.flatnonzero(~found["as_declared"].values):
             yield ": ".join(
                 found[key].values[index] for key in ("statement", "verdict", "explanation")

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from tbframe.analysis.autonomous import flows_alone, warn_of_events
 from tbframe.analysis.reproduction import disease_free_state, r0
 from tbframe.analysis.stability import equilibria
 from tbframe.analysis.threshold import threshold
@@ -22,6 +23,7 @@ from tbframe.control.costs import objective_of
 from tbframe.errors import InputError, ModelError, TbframeError, TbframeWarning
 from tbframe.model.checks import dims_of
 from tbframe.model.elements import known_key, position, whole_name
+from tbframe.model.events import event_listing
 from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
 from tbframe.plugin.claims import Claim
@@ -94,6 +96,9 @@ def _judge(model: Model, claim: Claim) -> dict[str, Any]:
         except Exception as error:  # A plugin's own check may raise anything.
             cause = error if isinstance(error, TbframeError) else repr(error)
             return row | {"as_declared": False, "explanation": f"The check failed to run: {cause}"}
+        if model.events and not callable(claim.computed):
+            warn_of_events(model)
+            notes.append("This is for the flows alone, without the events.")
         slack = _last_digits(claim.printed) * (len(trials) == 1)
         best = [(*_nearest(pairs, claim.tolerance, slack), place) for pairs, place in trials]
         misses = [trial for trial in best if not trial[0]]
@@ -150,10 +155,13 @@ def _shown(values: Any) -> str:
 
 def _trials(stated: Model, claim: Claim) -> Iterator[tuple[list[tuple[Any, Any]], str]]:
     """Printed and computed values at each endemic state, and where: the paper's values first."""
-    model = stated.with_values(parameters=claim.parameters)
     own = "the paper's values" + "".join(f", {n} = {v:g}" for n, v in claim.parameters.items())
     parts = _parts(claim.printed)
     pointwise = _POINTWISE.fullmatch(claim.computed) if isinstance(claim.computed, str) else None
+    if pointwise and stated.events:
+        raise InputError(f"the co-states jump at {event_listing(stated)}, so this is not derived")
+    stated = stated if callable(claim.computed) else flows_alone(stated)
+    model = stated.with_values(parameters=claim.parameters)
     if not pointwise and claim.printed != "0" and not any(isinstance(part, str) for part in parts):
         numbers = [float(part) if isinstance(part, Decimal) else part for part in parts]
         yield [(numbers, computed) for computed, _ in _quantity(model, claim.computed, {})], own

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,16 @@ from tbframe.io.tables.columns import like_thousands
 from tbframe.io.tables.periods import heading_words, names_a_part_of_a_year, names_a_short_year
 from tbframe.io.tables.times import is_part
 from tbframe.typing import Array
+
+_END = re.compile(
+    r"\b(end|akhir|fin d[eu]|fim|cierre)\b|\b31(st)?\W+(de )?(d[eié][csz]|12\b)|\bdec\w*\W+31\b",
+    re.I,
+)
+_RUNNING = re.compile(
+    r"\b(a?[ck]um(ul\w*)?|ytd|running|to date)\b"
+    r"|\b(s\W?d|sampai|hingga)\W+(dengan )?(bulan|bln|triwulan|tw|minggu)",
+    re.I,
+)
 
 
 def other_columns(frame: pd.DataFrame, read: Collection[Hashable]) -> Iterator[str]:
@@ -35,22 +45,22 @@ def thousands(frame: pd.DataFrame, name: Hashable, values: Array) -> Iterator[st
         )
 
 
-def _remarks(frame: pd.DataFrame) -> list[str]:
-    """The titles, notes and cells that speak of months or the like."""
-    texts = (c.dropna().unique()[-50:] for _, c in frame.items() if c.dtype.kind == "O")
-    cells = (str(cell) for some in texts for cell in some)
-    return [*frame.attrs.get("remarks", ()), *filter(names_a_part_of_a_year, cells)]
+def _clauses(remarks: Iterable[str], years: Array) -> Iterator[str]:
+    """Their parts, but for those about a year after the data, as a date of printing is."""
+    for remark in remarks:
+        for clause in re.split(r"[;(]|(?<=\w{4})\. ", remark):
+            dates = [int(year) for year in re.findall(r"\b(?:19|20)\d\d\b", clause)]
+            if not dates or min(dates) <= np.ceil(years.max()):
+                yield clause.strip()
 
 
 def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[str]:
     """A remark that names a part of a year, or a vaguer one beside a last count that is low."""
-    latest = np.unique(years)[-2:]
-    before, last = (counts[years == year].sum() for year in latest[[0, -1]])
-    for remark in _remarks(frame):
-        dates = [int(year) for year in re.findall(r"\b(?:19|20)\d\d\b", remark)]
-        if dates and min(dates) > np.ceil(latest[-1]):  # Such as the day of printing.
-            continue
-        if names_a_short_year(remark) or last < 0.9 * before:
+    before, last = (counts[years == year].sum() for year in np.unique(years)[-2:][[0, -1]])
+    texts = (c.dropna().unique()[-50:] for _, c in frame.items() if c.dtype.kind == "O")
+    cells = (str(cell) for some in texts for cell in some)
+    for remark in _clauses([*frame.attrs.get("remarks", ()), *cells], years):
+        if names_a_short_year(remark) or (last < 0.9 * before and names_a_part_of_a_year(remark)):
             yield (
                 f"each count is taken for a whole year, though the table says {remark!r}. Leave "
                 "out a year that is not complete."
@@ -58,19 +68,19 @@ def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[
             return
 
 
-def year_ends(frame: pd.DataFrame, headings: Collection[Hashable]) -> Iterator[str]:
-    for text in (*map(str, headings), *frame.attrs.get("remarks", ())):
-        if re.search(r"31\W+de[csz]|de[csz]\w*\W+31|end.of.(the )?year|year.end|akhir", text, re.I):
+def period_ends(frame: pd.DataFrame, headings: Iterable[Hashable], years: Array) -> Iterator[str]:
+    for text in (*map(str, headings), *_clauses(frame.attrs.get("remarks", ()), years)):
+        if _END.search(text.replace("_", " ")):
             yield (
-                f"each value is placed at the start of its year, though the table says {text!r}. "
-                "If it is for the end, call the column of years 'year ending'."
+                f"each value is placed at the start of its period, though the table says {text!r}. "
+                "If it is for the end, put 'ending' in the heading of the times."
             )
             return
 
 
-def running_totals(headings: Collection[Hashable]) -> Iterator[str]:
+def running_totals(headings: Iterable[Hashable]) -> Iterator[str]:
     for text in map(str, headings):
-        if re.search(r"\b(s d|sampai|hingga|a?[ck]umul\w*|ytd)\b", " ".join(heading_words(text))):
+        if _RUNNING.search(re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", text)):
             yield (
                 f"each value is taken as the count of its own period, though {text!r} suggests a "
                 "running total. For that, give period=0. Otherwise rename the column."

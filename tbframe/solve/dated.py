@@ -120,7 +120,7 @@ def _from_their_starts(times: Times) -> Times:
     """A quarter that is named by its last month begins two months earlier."""
     from tbframe.io.tables.spacing import with_periods
 
-    if not times.are_months():
+    if times.beginning or not times.are_months():
         return times
     months = dates_of(np.unique(times.at[~np.isnan(times.at)])).astype("M8[M]").astype(int)
     quarters = months[2:].size and (months % 3 == 2).all() and (np.diff(months) == 3).all()

@@ -280,6 +280,8 @@ def test_a_quarter_named_by_one_of_its_months(heading, cells, tmp_path):
         "fin de semaine",
         "week to",
         "WE",
+        "fecha_fin",
+        "date de fin",
         "Week Ends",
         "last day of week",
         "semana terminada",
@@ -387,6 +389,9 @@ def test_a_heading_of_the_second_column_is_heeded(heading, cells, counts, keys, 
         ("year,cases|2020,700|2021*,750|*January-September only", "year", "January-Sept"),
         ("year,cases|2016,5|2017,9|Note: 2016 is July-December only", "year", "July-Dec"),
         ("s.d. bulan,cases|Jan 2021,310|Feb 2021,590", "s.d. bulan", "running total"),
+        ("year,cases|2020,9|2021*,9|* January to June only; extracted in 2022", "year", "to June"),
+        ("year,cases|2020,9|2021*,9|* Q1-Q3 only", "year", "Q1-Q3"),
+        ("year,cases|2020,9|2021*,9|* as of 30 September 2021", "year", "as of"),
         ("from,to,cases|2019-01-01,2019-12-31,9|2020-01-01,2020-06-30,4", ["from", "to"], "only"),
     ],
 )
@@ -472,11 +477,34 @@ def test_exact_dates_of_a_series_stay_where_they_are():
     np.testing.assert_allclose(run["x"], [0, 1.5 * 92, 4 * 92])
 
 
-def test_stocks_that_may_be_for_the_ends_of_years():
+def test_stocks_that_may_be_for_the_ends_of_years(tmp_path):
     stock = 1000 * np.exp(-np.array([365, 730, 1095]) / 200)
-    with pytest.warns(tb.TbframeWarning, match="start of its year"):
-        decay(pd.DataFrame({"Year (31 December)": [2021, 2022, 2023], "I": stock}))
+    with pytest.warns(tb.TbframeWarning, match="start of its period"):
+        decay(pd.DataFrame({"Year (31st December)": [2021, 2022, 2023], "I": stock}))
+    lines = (
+        "On treatment at quarter end",
+        "quarter,I",
+        "2021 Q1,900",
+        "2021 Q2,600",
+        "2021 Q3,400",
+    )
+    with pytest.warns(tb.TbframeWarning, match="says 'On treatment at quarter end'"):
+        decay(tb.read_table(written(tmp_path, *lines)))
     days = ["2021-12-31", "2022-12-31", "2023-12-31"]
     assert decay(pd.DataFrame({"year ending": days, "I": stock})) == pytest.approx(1000)
     with pytest.warns(tb.TbframeWarning, match="never starts again"):
         decay(pd.DataFrame({"year ending": days, "left": [900, 100, 950]}), period=0)
+
+
+def test_headings_that_do_and_do_not_suggest_a_running_total():
+    months = ["Jan 2021", "Feb 2021", "Mar 2021"]
+    with pytest.warns(tb.TbframeWarning, match="running total"):
+        daily_rate(
+            pd.DataFrame({"month": months, "cum_cases": MONTHS}), "month", column="cum_cases"
+        )
+    daily_rate(pd.DataFrame({"month": months, "0 s.d. 14": MONTHS}), "month", column="0 s.d. 14")
+
+
+def test_a_start_late_in_a_month_is_no_end():
+    table = pd.DataFrame({"start_date": ["2021-03-29", "2021-06-28"], "cases": 910})
+    assert first_day(daily_rate(table, "start_date", period=91)) == "2021-03-29"

@@ -217,7 +217,11 @@ def names_a_part_of_a_year(text: str) -> bool:
 
 def names_a_short_year(text: str) -> bool:
     """Whether it says that figures run from a month after January, or to one before December."""
-    until = r"([a-z]*)\W*(?:\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate)\b|[-–])"
-    pairs = re.findall(until + r"[\s.\d]*(?:de |bulan )?([a-z]{3,})", plain(text))
+    until = r"\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate|as of|per|ended)\b|[-–]"
+    if re.search(rf"(?:{until})\W*(?:q|tw |triwulan |quarter )(?:[123]|i{{1,3}})\b", plain(text)):
+        return True
+    pairs = re.findall(
+        rf"([a-z]*)[\W\d]*?(?:{until})[\s.\d]*(?:de |bulan )?([a-z]{{3,}})", plain(text)
+    )
     months = ((_months().get(first, 1), _months().get(last)) for first, last in pairs)
     return any(last and (last - first) % 12 < 11 for first, last in months)

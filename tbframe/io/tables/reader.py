@@ -18,7 +18,6 @@ from tbframe.io.tables.cells import folded, is_total, tidy
 from tbframe.io.tables.columns import Column, decide_dashes, decide_marks
 from tbframe.io.tables.header import Heading, header_rows, headings
 from tbframe.io.tables.merged import fill_merged
-from tbframe.io.tables.periods import names_a_part_of_a_year
 from tbframe.io.tables.reading import Reading
 from tbframe.io.tables.selection import matching, select
 from tbframe.io.tables.sheets import Sheet, read_sheet
@@ -181,7 +180,7 @@ def read(
     if options.decimal is None and any(c.dtype.kind == "f" for _, c in frame.items()):
         frame.attrs["decimal"] = "as found"  # A fit may yet know that they are counts.
     prose = (each.text for each in reading.dropped if each.reason in ("above the header", "a note"))
-    if remarks := list(filter(names_a_part_of_a_year, prose)):
+    if remarks := list(prose):
         frame.attrs["remarks"] = remarks[:9]  # They may tell a fit what its years stand for.
     dated = (
         column for column in every if column.name in frame and frame[column.name].dtype.kind == "M"

@@ -52,7 +52,7 @@ def _end_months(days: Any) -> bool:
 def _dated_at_their_ends(times: Times) -> bool:
     days = dates_of(np.unique(times.at[~np.isnan(times.at)]))
     apart = len(days) == 1 or np.ptp(days) > np.timedelta64(27, "D")
-    return times.ending or (_end_months(days) and apart)
+    return times.ending or (_end_months(days) and apart and not times.beginning)
 
 
 def names_periods(times: Times) -> bool:

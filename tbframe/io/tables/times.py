@@ -45,7 +45,7 @@ NUMBERED = re.compile(r"((?:19|2[01])\d\d)([-/._ ]?)(\d\d?)")
 _ENDING = re.compile(
     r"(\b|week|month|quarter|year|period|date)end(ing|ed|s|date|\b)|^w ?e$"
     r"|\b(to|until|through|thru)$|\b(last day|closing)\b"
-    r"|\b((ber)?akhir|sampai|s d|fin d[eu]?|fim|finaliz\w+|termin\w+|hasta|ate)\b"
+    r"|\b((ber)?akhir|sampai|s d|fin(?! y(ea)?r)|fim|finaliz\w+|termin\w+|hasta|ate)\b"
 )
 _BEGINNING = re.compile(r"start|begin|from|mulai|awal|debut|inicio")
 _MOST: dict[Any, int] = {"week": 53, "month": 12, "quarter": 4, "half-year": 2}
@@ -80,6 +80,8 @@ class Times:
     """In place of `until`: how long each period is, in model time."""
     ending: bool = False
     """The heading says that each time is the end of its period."""
+    beginning: bool = False
+    """The heading says that each is its start."""
     headed: str | None = None
     """The shortest unit that a heading names."""
     from_one: bool = False
@@ -161,11 +163,11 @@ def read_times(
     if times.dated and times.until is None and "epidemiological" in heading_marks(words):
         days = dates_of(times.at[~np.isnan(times.at)]).astype("M8[D]")
         ending |= bool(np.is_busday(days, "Sat").all())  # Such a week ends on Saturday.
-    times = replace(times, ending=ending)
+    times = replace(times, ending=ending, beginning=bool(_BEGINNING.search(words)))
     if ending and times.unit == "month" and (unit != "month" or said.period in MONTHS):
         times = replace(times, until=None, unit="", ending=True)
     longer = unit in ("week", "quarter", "half-year") and said.period != "month"
-    if longer and times.are_months() and not _BEGINNING.search(words):
+    if longer and times.are_months() and not times.beginning:
         months = dates_of(np.unique(times.at[~np.isnan(times.at)])).astype("M8[M]")
         return _named_by_month(times, months.astype(int), str(unit), place)
     return times

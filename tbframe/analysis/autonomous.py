@@ -78,7 +78,8 @@ class AutonomousSystem:
         self.signed = np.array(self.system.floors) < 0
         self.settings: dict[str, Any] = {} if time is None else {"time": self._checked(time)}
         self.time: Any = self.settings.get("time", model.time.start)
-        doubt_years(model.time, self.time, "time")
+        if model.time.origin or self.inputs.origin is not None:
+            doubt_years(model.time, self.time, "time")
         timed, counted = self.problem.cached("reads time or totals", self._reads)
         if timed and time is None:
             raise InputError(

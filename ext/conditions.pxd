@@ -15,7 +15,8 @@ cdef struct Conditions:
     double* free            # 1 for a condition that keeps switching, and is not held for a while
     double* point
     Lanes free_until        # b.steps, or 0
-    int chatter[TB_MAX_LANES]  # steps in a row that were cut at their very start
+    bint hasty[TB_MAX_LANES]  # the last step was cut very soon after its start
+    double* chatter         # how often each condition has changed in a run of such steps
 
     # To make the curve of a method that has no dense output.
     double* before

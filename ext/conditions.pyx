@@ -1,13 +1,15 @@
 """Holds the conditions on the state, and cuts a step where the first of them changes."""
 
-from libc.math cimport NAN, fabs
+from libc.math cimport INFINITY, NAN, fabs, nextafter
 from libc.string cimport memcpy, memset
+
+from tbframe_types cimport TB_GRAZED
 
 from tbframe._core.block cimport take_rows
 from tbframe._core.lanes cimport tb_blend, tb_cubic, tb_curve
 
 cdef enum:
-    MOST_DIPS = 24      # closer looks in one step at a margin that nearly reaches zero
+    MOST_DIPS = 48      # closer looks in one step at a margin that nearly reaches zero
     FREE_STEPS = 32
 
 # A search looks at a window of the step. Before `low`, no condition changes. By `limit`, one has,
@@ -26,6 +28,7 @@ cdef void lay_out(const Block* b, Conditions* c, Arena* arena) noexcept nogil:
         c.margins[i] = take_rows(arena, count)
     c.changed = take_rows(arena, count)
     c.free = take_rows(arena, count)
+    c.chatter = take_rows(arena, count)
     c.point = take_rows(arena, b.states)
     c.before = take_rows(arena, b.states)
     c.rates[0] = take_rows(arena, b.states)
@@ -44,8 +47,9 @@ cdef void choose(Block* b, Conditions* c, bint adaptive) noexcept nogil:
 cdef void start(Block* b, Conditions* c) noexcept nogil:
     cdef int l
     memset(c.free, 0, c.count*b.lanes*sizeof(double))
+    memset(c.chatter, 0, c.count*b.lanes*sizeof(double))
     for l in range(b.lanes):
-        c.free_until[l], c.chatter[l] = 0, 0
+        c.free_until[l], c.hasty[l] = 0, False
 
 
 cdef void hold(Block* b, Conditions* c, const double* lanes) noexcept nogil:
@@ -101,13 +105,28 @@ cdef bint locate(Block* b, Conditions* c, double* cut) noexcept nogil:
         any_cut |= searches[l].found
     if any_cut:
         move_along(b, c, t)
-        tb_blend(b.x, c.point, cut, b.states, b.lanes)
         b.kernel.switches.margins(b.constants, t, c.point, c.changed)
+        if b.kernel.switches.closeness != NULL:
+            flag_grazes(b, c, cut)
+        tb_blend(b.x, c.point, cut, b.states, b.lanes)
     for l in range(b.lanes):
         if b.live[l] and b.moved[l]:
             any_cut |= mind_chatter(b, c, t[l], cut, l)
             b.t[l] = t[l]
     return any_cut
+
+
+cdef void flag_grazes(Block* b, Conditions* c, const double* cut) noexcept nogil:
+    """A state that only nears a threshold may cross it by the solver's error alone."""
+    cdef int i, l, first = b.kernel.switches.of_rates*b.lanes
+    cdef double noise = min(max(30*b.job.rtol, 1e-12), 3e-7)
+    b.kernel.switches.closeness(b.constants, b.began, b.curve, c.margins[0])
+    b.kernel.switches.closeness(b.constants, b.t, b.x, c.margins[1])
+    for i in range(c.count*b.lanes - first):
+        l = i % b.lanes
+        if cut[l] and c.changed[first + i] < 0 and max(c.margins[0][i], c.margins[1][i]) < noise:
+            if b.t[l] - b.began[l] > 1e-5*(b.horizon - b.job.start):
+                b.flags[l] |= TB_GRAZED
 
 
 cdef inline double time_of(const Search* s, int sample) noexcept nogil:
@@ -132,7 +151,7 @@ cdef void narrow(Block* b, Conditions* c, Search* s, int l) noexcept nogil:
         for i in range(c.count):
             if c.margins[sample][i*b.lanes + l] < 0:
                 changed = sample
-    if s.dips < MOST_DIPS and s.high - s.low > 1e-6*step:
+    if s.dips < MOST_DIPS and s.high - s.low > 1e-12*step:
         for sample in range(changed - 2, 0, -1):
             for i in range(c.ignored, c.count):
                 if not c.free[i*b.lanes + l] and dips(c, sample, i*b.lanes + l):
@@ -147,7 +166,7 @@ cdef void narrow(Block* b, Conditions* c, Search* s, int l) noexcept nogil:
     else:
         low, high = s.high, s.limit
     s.low, s.high = low, high
-    s.done = s.limit - low <= 1e-15*step + 4e-16*fabs(low)
+    s.done = s.limit - low <= 1e-18*step or s.limit <= nextafter(low, INFINITY)
 
 
 cdef inline bint dips(const Conditions* c, int sample, int at) noexcept nogil:
@@ -161,20 +180,23 @@ cdef inline bint dips(const Conditions* c, int sample, int at) noexcept nogil:
 
 
 cdef bint mind_chatter(Block* b, Conditions* c, double t, double* cut, int l) noexcept nogil:
-    """A condition of a rate that switches straight back goes free for some steps.
+    """A condition of a rate that keeps switching at once goes free for some steps.
 
     Returns whether the lane's free conditions are now to be held again.
     """
-    cdef int i
-    c.chatter[l] = c.chatter[l] + 1 if cut[l] and t - b.began[l] < 1e-6*(b.t[l] - b.began[l]) else 0
-    if c.chatter[l] > 2:
-        c.free_until[l] = b.steps + FREE_STEPS
-        for i in range(b.kernel.switches.of_rates):
-            if c.changed[i*b.lanes + l] < 0:
-                c.free[i*b.lanes + l] = 1
-    elif 0 < c.free_until[l] <= b.steps:
-        c.free_until[l], cut[l] = 0, 1
-        for i in range(c.count):
-            c.free[i*b.lanes + l] = 0
+    cdef double gap = t - b.began[l]
+    cdef bint hasty = cut[l] and gap < max(1e-6*(b.t[l] - b.began[l]), 1e-5*(b.horizon - b.job.start))
+    cdef bint expired = 0 < c.free_until[l] <= b.steps
+    cdef int i, at
+    for i in range(b.kernel.switches.of_rates if hasty or c.hasty[l] or expired else 0):
+        at = i*b.lanes + l
+        c.chatter[at] = c.chatter[at] + (c.changed[at] < 0) if hasty else 0
+        if c.chatter[at] > 2:
+            c.free[at], c.free_until[l] = 1, b.steps + max(FREE_STEPS, 0.25*b.steps)
+        elif expired:
+            c.free[at] = 0
+    c.hasty[l] = hasty
+    if expired:
+        c.free_until[l], cut[l] = c.free_until[l]*(c.free_until[l] > b.steps), 1
         return True
     return False

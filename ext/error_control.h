@@ -76,31 +76,37 @@ TB_LOOP int tb_judge(double *restrict moved, double *restrict arriving, double *
     return (arrived != 0) + 2*(rejected != 0);
 }
 
-/* Marks each state that atol resolves as one to follow. Returns whether a followed one has fallen
- * too low for that, in a live lane. An empty state counts only if it is filling. */
-TB_LOOP int tb_deep(double *restrict followed, const double *x, const double *rate,
-                    const double *atol, double rtol, const int *live, int rows, int lanes)
+/* Whether a state is too small for atol to resolve, in a live lane. An empty one counts only if it is
+ * filling. */
+TB_LOOP int tb_deep(const double *x, const double *rate, const double *atol, double rtol,
+                    const int *live, int rows, int lanes)
 {
     double deep = 0;
     TB_COLUMNS(
-        double low = rtol*fabs(x[i]) < atol[l] ? 1 : 0; double mark = followed[i];
-        followed[i] = low != 0 ? mark : 1;
-        p[w] += (x[i] != 0) | (rate[i] != 0) ? low*mark : 0;,
+        p[w] += (rtol*fabs(x[i]) < atol[l]) & ((x[i] != 0) | (rate[i] != 0)) ? 1 : 0;,
         deep += (p[w] + q[w] + s[w])*live[l];)
     return deep != 0;
 }
 
-/* Each followed state's tolerance shrinks with it, but not below the rounding of its rate. A step no
+/* The tolerance of such a state shrinks with it, but not below the rounding of its rate. A step no
  * longer than `shortest` keeps atol, or a state that empties in a finite time would stall the run. */
-TB_LOOP void tb_tighten(double *restrict own, const double *followed, const double *x,
-                        const double *rate, const double *gross, const double *h,
-                        const double *shortest, const double *atol, const double *least, double rtol,
-                        int rows, int lanes)
+TB_LOOP void tb_tighten(double *restrict own, const double *x, const double *rate,
+                        const double *gross, const double *h, const double *shortest,
+                        const double *atol, const double *least, double rtol, int rows, int lanes)
 {
     TB_COLUMNS(
         double size = x[i] != 0 ? fabs(x[i]) : h[l]*fabs(rate[i]);
         double wanted = rtol*size + 1e-13*h[l]*gross[i] + least[l];
-        own[i] = (followed[i] != 0) & (size > 0) & (h[l] > shortest[l]) & (wanted < atol[l])
-            ? wanted : atol[l];,
+        own[i] = (size > 0) & (h[l] > shortest[l]) & (wanted < atol[l]) ? wanted : atol[l];,
         (void)l; (void)p; (void)q; (void)s;)
+}
+
+/* The share of its usual length for a first step: small in a lane that has a state which is empty and
+ * at rest. No error in that state can be seen until it has begun to fill. */
+TB_LOOP void tb_first_share(double *restrict share, const double *x, const double *rate, int rows,
+                            int lanes)
+{
+    TB_COLUMNS(
+        p[w] += (x[i] == 0) & (rate[i] == 0) ? 1 : 0;,
+        share[l] = p[w] + q[w] + s[w] != 0 ? 0.03 : 1;)
 }

@@ -32,7 +32,6 @@ cdef struct Trial:
     # the job allow it, a compartment is followed down with a tolerance of its own.
     bint following
     bint tightened          # some state's `atol` is not the run's
-    double* followed        # 1 for each compartment that has been resolved, or has been seeded
     double* gross
 
 

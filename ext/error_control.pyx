@@ -18,17 +18,17 @@ cdef extern from "error_control.h" nogil:
         const int* live, int lanes)
     void tb_fastest(double* speed, const double* rate, int counted, int rows, int lanes)
     int tb_passing(double* passing, const double* wanted, const double* end, int lanes)
+    void tb_first_share(double* share, const double* x, const double* rate, int rows, int lanes)
     int tb_deep(
-        double* followed, const double* x, const double* rate, const double* atol, double rtol,
+        const double* x, const double* rate, const double* atol, double rtol,
         const int* live, int rows, int lanes)
     void tb_tighten(
-        double* own, const double* followed, const double* x, const double* rate,
+        double* own, const double* x, const double* rate,
         const double* gross, const double* h, const double* shortest, const double* atol,
         const double* least, double rtol, int rows, int lanes)
 
 
 cdef void lay_out(const Block* b, Trial* trial, Arena* arena) noexcept nogil:
-    trial.followed = take_rows(arena, b.states)
     trial.gross = take_rows(arena, b.states)
     trial.rate = take_rows(arena, b.states)
     trial.h = take_rows(arena, 1)
@@ -44,34 +44,27 @@ cdef void lay_out(const Block* b, Trial* trial, Arena* arena) noexcept nogil:
 
 cdef void start(Block* b, Trial* trial) noexcept nogil:
     """Guess the first step from the rate at which the state changes. Error control corrects it."""
-    cdef Lanes speed
+    cdef Lanes speed, share
     cdef int i, l
     b.kernel.rhs(b.constants, b.t, b.x, trial.rate)
     trial.following = b.kernel.aids != NULL and b.kernel.aids.gross != NULL and not b.job.atol
     trial.tightened, b.deep = False, not trial.following
-    for i in range(b.kernel.compartments*b.lanes):
-        trial.followed[i] = (b.x[i] != 0) | (trial.rate[i] != 0)
+    tb_first_share(share, b.x, trial.rate, b.kernel.compartments*trial.following, b.lanes)
     for i in range(b.states):
         memcpy(trial.atol + i*b.lanes, b.atol, b.lanes*sizeof(double))
     tb_fastest(speed, trial.rate, b.kernel.compartments or b.states, b.states, b.lanes)
     for l in range(b.lanes):
         trial.rtol[l], trial.growth[l] = b.job.rtol, 6
         b.least_atol[l] = min(b.atol[l], 1e-280*max(b.scale[l], 1)) if trial.following else b.atol[l]
-        trial.size[l] = min(0.1*b.scale[l]/speed[l], 0.25*(b.horizon - b.t[l]))
+        trial.size[l] = share[l]*min(0.1*b.scale[l]/speed[l], 0.25*(b.horizon - b.t[l]))
         trial.size[l] = max(trial.size[l], 1e-12*fabs(b.t[l]))
         if b.live[l] and not isfinite(speed[l]):
             fail(b, l, TB_NOT_FINITE)
 
 
 cdef void resume(Block* b, Trial* trial, const double* lanes) noexcept nogil:
-    cdef int i, l
     b.kernel.rhs(b.constants, b.t, b.x, trial.new_rate)
     tb_blend(trial.rate, trial.new_rate, lanes, b.states, b.lanes)
-    for l in range(b.lanes):
-        i = l
-        while lanes[l] and i < b.kernel.compartments*b.lanes:
-            trial.followed[i] = trial.followed[i] or b.x[i] != 0 or trial.rate[i] != 0
-            i += b.lanes
 
 
 cdef void plan(Block* b, Trial* trial) noexcept nogil:
@@ -109,7 +102,7 @@ cdef void follow_troughs(Block* b, Trial* trial) noexcept nogil:
     cdef int l, rows = b.kernel.compartments
     cdef Lanes shortest
     cdef bint deep = tb_deep(
-        trial.followed, b.x, trial.rate, b.atol, b.job.rtol, <const int*>b.live, rows, b.lanes)
+        b.x, trial.rate, b.atol, b.job.rtol, <const int*>b.live, rows, b.lanes)
     if not (deep or trial.tightened):
         return
     trial.tightened = deep
@@ -118,7 +111,7 @@ cdef void follow_troughs(Block* b, Trial* trial) noexcept nogil:
         shortest[l] = instant(b, l)
     b.kernel.aids.gross(b.constants, b.t, b.x, trial.gross)
     tb_tighten(
-        trial.atol, trial.followed, b.x, trial.rate, trial.gross, trial.h, shortest, b.atol,
+        trial.atol, b.x, trial.rate, trial.gross, trial.h, shortest, b.atol,
         b.least_atol, b.job.rtol, rows, b.lanes)
 
 

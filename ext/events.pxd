@@ -7,7 +7,7 @@ cdef struct Events:
     double* levels          # now, and then from before the run's start
     double* remembered      # each level when it was last looked at
     double* last_time       # at which each fired
-    double* haste           # how often in a row each has fired straight after itself
+    double* haste           # grows as each fires straight after itself, and at 1 it is endless
     double* fired           # the state afterwards, and then each event's fault
     Lanes firings
 

@@ -75,19 +75,25 @@ cdef void fire(Block* b, Events* e) noexcept nogil:
             if due[at]:
                 changed[l] = 1
                 fault = <int>e.fired[b.size + at]
-                if fault or due[at] > 1 or is_endless(b, e, at, l):
+                if fault or due[at] > 1 or is_endless(b, e, i, l):
                     fail(b, l, TB_BAD_EVENT)
                     b.detail[l] = 8*i + (fault or TB_EVENT_ENDLESS)
         e.firings[l] += changed[l]
     tb_blend(b.x, e.fired, changed, b.states, b.lanes)
 
 
-cdef inline bint is_endless(Block* b, Events* e, int at, int l) noexcept nogil:
-    """Whether an event keeps setting itself off, or comes at a pace that would pass the limit."""
-    cdef double gap = b.t[l] - e.last_time[at]
+cdef inline bint is_endless(Block* b, Events* e, int event, int l) noexcept nogil:
+    """Whether an event keeps setting itself off, or keeps to a pace that would pass the limit."""
+    cdef int at = event*b.lanes + l
+    cdef double share = (b.t[l] - e.last_time[at])/(b.horizon - b.job.start)
+    cdef bint at_once = b.t[l] == e.last_time[at]
     e.last_time[at] = b.t[l]
-    if gap*MOST_FIRINGS > b.horizon - b.job.start:
+    if at_once:
+        e.haste[at] += 1.0/MOST_AT_ONCE
+    elif share*MOST_FIRINGS > 1:
         e.haste[at] = 0
-    else:
-        e.haste[at] += MOST_AT_ONCE/3.0 if gap else 1
-    return e.haste[at] >= MOST_AT_ONCE or e.firings[l] >= MOST_FIRINGS
+    elif b.kernel.switches.kind[event] == TB_TIMED:  # It may have a last time that is near.
+        e.haste[at] += 10.0/MOST_FIRINGS
+    else:  # Ever closer firings must be caught before rounding hides them.
+        e.haste[at] += 0.34 if share < 1e-7 else 0.01
+    return e.haste[at] >= 1 or e.firings[l] >= MOST_FIRINGS

@@ -53,6 +53,7 @@ cdef class Kernel:
         self.aids.too_long = <tb_product><size_t>addresses.get("too_long", 0)
         self.switches.hold = <tb_function><size_t>addresses.get("hold", 0)
         self.switches.margins = <tb_function><size_t>addresses.get("margins", 0)
+        self.switches.closeness = <tb_function><size_t>addresses.get("closeness", 0)
         self.switches.levels = <tb_function><size_t>addresses.get("levels", 0)
         self.switches.fire = <tb_function><size_t>addresses.get("fire", 0)
         if "jacobian" in addresses:

@@ -54,6 +54,14 @@ class Conditions:
         gap = gap if args[1:] else g("min", gap, g("sub", g.one, gap))
         return g("where", g("lt", g.zero, g("abs", g("sub", value, held))), g.const(-1), gap)
 
+    def closeness(self) -> list[int]:
+        """For each condition of an event, its gap as a share of the sizes that it compares."""
+        g, found = self.g, []
+        for value, gap in list(zip(self.values, self.gaps, strict=True))[self.of_rates :]:
+            size = g.total([g.const(1e-250), *(g("abs", arg) for arg in g.args[value])])
+            found.append(g("div", g("abs", gap), size))
+        return found
+
     def holding(self, roots: Sequence[int]) -> list[int]:
         """The roots with each condition at its held value."""
         g, new = self.g, dict[int, int]()

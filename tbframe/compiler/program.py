@@ -137,6 +137,8 @@ class Program:
                 return self.returning(self.conditions.values, PLAIN)
             case "margins":
                 return self.returning(self.conditions.margins, PLAIN)
+            case "closeness":
+                return self.returning(self.conditions.closeness(), PLAIN)
             case "levels":
                 return self.returning(self.levels, PLAIN)
             case "fire":
@@ -144,7 +146,8 @@ class Program:
             case "gross":
                 return self.returning(g.magnitudes(self.rhs[: len(system.floors)]), PLAIN)
             case "too_long":
-                test = too_long(g, self.rhs, g.load("v", 0))
+                rates = dict(zip(system.states, self.rhs, strict=True))
+                test = too_long(g, self.switches.roots, g.load("v", 0), rates)
                 return None if test == g.zero else self.returning([test])
             case "jacobian":
                 entries = self.jacobian.nodes.items()

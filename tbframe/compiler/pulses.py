@@ -8,7 +8,7 @@ make a pulse, such as exp, moves far within the range in which it matters.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 
 from tbframe.compiler.graph import TIME, Graph
@@ -54,11 +54,13 @@ class _Enclosures:
             return g(op, a[0], b[0]), g(op, a[1], b[1])
         if op == "sub":
             return g(op, a[0], b[1]), g(op, a[1], b[0])
+        if op in ("lt", "le"):
+            return g(op, a[1], b[0]), g(op, a[0], b[1])
         if op == "where":
             branches = zip(self._found[args[1]], b, strict=True)
             ends = (g(op, test, *pair) for pair in branches for test in a)
             return self._hull(*ends)
-        if op == "cosh" or (op == "mul" and args[0] == args[1]):
+        if op in ("cosh", "abs") or (op == "mul" and args[0] == args[1]):
             low, high = (g(op, *[end] * len(args)) for end in self.size(args[0]))
             return low, high
         if len(args) == 1:
@@ -79,8 +81,23 @@ class _Enclosures:
         return self._hull(*corners)
 
 
-def too_long(g: Graph, roots: Sequence[int], end: int) -> int:
-    """A node that is not 0 if the step from t to `end` is too long for these roots."""
+def too_long(g: Graph, roots: Sequence[int], end: int, rates: Mapping[int, int]) -> int:
+    """A node that is not 0 if the step from t to `end` is too long for these roots.
+
+    A state with a steady rate, such as a clock or a set parameter, counts as a term in t.
+    """
+    time, lines, offsets = g.load("t", 0), dict[int, int](), dict[int, int]()
+    for state, rate in rates.items():
+        if g.levels[rate] < TIME:
+            offset = g.load("s", -1 - len(lines))  # It stands for a value that holds over the step.
+            lines[state] = g("add", offset, g("mul", rate, time))
+            offsets[offset] = g("sub", state, g("mul", rate, time))
+    return g.substitute(
+        [_too_long(g, g.substitute(roots, lines) if lines else roots, end)], offsets
+    )[0]
+
+
+def _too_long(g: Graph, roots: Sequence[int], end: int) -> int:
     enclose, tests = _Enclosures(g, end), []
 
     def within(ends: Range, least: float, most: float) -> list[int]:

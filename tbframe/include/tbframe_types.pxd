@@ -9,7 +9,7 @@ cdef extern from "tbframe_types.h" nogil:
         TB_EVENT_NOT_FINITE, TB_EVENT_NEGATIVE_AMOUNT, TB_EVENT_OUT_OF_RANGE, TB_EVENT_CONFLICT
         TB_EVENT_ENDLESS
         TB_TIMED, TB_CONDITION, TB_NOT_AT_START, TB_AT_START
-        TB_NEGATIVE, TB_UNSTABLE, TB_OUTPUT_NOT_FINITE, TB_REGROWN, TB_TRUE_AT_START
+        TB_NEGATIVE, TB_UNSTABLE, TB_OUTPUT_NOT_FINITE, TB_REGROWN, TB_TRUE_AT_START, TB_GRAZED
 
     ctypedef void (*tb_function)(double*, const double*, const double*, double*) noexcept nogil
     ctypedef void (*tb_product)(
@@ -30,7 +30,7 @@ cdef extern from "tbframe_types.h" nogil:
     ctypedef struct tb_switches:
         int first_held, conditions, of_rates, kinks, events
         const int* kind
-        tb_function hold, margins, levels, fire
+        tb_function hold, margins, closeness, levels, fire
 
     ctypedef struct tb_aids:
         tb_product curve, too_long

@@ -49,6 +49,9 @@ class Adjoint:
         kernel = self._compiled.kernel(1).need(["jacobian"] if stiff else ["stage", "steps"])
         self._run = _core.AdjointRun(arrays.job(kernel.need(names, self._pullback)), stiff)
 
+        if (row := self._compiled.program.slack_row) is not None:
+            # A fixed step overshoots a state that empties. An exact run checks the result.
+            self._run.set_inputs(np.array([row], np.intc), np.array([-np.inf]))
         stops = np.array(self._run.stops(start, end, MAX_SEGMENTS))
         stops = np.union1d(stops, times) if stops[-1] >= end else stops
         if stiff:  # Steps that grow from very short follow the fast states as they first settle.

@@ -24,7 +24,7 @@ from tbframe.solve.arrays import JobArrays
 from tbframe.solve.settings import Settings
 
 # The flags of a tb_report.
-NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, REGROWN, TRUE_AT_START = 1, 2, 4, 16, 32
+NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, REGROWN, TRUE_AT_START, GRAZED = 1, 2, 4, 16, 32, 64
 _GROWTH = (
     "Check the model for unbounded growth, a division by zero, or the log or root of a negative."
 )
@@ -82,7 +82,7 @@ def diagnose(report: NDArray[Any], arrays: JobArrays, settings: Settings) -> Dia
                 cause = "The step was too coarse to be stable. " if flag & UNSTABLE else ""
                 message += f" {cause}Try a smaller dt, or the default method."
         found["failed"] = Diagnostic(failed.size, first, message)
-    for flag in (UNSTABLE, NEGATIVE, OUTPUT_NOT_FINITE, REGROWN, TRUE_AT_START):
+    for flag in (UNSTABLE, NEGATIVE, OUTPUT_NOT_FINITE, REGROWN, TRUE_AT_START, GRAZED):
         if (hit := np.flatnonzero((flags & flag != 0) & (status == OK))).size:
             message = _doubt(flag, report[hit[0]], arrays, settings)
             found[f"flag {flag}"] = Diagnostic(hit.size, int(hit[0]), message)
@@ -109,6 +109,11 @@ def _doubt(flag: int, report: Any, arrays: JobArrays, settings: Settings) -> str
         return (
             f"the condition of {label} holds at the start, and it does not fire until that turns "
             "true again. Say whether it should with at_start = true or false."
+        )
+    if flag == GRAZED:
+        return (
+            "an event's condition changed by no more than the solver's error, as it can where a "
+            "state only nears its threshold. Use one that is crossed, as in I < 1 for I <= 0."
         )
     if flag == REGROWN:
         return (

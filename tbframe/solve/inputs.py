@@ -238,6 +238,8 @@ class Inputs:
 def out_of_range(label: str, value: float, low: float, high: float) -> str:
     if not math.isfinite(value):
         return f"{label} is {value}, but must be a finite number"
+    if 0 < low < 1e-299 and value < low:
+        return f"{label} is {value:g}, but must be positive"
     return f"{label} is {value:g}, which is outside its range [{low:g}, {high:g}]"
 
 

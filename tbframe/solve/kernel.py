@@ -21,7 +21,7 @@ from tbframe.solve.limits import check_memory
 
 T = TypeVar("T")
 _ALWAYS: tuple[str, ...] = ("setup", "segment", "watch", "initial", "rhs", "observe")
-_ALWAYS += ("hold", "margins", "levels", "fire")
+_ALWAYS += ("hold", "margins", "closeness", "levels", "fire")
 
 
 class Kernel:

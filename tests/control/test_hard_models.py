@@ -101,3 +101,8 @@ def test_an_event_at_the_very_start_has_no_derivative_for_its_time():
     model = scalar("0", parameters={"c": 0}, events=[{"at": "c", "to": "x", "amount": 1}])
     with pytest.warns(tb.TbframeWarning, match="derivative for c .* does not exist"):
         assert np.isnan(tb.gradient(model, terminal="x")["c"])
+
+
+def test_a_state_that_empties_under_a_root():
+    found = tb.gradient(scalar("-k*sqrt(x)", 100, 9, parameters={"k": 5}), running="x")
+    assert found["k"] == pytest.approx(-2000 / 75, rel=1e-4)  # The cost is 2*x^1.5/(3*k).

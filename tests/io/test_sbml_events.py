@@ -197,7 +197,7 @@ def test_export(name, tmp_path):
     document.checkConsistency()
     assert not document.getNumErrors(libsbml.LIBSBML_SEV_ERROR)
     start, end = model.time.start, model.time.end
-    times = np.linspace(start, end, 11) + 1e-8  # Just after any event.
+    times = np.linspace(start, end, 11) + 1e-10  # Just after any event.
     run = tb.simulate(model, times=times, rtol=1e-11)
     exact = np.hstack([run[state].values.reshape(11, -1) for state in model.states])
     ids = [x.replace("[", "_").rstrip("]") for x in tb.Stepper(model).labels[: exact.shape[1]]]

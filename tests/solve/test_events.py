@@ -228,3 +228,48 @@ def test_only_a_multiple_of_an_amount_can_be_counted():
         tb.simulate(vaccination().replace(outputs={"cost": {"cumulative": "doses^2"}}))
     with pytest.raises(tb.ModelError, match="limit of 2,000"):
         scalar("0", events=[{"at": 0, "set": {"x": 1}}] * 2001)
+
+
+@each_method
+def test_a_condition_with_seasons_in_a_slow_model(settings):
+    seasonal = {"when": "x*(1 + 0.3*cos(6.283185307179586*t)) > 110", "to": "n", "amount": 1}
+    model = tb.Model(
+        compartments={"x": 100, "n": 0},
+        flows=[{"from": "x", "rate": "0.002*x"}],
+        events=[seasonal | {"at_start": False}],
+    )
+    assert tb.simulate(model, times=[49.5], **settings)["n"] == 49
+
+
+@each_method
+def test_a_pulse_whose_time_an_event_sets(settings):
+    events = [{"at": 5, "set": {"c": "t + 18.3"}}]
+    model = scalar("-5*exp(-((t - c)/0.1)^2)*x", 1, 50, parameters={"c": 1000}, events=events)
+    found = tb.simulate(model, times=[50], **settings)["x"].item()
+    assert found == pytest.approx(np.exp(-0.5 * np.sqrt(np.pi)))
+
+
+@pytest.mark.parametrize(("rate", "when"), [("-12*x", "x <= 0"), ("5*(100 - x)", "x > 100")])
+def test_a_threshold_that_is_only_neared(rate, when):
+    model = scalar(rate, 10, 100, parameters={"n": 0}, events=[{"when": when, "set": {"n": 1}}])
+    with pytest.warns(tb.TbframeWarning, match="only nears its threshold"):
+        tb.simulate(model, method="implicit")
+
+
+def test_a_burst_of_events_that_ends():
+    hourly = {"at": 1, "every": 1 / 8760, "until": 1.01, "to": "x", "amount": 1}
+    assert tb.simulate(scalar("0", events=[hourly]), times=[200])["x"] == 88
+
+
+def test_a_time_that_an_event_moves_on():
+    events = [{"when": "t >= due", "to": "x", "amount": 1, "set": {"due": "due + 1"}}]
+    run = tb.simulate(scalar("0", parameters={"due": 1}, events=events), times=range(1, 40))
+    assert run["x"].values.tolist() == list(range(1, 40))
+
+
+def test_bounces_that_come_ever_closer():
+    signed = {"h": {"value": 1, "min": -np.inf}, "v": {"value": 0, "min": -np.inf}}
+    events = [{"when": "h < 0", "set": {"v": "-v/2"}}]
+    model = tb.Model(compartments=signed, equations={"h": "v", "v": -2}, events=events)
+    with pytest.raises(tb.SolverError, match="without end at t = 3"):
+        tb.simulate(model, times=[5])

@@ -181,3 +181,32 @@ def test_rk4_keeps_its_order_through_a_jump():
 def test_rk4_slides_along_a_threshold():
     run = tb.simulate(scalar("where(x > 1, -1, 2)", end=10), method="rk4", dt=0.001)
     np.testing.assert_allclose(run["x"], np.minimum(2 * run["time"], 1), atol=3e-3)
+
+
+@adaptive
+def test_a_trough_in_a_state_that_a_smooth_pulse_has_seeded(method):
+    equations = {"S": 0, "I": "10*exp(-((t - 3)/0.1)^2) + where(t < 13, -4, 4)*I"}
+    model = tb.Model(compartments={"S": 2.7e8, "I": 0}, equations=equations)
+    right = math.sqrt(math.pi) * math.exp(0.04)
+    assert tb.simulate(model, times=[23], method=method)["I"].item() == pytest.approx(right, 1e-5)
+
+
+@adaptive
+def test_a_strain_that_grows_from_a_trickle(method):
+    equations = {"I": "-I/10", "T": "(I - T)/10", "R": "1e-25*T + 2*R"}
+    model = tb.Model(compartments={"I": 1000, "T": 0, "R": 0}, equations=equations)
+    right = 1e-23 * math.exp(60) / 2.1**2
+    assert tb.simulate(model, times=[30], method=method)["R"].item() == pytest.approx(right, 1e-5)
+
+
+@adaptive
+def test_a_pulse_in_a_clock(method):
+    equations = {"c": 2, "x": "exp(-((c - 61.7)/0.01)^2)/0.01"}
+    model = tb.Model(compartments={"c": 0, "x": 0}, equations=equations)
+    found = tb.simulate(model, times=[100], method=method)["x"].item()
+    assert found == pytest.approx(math.sqrt(math.pi) / 2)
+
+
+def test_a_condition_that_changes_a_million_times():
+    run = tb.simulate(scalar("-0.1*floor(x)", 1e6, 10), max_steps=20_000)
+    assert run["x"][-1].item() == pytest.approx((1e6 - 0.5) / math.e + 0.5, rel=1e-6)

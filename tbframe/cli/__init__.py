@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import warnings
 from typing import Any
@@ -46,7 +47,8 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("default", TbframeWarning)
-            warnings.showwarning = lambda text, *_, **__: click.echo(f"Warning: {text}", err=True)
+            show = functools.cache(lambda text: click.echo(f"Warning: {text}", err=True))
+            warnings.showwarning = lambda text, *_, **__: show(str(text))  # Each of them once.
             try:
                 return super().invoke(ctx)
             except TbframeError as error:

@@ -94,6 +94,9 @@ cdef inline bint is_endless(Block* b, Events* e, int event, int l) noexcept nogi
         e.haste[at] = 0
     elif b.kernel.switches.kind[event] == TB_TIMED:  # It may have a last time that is near.
         e.haste[at] += 10.0/MOST_FIRINGS
-    else:  # Ever closer firings must be caught before rounding hides them.
-        e.haste[at] += 0.34 if share < 1e-7 else 0.01
+    else:  # Firings that come ever closer may end only because rounding hides the rest.
+        e.haste[at] += 0.01
+        if share < 1e-7 and e.haste[at] > 0.025:
+            b.flags[l] |= TB_CROWDED
+            b.detail[l] = 8*event
     return e.haste[at] >= 1 or e.firings[l] >= MOST_FIRINGS

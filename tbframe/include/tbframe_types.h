@@ -47,9 +47,10 @@ enum { TB_TIMED, TB_CONDITION, TB_NOT_AT_START, TB_AT_START };
 
 /* Bits of report.flags. With TB_NEGATIVE, report.detail is the compartment. TB_REGROWN: one fell to
  * where the scaled atol no longer resolves it and grew back, so run again with a smaller `finer`.
- * TB_GRAZED: an event's condition changed by no more than the solver's error. */
+ * TB_GRAZED: an event's condition changed by no more than the solver's error.
+ * TB_CROWDED: an event's firings came so close together that some may have been missed. */
 enum { TB_NEGATIVE = 1, TB_UNSTABLE = 2, TB_OUTPUT_NOT_FINITE = 4, TB_REGROWN = 16,
-       TB_TRUE_AT_START = 32, TB_GRAZED = 64 };
+       TB_TRUE_AT_START = 32, TB_GRAZED = 64, TB_CROWDED = 128 };
 
 /* `c` holds a run's constants, which start as job.constants. */
 typedef void (*tb_function)(double *c, const double *t, const double *x, double *out);

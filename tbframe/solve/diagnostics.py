@@ -24,7 +24,8 @@ from tbframe.solve.arrays import JobArrays
 from tbframe.solve.settings import Settings
 
 # The flags of a tb_report.
-NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, REGROWN, TRUE_AT_START, GRAZED = 1, 2, 4, 16, 32, 64
+NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, REGROWN = 1, 2, 4, 16
+TRUE_AT_START, GRAZED, CROWDED = 32, 64, 128
 _GROWTH = (
     "Check the model for unbounded growth, a division by zero, or the log or root of a negative."
 )
@@ -82,7 +83,7 @@ def diagnose(report: NDArray[Any], arrays: JobArrays, settings: Settings) -> Dia
                 cause = "The step was too coarse to be stable. " if flag & UNSTABLE else ""
                 message += f" {cause}Try a smaller dt, or the default method."
         found["failed"] = Diagnostic(failed.size, first, message)
-    for flag in (UNSTABLE, NEGATIVE, OUTPUT_NOT_FINITE, REGROWN, TRUE_AT_START, GRAZED):
+    for flag in (UNSTABLE, NEGATIVE, OUTPUT_NOT_FINITE, REGROWN, TRUE_AT_START, GRAZED, CROWDED):
         if (hit := np.flatnonzero((flags & flag != 0) & (status == OK))).size:
             message = _doubt(flag, report[hit[0]], arrays, settings)
             found[f"flag {flag}"] = Diagnostic(hit.size, int(hit[0]), message)
@@ -101,11 +102,16 @@ def _doubt(flag: int, report: Any, arrays: JobArrays, settings: Settings) -> str
             "Check that each flow out of it vanishes when it is empty"
             + ("." if settings.solver.adaptive else ", or try a smaller dt.")
         )
-    if flag == TRUE_AT_START:
-        known = not report["flags"] & NEGATIVE  # That flag takes the report's detail.
-        label = (
-            arrays.compiled.system.triggers[report["detail"] // 8].label if known else "an event"
+    # A report has one detail, which the first of these flags takes.
+    owner = next((each for each in (NEGATIVE, CROWDED, TRUE_AT_START) if report["flags"] & each), 0)
+    triggers = arrays.compiled.system.triggers
+    label = triggers[report["detail"] // 8].label if owner == flag else "an event"
+    if flag == CROWDED:
+        return (
+            f"the firings of {label} came ever closer together, until rounding may have hidden the "
+            "rest. If it fires without end there, the later numbers mean nothing."
         )
+    if flag == TRUE_AT_START:
         return (
             f"the condition of {label} holds at the start, and it does not fire until that turns "
             "true again. Say whether it should with at_start = true or false."

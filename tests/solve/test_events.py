@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import settings as hypothesis_settings
+from hypothesis import strategies as st
 
 import tbframe as tb
-from common import scalar
+from common import closed_models, scalar
 
 METHODS = [{}, {"method": "implicit"}, {"method": "rk4", "dt": 0.003}]
 each_method = pytest.mark.parametrize("settings", METHODS, ids=["auto", "implicit", "rk4"])
@@ -271,5 +274,18 @@ def test_bounces_that_come_ever_closer():
     signed = {"h": {"value": 1, "min": -np.inf}, "v": {"value": 0, "min": -np.inf}}
     events = [{"when": "h < 0", "set": {"v": "-v/2"}}]
     model = tb.Model(compartments=signed, equations={"h": "v", "v": -2}, events=events)
-    with pytest.raises(tb.SolverError, match="without end at t = 3"):
+    with pytest.warns(tb.TbframeWarning, match=r"events\[1\] came ever closer"):
         tb.simulate(model, times=[5])
+
+
+@hypothesis_settings(max_examples=12)
+@given(closed_models(), st.floats(0.1, 0.9), st.sampled_from(["auto", "implicit"]))
+def test_random_flows_and_events_conserve_people(model, share, method):
+    events = [
+        {"at": share, "every": "a/2", "from": "A", "to": "B", "amount": f"{share}*A"},
+        {"when": "B > 2*A", "at_start": True, "from": "B", "to": "A", "amount": "(B - A)/3"},
+    ]
+    run = tb.simulate(model.replace(events=events), method=method)
+    total = sum(run[name] for name in model.compartments)
+    np.testing.assert_allclose(total, float(total[0]), rtol=1e-11)
+    assert not np.allclose(run["A"], tb.simulate(model)["A"])

@@ -14,14 +14,19 @@ from tbframe.io.tables.times import is_part
 from tbframe.typing import Array
 
 _END = re.compile(
-    r"\b(end|akhir|fin d[eu]|fim|cierre)\b|\b31(st)?\W+(de )?(d[eié][csz]|12\b)|\bdec\w*\W+31\b",
+    r"\b(end(?! tb)|ending|ended|(?<!laporan )(ber)?akhir|fin d[eu]|fim|cierre)\b"
+    r"|(?<!to )(?<!\d)31(st)?\W*(de )?(d[eié][csz]|12\b)|\bdec\w*\W*31",
     re.I,
 )
 _RUNNING = re.compile(
-    r"\b(a?[ck]um(ul\w*)?|ytd|running|to date)\b"
-    r"|\b(s\W?d|sampai|hingga)\W+(dengan )?(bulan|bln|triwulan|tw|minggu)",
+    r"\b(a?[ck]um(ul[a-z]*)?|ytd|running)(?![a-z])|\w to date\b"
+    r"|\b(s\W?d|sampai|hingga)\b(?!\W*\d\d?\b)",  # The last is no age band, such as 0 s.d. 14.
     re.I,
 )
+
+
+def _spaced(heading: Hashable) -> str:
+    return re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", str(heading))
 
 
 def other_columns(frame: pd.DataFrame, read: Collection[Hashable]) -> Iterator[str]:
@@ -48,7 +53,7 @@ def thousands(frame: pd.DataFrame, name: Hashable, values: Array) -> Iterator[st
 def _clauses(remarks: Iterable[str], years: Array) -> Iterator[str]:
     """Their parts, but for those about a year after the data, as a date of printing is."""
     for remark in remarks:
-        for clause in re.split(r"[;(]|(?<=\w{4})\. ", remark):
+        for clause in re.split(r"[;(\n]|(?<=\w{5})\. |(?<=\bonly)\. ", remark):
             dates = [int(year) for year in re.findall(r"\b(?:19|20)\d\d\b", clause)]
             if not dates or min(dates) <= np.ceil(years.max()):
                 yield clause.strip()
@@ -59,8 +64,12 @@ def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[
     before, last = (counts[years == year].sum() for year in np.unique(years)[-2:][[0, -1]])
     texts = (c.dropna().unique()[-50:] for _, c in frame.items() if c.dtype.kind == "O")
     cells = (str(cell) for some in texts for cell in some)
-    for remark in _clauses([*frame.attrs.get("remarks", ()), *cells], years):
-        if names_a_short_year(remark) or (last < 0.9 * before and names_a_part_of_a_year(remark)):
+    for remark in _clauses([frame.attrs.get("remarks", ""), *cells], years):
+        if re.search(r"(?i)popul|pobla|penduduk", remark):  # Such as one as of 1 July.
+            continue
+        if (names_a_short_year(remark) and not (years % 1).any()) or (
+            last < 0.9 * before and names_a_part_of_a_year(remark)
+        ):
             yield (
                 f"each count is taken for a whole year, though the table says {remark!r}. Leave "
                 "out a year that is not complete."
@@ -69,8 +78,8 @@ def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[
 
 
 def period_ends(frame: pd.DataFrame, headings: Iterable[Hashable], years: Array) -> Iterator[str]:
-    for text in (*map(str, headings), *_clauses(frame.attrs.get("remarks", ()), years)):
-        if _END.search(text.replace("_", " ")):
+    for text in (*map(str, headings), *_clauses([frame.attrs.get("remarks", "")], years)):
+        if _END.search(_spaced(text)):
             yield (
                 f"each value is placed at the start of its period, though the table says {text!r}. "
                 "If it is for the end, put 'ending' in the heading of the times."
@@ -80,7 +89,7 @@ def period_ends(frame: pd.DataFrame, headings: Iterable[Hashable], years: Array)
 
 def running_totals(headings: Iterable[Hashable]) -> Iterator[str]:
     for text in map(str, headings):
-        if _RUNNING.search(re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", text)):
+        if _RUNNING.search(_spaced(text)):
             yield (
                 f"each value is taken as the count of its own period, though {text!r} suggests a "
                 "running total. For that, give period=0. Otherwise rename the column."

@@ -392,6 +392,8 @@ def test_a_heading_of_the_second_column_is_heeded(heading, cells, counts, keys, 
         ("year,cases|2020,9|2021*,9|* January to June only; extracted in 2022", "year", "to June"),
         ("year,cases|2020,9|2021*,9|* Q1-Q3 only", "year", "Q1-Q3"),
         ("year,cases|2020,9|2021*,9|* as of 30 September 2021", "year", "as of"),
+        ("year,cases|2019,3|2020,9|* 2019 is Sept. - Dec. only" + "|Note: a b" * 9, "year", "Sept"),
+        ("s.d. tanggal,cases|2021-01-31,310|2021-02-28,590", "s.d. tanggal", "running total"),
         ("from,to,cases|2019-01-01,2019-12-31,9|2020-01-01,2020-06-30,4", ["from", "to"], "only"),
     ],
 )
@@ -480,7 +482,7 @@ def test_exact_dates_of_a_series_stay_where_they_are():
 def test_stocks_that_may_be_for_the_ends_of_years(tmp_path):
     stock = 1000 * np.exp(-np.array([365, 730, 1095]) / 200)
     with pytest.warns(tb.TbframeWarning, match="start of its period"):
-        decay(pd.DataFrame({"Year (31st December)": [2021, 2022, 2023], "I": stock}))
+        decay(pd.DataFrame({"Year (December 31st)": [2021, 2022, 2023], "I": stock}))
     lines = (
         "On treatment at quarter end",
         "quarter,I",
@@ -507,4 +509,10 @@ def test_headings_that_do_and_do_not_suggest_a_running_total():
 
 def test_a_start_late_in_a_month_is_no_end():
     table = pd.DataFrame({"start_date": ["2021-03-29", "2021-06-28"], "cases": 910})
-    assert first_day(daily_rate(table, "start_date", period=91)) == "2021-03-29"
+    for period in (91, "quarter"):
+        assert first_day(daily_rate(table, "start_date", period=period)) == "2021-03-29"
+
+
+def test_fin_before_an_english_unit_is_financial():
+    table = pd.DataFrame({"Fin Quarter": ["2021-04-01", "2021-07-01"], "cases": [910, 920]})
+    assert first_day(daily_rate(table, "Fin Quarter")) == "2021-04-01"

@@ -87,7 +87,7 @@ def heading_marks(heading: object) -> Fields:
         "epidemiological": any(map(_EPIDEMIOLOGICAL.fullmatch, words)),
         "iso": any(word.startswith("iso") for word in words),
         "fiscal": not {"fy", "fiscal", "financial"}.isdisjoint(words)
-        or words[:2] == ["fin", "year"],
+        or words[:2] in (["fin", "year"], ["fin", "yr"]),
     }
     return {mark: 1 for mark, said in marks.items() if said}
 

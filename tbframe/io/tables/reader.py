@@ -181,7 +181,7 @@ def read(
         frame.attrs["decimal"] = "as found"  # A fit may yet know that they are counts.
     prose = (each.text for each in reading.dropped if each.reason in ("above the header", "a note"))
     if remarks := list(prose):
-        frame.attrs["remarks"] = remarks[:9]  # They may tell a fit what its years stand for.
+        frame.attrs["remarks"] = "\n".join(remarks)  # They may tell a fit what its years stand for.
     dated = (
         column for column in every if column.name in frame and frame[column.name].dtype.kind == "M"
     )

@@ -168,7 +168,11 @@ def _with_periods(times: Times, period: Any) -> Times:
     at, until = times.at.copy(), times.at.copy()
     if not times.dated and monthly:  # Decimal years, such as 2020.25, are shares of a year.
         until += period.astype(int) / 12
-    elif monthly and (_end_months(days) or (times.ending and (days == days.astype("M8[M]")).all())):
+    elif (
+        monthly
+        and not times.beginning
+        and (_end_months(days) or (times.ending and (days == days.astype("M8[M]")).all()))
+    ):
         after = days.astype("M8[M]") + 1
         at[known], until[known] = years_of(after - period), years_of(after)
     else:

@@ -45,7 +45,8 @@ NUMBERED = re.compile(r"((?:19|2[01])\d\d)([-/._ ]?)(\d\d?)")
 _ENDING = re.compile(
     r"(\b|week|month|quarter|year|period|date)end(ing|ed|s|date|\b)|^w ?e$"
     r"|\b(to|until|through|thru)$|\b(last day|closing)\b"
-    r"|\b((ber)?akhir|sampai|s d|fin(?! y(ea)?r)|fim|finaliz\w+|termin\w+|hasta|ate)\b"
+    r"|\b((ber)?akhir|sampai|s d|fim|finaliz\w+|termin\w+|hasta|ate)\b"
+    r"|\bfin\b(?! (y(ea)?r|half|q(uarte|t)r|month|mth|week|wk|period\b))"  # Not for financial.
 )
 _BEGINNING = re.compile(r"start|begin|from|mulai|awal|debut|inicio")
 _MOST: dict[Any, int] = {"week": 53, "month": 12, "quarter": 4, "half-year": 2}

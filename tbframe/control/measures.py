@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tbframe.compiler.graph import STATE
 from tbframe.control import costs
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.checks import dims_of
@@ -40,11 +41,19 @@ class Measures:
         self.totals = {
             n: o.cumulative for n, o in model.outputs.items() if o.cumulative is not None
         }
+        self._pulses = {flow.name: flow for flow in self.derived.pulses if flow.name}
         self.totals |= self._counts()
         series = (name for name in model.parameters if name not in problem.system.inputs)
         self._timed = frozenset({"t", *series})
-        self._moving = frozenset({*model.states, *model.controls})
-        self._named = frozenset(flow.name for flow in model.flows)
+        g, nodes = problem.system.graph, problem.system.nodes
+        self._set = frozenset(
+            name
+            for name in model.parameters
+            if model.events and any(g.levels[n] == STATE for n in nodes(name))
+        )
+        """The parameters that events change."""
+        self._moving = frozenset({*model.states, *model.controls, *self._set, *self._pulses})
+        self._named = frozenset(flow.name for flow in (*model.flows, *self._pulses.values()))
         acting = (
             f for f in self.derived.flows if not {f.from_, f.to} - {None} <= self.derived.sinks
         )
@@ -66,7 +75,12 @@ class Measures:
                     for flow in self.derived.flows
                     if flow.to == name
                 )
-                found[name] = f"{text(added(rates))} + 0*{name}"
+                amounts = (
+                    summed(Name(event), (dim for dim in flow.pool if dim not in own))
+                    for event, flow in self._pulses.items()
+                    if flow.to == name
+                )
+                found[name] = f"{text(added([*rates, *amounts]))} + 0*{name}"
         return found
 
     def _parts(self, trees: Iterator[Expr]) -> set[Expr]:
@@ -79,7 +93,22 @@ class Measures:
         return found
 
     def _reads(self, tree: Expr, names: Iterable[str]) -> bool:
-        return not self.algebra.reads(tree).isdisjoint(names)
+        """An event's name reads all that its amount does."""
+        reads = self.algebra.reads(tree)
+        amounts = (self.algebra.parse(self._pulses[n].rate) for n in reads & self._pulses.keys())
+        return not reads.union(*map(self.algebra.reads, amounts)).isdisjoint(names)
+
+    def _check_events(self, counted: Iterable[str], place: str) -> None:
+        """A count is made again from what fills it, so each event that does must have a name."""
+        for name in counted:
+            for number, event in enumerate(self.model.events, 1):
+                if name in (event.from_, *(event.set or ())) or (
+                    event.to == name and not event.name
+                ):
+                    raise InputError(
+                        f"{place}: {name} is a count, and events[{number}] changes it. Give that "
+                        "event a name, and let it only move people in. Or use a cumulative output."
+                    )
 
     def _terms(self, tree: Expr, opens: Opens, through: Callable[[Term], bool]) -> list[Term]:
         """Multiplied out, and through each sum() that `opens` in a term that `through` allows."""
@@ -123,7 +152,8 @@ class Measures:
         for term in self._terms(tree, lambda part: self._reads(part, self.totals), lambda _: True):
             whole = tree_of([term])
             counted = self.algebra.reads(whole) & self.totals.keys()
-            changing = self._reads(whole, {*self._timed, *self.model.controls})
+            changing = self._reads(whole, {*self._timed, *self._set, *self.model.controls})
+            self._check_events(() if changing else counted, place)
             if changing and counted - self.derived.undecided:
                 raise InputError(
                     f"{place}: {text(whole)} has a running total and a factor that varies in "
@@ -220,7 +250,8 @@ class Measures:
                 (effort if paid else unclear).append(text(tree, 1))
         for name in sorted(self.algebra.reads(self.algebra.parse(aim.terminal or 0.0))):
             rate = self.algebra.parse(self.totals.get(name, 1.0))
-            unclear += [name] * self.algebra.vanishes(rate, controls)
+            pulsed = self._reads(rate, self._pulses) and self._is_idle(text(rate))
+            unclear += [name] * (pulsed or self.algebra.vanishes(rate, controls))
         budgets = [str(c.expression) for c in aim.constraints if c.kind == "integral"]
         if not effort and len(budgets) != 1:
             raise InputError(
@@ -275,7 +306,9 @@ class Measures:
             "x": random.uniform(0.1, 0.4, (len(system.rhs), 1)),
             "t": [self.times],
         }
-        return np.hstack(g.evaluate(g.substitute(system.nodes(source), held), leaves))
+        amounts = dict(pair for trigger in system.triggers for pair in trigger.amounts)
+        nodes = g.substitute(g.substitute(system.nodes(source), amounts), held)
+        return np.hstack(g.evaluate(nodes, leaves))
 
     # Discounting.
 

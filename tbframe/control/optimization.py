@@ -58,6 +58,21 @@ class ControlOptimization:
             raise InputError(
                 "a control sets the time of a switch, as in t < u; make it a rate instead"
             )
+        self._doubt_caps()
+
+    def _doubt_caps(self) -> None:
+        """A cap sees the state that an event leaves, and not that from which it takes."""
+        system, g = self.costed.system, self.costed.system.graph
+        controls = {node for name in self.options.active for node in system.nodes(name)}
+        used = controls.intersection(
+            g.reachable(n for each in system.triggers for n in each.values)
+        )
+        for cap in (each.path for each in self.objective.constraints if each.path is not None):
+            if not used.isdisjoint(g.reachable(system.nodes(cap))):
+                warn(
+                    f"the constraint on {cap} is held after each event, so it does not limit what "
+                    "the event moves. For that, put the limit in the amount, as in min(u*S, 150)."
+                )
 
     def solve_each(self, progress: Progress | None) -> list[ControlSolution]:
         outcomes = []

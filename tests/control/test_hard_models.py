@@ -106,3 +106,47 @@ def test_an_event_at_the_very_start_has_no_derivative_for_its_time():
 def test_a_state_that_empties_under_a_root():
     found = tb.gradient(scalar("-k*sqrt(x)", 100, 9, parameters={"k": 5}), running="x")
     assert found["k"] == pytest.approx(-2000 / 75, rel=1e-4)  # The cost is 2*x^1.5/(3*k).
+
+
+def test_a_fast_state_that_does_not_feed_the_cost():
+    model = tb.Model(
+        time={"end": 10},
+        compartments={"x": 1, "Q": 0},
+        parameters={"b": 0.3},
+        equations={"x": "b*x", "Q": "x - 365*Q"},
+        events=[{"when": "x > 2", "from": "x", "amount": "x/2"}],
+    )
+    assert tb.gradient(model, terminal="x")["b"] == pytest.approx(10 * math.exp(3) / 16, rel=1e-5)
+
+
+def campaign(running="5*doses + 1000*I + u^2/1000", constraints=(), **changes):
+    """Nobody is ever cured, and each of three rounds is best at its limit of a half."""
+    rounds = {"name": "doses", "at": 2.5, "every": 2, "until": 6.5, "from": "S", "to": "V"}
+    return tb.Model(
+        infected=["I"],
+        time={"end": 10},
+        compartments={"S": 1000, "I": 0, "V": {"value": 0, "role": "counter"}},
+        parameters={"price": 5},
+        controls={"u": {"max": 0.5}},
+        flows=[{"from": "S", "to": "I", "rate": "0.1*S", "infection": True}],
+        events=[rounds | {"amount": "u*S"} | changes],
+        outputs={"n": {"cumulative": "doses"}} if "doses" in running else {},
+        objective={"running": running, "constraints": constraints},
+    )
+
+
+@pytest.mark.parametrize("cost", [None, "5*V", "price*n"])
+def test_what_an_event_spends(cost):
+    times = np.array([2.5, 4.5, 6.5])
+    doses = 1000 * np.exp(-0.1 * times) * 0.5 ** np.arange(1, 4)
+    found = tb.compare_strategies(campaign(), cost=cost, discount=0.03, intervals=10)
+    assert found["cost"].values == pytest.approx([0, 5 * doses @ 1.03**-times], rel=1e-5)
+
+
+def test_what_cannot_be_counted_through_events():
+    with pytest.raises(tb.InputError, match="Give that event a name"):
+        tb.compare_strategies(campaign("I", name=None), cost="V")
+    with pytest.raises(tb.InputError, match="a factor that varies"):
+        tb.compare_strategies(campaign(set={"price": 1}), cost="price*n")
+    with pytest.warns(tb.TbframeWarning, match="does not limit what the event moves"):
+        tb.optimize_control(campaign(constraints=[{"path": "u*S", "max": 900}]), intervals=10)

@@ -112,11 +112,11 @@ class _Lowering:
     def _start_from(self, name: str, entry: Parameter) -> None:
         """A parameter that an event sets is a state, which starts at the parameter's value."""
         system, states = self.system, self.fields[name].flat()
-        first = self.system.at_start(self._quantity(name, entry, entry.value).flat())
+        first = self._quantity(name, entry, entry.value).flat()
         if any(self.graph.levels[node] > RUN for node in first):
             raise ModelError(
-                f"an event sets {name}, so it cannot follow a series. Multiply the series by a "
-                "parameter that the event sets."
+                f"an event sets {name}, so it cannot also follow a series, or another parameter "
+                "that an event sets. Let the event set a new parameter that multiplies it."
             )
         system.first_values |= dict(zip(states, first, strict=True))
         system.ranges |= dict.fromkeys(system.state_rows[name], (entry.min, entry.max))

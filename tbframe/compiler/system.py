@@ -145,7 +145,10 @@ class System:
         rates = [node for part in parts[:count] for node in part]
         shown = [node for part in parts[count:] for node in part]
         if self.triggers and self.amounts_in(shown):
-            raise InputError("an event's name stands for its amount only in a sum over time")
+            raise InputError(
+                "an event's name stands for its amount only in a sum over time. Use it in a "
+                "cumulative output or a running cost or, in a fit, give period."
+            )
         rates, triggers = self.counted(rates, len(self.rhs))
         return replace(
             self,

@@ -14,6 +14,7 @@ from tbframe.compiler.system import Quantity
 from tbframe.model.entries import sources
 from tbframe.model.expressions import names_in, parse
 from tbframe.model.model import Model
+from tbframe.model.tables import set_parameters
 from tbframe.solve.adjoint import Adjoint
 from tbframe.solve.arrays import Element, JobArrays
 from tbframe.solve.inputs import Inputs
@@ -128,6 +129,14 @@ class Problem:
         leaves = {"p": self._arrays.constants_of(0), "s": unknown, "t": unknown}
         g = self.system.graph
         return np.array(g.evaluate(self.system.at_start(nodes), leaves))
+
+    def set_parameters_from(self, name: str) -> list[str]:
+        """Those that events set, and whose first values are computed from this one."""
+        system, g, found = self.system, self.system.graph, []
+        for each in set_parameters(self.model):
+            first = g.reachable(system.at_start(system.nodes(each)))
+            found += [each] * (not set(system.nodes(name)).isdisjoint(first))
+        return found
 
     def explain(self, run: int, check: int) -> str:
         """Why a run's inputs failed a check."""

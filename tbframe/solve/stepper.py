@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tbframe import _core
-from tbframe.errors import InputError
+from tbframe.errors import InputError, listing, warn
 from tbframe.model.elements import known_key, overlaid, position, suggest_key, whole_name
 from tbframe.model.model import Model
 from tbframe.model.tables import state_labels
@@ -336,12 +336,13 @@ class Stepper:
         Native
             Its ``kernel`` and ``job`` are the addresses of a ``tb_kernel`` and a ``tb_job``, which
             are valid while it lives. Its ``rows`` say where each parameter and control is among the
-            job's constants.
+            job's constants. One that an event sets is among the states instead.
         """
         settings, inputs = self._settings, self._problem.system.inputs
         copied = self._problem.from_state(settings, self._time, self._x.copy(), self._levels.copy())
         job = copied.job("step", "curve", "jacobian")  # Its caller may choose the method and times.
         names = (name for name in (*self.model.parameters, *self.model.controls) if name in inputs)
+        names = (name for name in names if name not in self._problem.system.state_rows)
         return Native(*job.lend(), {name: inputs[name] for name in names}, job)
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -429,6 +430,8 @@ class Stepper:
             raise InputError(
                 f"{name}: a series that differs between populations is given at the start"
             )
+        if followers := self._problem.set_parameters_from(name):
+            warn(f"events set {listing(followers)}, which no longer follows {name}; set it too")
         argument = "parameters" if whole_name(name) in self.model.parameters else "controls"
         self._adopt(
             self._values

@@ -153,7 +153,7 @@ EXPORTED = {
         "twice",
         "3*k",
         5,
-        parameters={"k": 1, "twice": "2*k", "j": "k + 1"},
+        parameters={"k": 1, "twice": "2*k", "one": 1, "j": "one + 1"},
         outputs={"n": {"cumulative": "j"}},
         events=[
             {"when": "x > 1", "at_start": True, "set": {"k": "k/4"}},

@@ -11,12 +11,14 @@ from libc.stdlib cimport free, realloc
 from libc.string cimport memcpy, memset
 from tbframe_types cimport tb_product
 
-from tbframe._core cimport conditions, events
+cimport tbframe._core.conditions as conditions
+cimport tbframe._core.events as events
 from tbframe._core.block cimport Arena, Block, take_rows
 from tbframe._core.evaluation cimport SingleRun
 from tbframe._core.job cimport Job
 from tbframe._core.segments cimport knots_around
-from tbframe._core.solvers cimport rk4, rodas
+cimport tbframe._core.solvers.rk4 as rk4
+cimport tbframe._core.solvers.rodas as rodas
 
 cdef enum:
     MOST_CUTS = 1000  # of one step of the grid
@@ -366,7 +368,8 @@ cdef class AdjointRun(SingleRun):
         cdef int j
         self.block.kernel.rhs(self.block.constants, &entry.t, x, self.direction)
         for j in range(self.block.states):
-            total += self.pulled[j]*self.direction[j]
+            if self.pulled[j]:  # A state that does not matter may have overflowed.
+                total += self.pulled[j]*self.direction[j]
         return total
 
     @cython.final
@@ -380,7 +383,8 @@ cdef class AdjointRun(SingleRun):
         self.pull_gaps(b.constants, &entry.t, x, self.chosen, self.slopes)
         speed = self.slopes[b.states + b.kernel.first_slot]
         for j in range(b.states):
-            speed += self.slopes[j]*self.direction[j]
+            if self.slopes[j]:
+                speed += self.slopes[j]*self.direction[j]
         if delay == 0 or speed == 0:  # It changes nothing, or it leaves a rest such as I = 0.
             return
         self.chosen[entry.which] = -delay/speed

@@ -10,6 +10,7 @@ cdef enum:
 cdef struct Conditions:
     int count               # 0 if none is to be located
     int ignored             # the leading ones, which are never held
+    double noise            # the share by which the solver's error may move what is compared
     double* margins[SAMPLES + 1]
     double* changed         # the margins where a lane's step was cut
     double* free            # 1 for a condition that keeps switching, and is not held for a while

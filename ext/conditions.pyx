@@ -38,6 +38,7 @@ cdef void lay_out(const Block* b, Conditions* c, Arena* arena) noexcept nogil:
 cdef void choose(Block* b, Conditions* c, bint adaptive) noexcept nogil:
     """A fixed step ignores kinks, so it stays as it is unless something jumps."""
     c.count = c.ignored = 0
+    c.noise = min(max(30*b.job.rtol*adaptive, 1e-12), 3e-7)
     if b.kernel.switches != NULL:
         c.ignored = 0 if adaptive else b.kernel.switches.kinks
         c.count = b.kernel.switches.conditions if b.kernel.switches.conditions > c.ignored else 0
@@ -118,13 +119,12 @@ cdef bint locate(Block* b, Conditions* c, double* cut) noexcept nogil:
 
 cdef void flag_grazes(Block* b, Conditions* c, const double* cut) noexcept nogil:
     """A state that only nears a threshold may cross it by the solver's error alone."""
-    cdef int i, l, first = b.kernel.switches.of_rates*b.lanes
-    cdef double noise = min(max(30*b.job.rtol, 1e-12), 3e-7)
+    cdef int i, l, first = b.kernel.switches.kinks*b.lanes
     b.kernel.switches.closeness(b.constants, b.began, b.curve, c.margins[0])
     b.kernel.switches.closeness(b.constants, b.t, b.x, c.margins[1])
     for i in range(c.count*b.lanes - first):
         l = i % b.lanes
-        if cut[l] and c.changed[first + i] < 0 and max(c.margins[0][i], c.margins[1][i]) < noise:
+        if cut[l] and c.changed[first + i] < 0 and max(c.margins[0][i], c.margins[1][i]) < c.noise:
             if b.t[l] - b.began[l] > 1e-5*(b.horizon - b.job.start):
                 b.flags[l] |= TB_GRAZED
 

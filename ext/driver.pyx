@@ -5,7 +5,9 @@ from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 from tbframe_types cimport *
 
-from tbframe._core cimport conditions, events, records
+cimport tbframe._core.conditions as conditions
+cimport tbframe._core.events as events
+cimport tbframe._core.records as records
 from tbframe._core.block cimport (
     Arena, Block, Lanes, allocate, cancelled, describe, load_runs, release)
 from tbframe._core.segments cimport SAME_TIME, enter_segment

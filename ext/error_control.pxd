@@ -33,6 +33,7 @@ cdef struct Trial:
     bint following
     bint tightened          # some state's `atol` is not the run's
     double* gross
+    Lanes crawled           # how many steps have been very short
 
 
 cdef void lay_out(const Block* b, Trial* trial, Arena* arena) noexcept nogil

@@ -54,7 +54,7 @@ cdef void start(Block* b, Trial* trial) noexcept nogil:
         memcpy(trial.atol + i*b.lanes, b.atol, b.lanes*sizeof(double))
     tb_fastest(speed, trial.rate, b.kernel.compartments or b.states, b.states, b.lanes)
     for l in range(b.lanes):
-        trial.rtol[l], trial.growth[l] = b.job.rtol, 6
+        trial.rtol[l], trial.growth[l], trial.crawled[l] = b.job.rtol, 6, 0
         b.least_atol[l] = min(b.atol[l], 1e-280*max(b.scale[l], 1)) if trial.following else b.atol[l]
         trial.size[l] = share[l]*min(0.1*b.scale[l]/speed[l], 0.25*(b.horizon - b.t[l]))
         trial.size[l] = max(trial.size[l], 1e-12*fabs(b.t[l]))
@@ -100,7 +100,10 @@ cdef void shorten_for_pulses(Block* b, Trial* trial) noexcept nogil:
 
 cdef void follow_troughs(Block* b, Trial* trial) noexcept nogil:
     cdef int l, rows = b.kernel.compartments
+    cdef double crawl = 4*(b.horizon - b.job.start)/(b.job.max_steps or 1e6)
     cdef Lanes shortest
+    for l in range(b.lanes if b.steps > 1000 else 0):
+        trial.crawled[l] += trial.h[l] < crawl
     cdef bint deep = tb_deep(
         b.x, trial.rate, b.atol, b.job.rtol, <const int*>b.live, rows, b.lanes)
     if not (deep or trial.tightened):
@@ -108,7 +111,8 @@ cdef void follow_troughs(Block* b, Trial* trial) noexcept nogil:
     trial.tightened = deep
     b.deep |= b.steps > 100  # No state falls to `least_atol` in fewer.
     for l in range(b.lanes):
-        shortest[l] = instant(b, l)
+        # Rounding noise in a small state can hold the step to a pace that would use up the limit.
+        shortest[l] = max(instant(b, l), crawl if trial.crawled[l] > 20000 else 0)
     b.kernel.aids.gross(b.constants, b.t, b.x, trial.gross)
     tb_tighten(
         trial.atol, b.x, trial.rate, trial.gross, trial.h, shortest, b.atol,

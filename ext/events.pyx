@@ -92,11 +92,11 @@ cdef inline bint is_endless(Block* b, Events* e, int event, int l) noexcept nogi
         e.haste[at] += 1.0/MOST_AT_ONCE
     elif share*MOST_FIRINGS > 1:
         e.haste[at] = 0
-    elif b.kernel.switches.kind[event] == TB_TIMED:  # It may have a last time that is near.
+    elif b.kernel.switches.kind[event] == TB_TIMED or share > 1e-7:  # It may be a burst that ends.
         e.haste[at] += 10.0/MOST_FIRINGS
     else:  # Firings that come ever closer may end only because rounding hides the rest.
         e.haste[at] += 0.01
-        if share < 1e-7 and e.haste[at] > 0.025:
+        if e.haste[at] > 0.025:
             b.flags[l] |= TB_CROWDED
             b.detail[l] = 8*event
     return e.haste[at] >= 1 or e.firings[l] >= MOST_FIRINGS

@@ -2,10 +2,11 @@
 
 from tbframe_types cimport TB_MAX_LANES, TB_STIFF
 
-from tbframe._core cimport error_control
+cimport tbframe._core.error_control as error_control
 from tbframe._core.block cimport Arena, Block, Lanes
 from tbframe._core.solver cimport Method, fail
-from tbframe._core.solvers cimport dop853, rodas
+cimport tbframe._core.solvers.dop853 as dop853
+cimport tbframe._core.solvers.rodas as rodas
 
 cdef enum:
     PATIENCE = 15  # steps that must favour the other method before a lane changes to it

@@ -4,7 +4,7 @@ from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 from tbframe_types cimport tb_implicit
 
-from tbframe._core cimport error_control
+cimport tbframe._core.error_control as error_control
 from tbframe._core.block cimport CURVE_TERMS, take_rows
 from tbframe._core.error_control cimport tb_norm, tb_units
 from tbframe._core.lanes cimport tb_blend, tb_combine

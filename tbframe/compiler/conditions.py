@@ -55,12 +55,10 @@ class Conditions:
         return g("where", g("lt", g.zero, g("abs", g("sub", value, held))), g.const(-1), gap)
 
     def closeness(self) -> list[int]:
-        """For each condition of an event, its gap as a share of the sizes that it compares."""
-        g, found = self.g, []
-        for value, gap in list(zip(self.values, self.gaps, strict=True))[self.of_rates :]:
-            size = g.total([g.const(1e-250), *(g("abs", arg) for arg in g.args[value])])
-            found.append(g("div", g("abs", gap), size))
-        return found
+        """For each but the kinks, its gap as a share of the sizes that go into that."""
+        g, gaps = self.g, self.gaps[self.kinks :]
+        sizes = (g("add", size, g.const(1e-250)) for size in g.magnitudes(gaps))
+        return [g("div", g("abs", gap), size) for gap, size in zip(gaps, sizes, strict=True)]
 
     def holding(self, roots: Sequence[int]) -> list[int]:
         """The roots with each condition at its held value."""

@@ -11,6 +11,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 
+from tbframe.compiler.derivatives import STEPS
 from tbframe.compiler.graph import TIME, Graph
 
 Range = tuple[int, int]
@@ -84,17 +85,28 @@ class _Enclosures:
 def too_long(g: Graph, roots: Sequence[int], end: int, rates: Mapping[int, int]) -> int:
     """A node that is not 0 if the step from t to `end` is too long for these roots.
 
-    A state with a steady rate, such as a clock or a set parameter, counts as a term in t.
+    A clock, whose rate holds between switches, counts as a term in t. Other states are taken to
+    hold still over the step, as error control follows them.
     """
-    time, lines, offsets = g.load("t", 0), dict[int, int](), dict[int, int]()
+    time, lines, values = g.load("t", 0), dict[int, int](), dict[int, int]()
+    still = {state for state, rate in rates.items() if rate == g.zero}
+    moving = {time, *rates} - still
+    for node in g.reachable(rates.values()):
+        if g.ops[node] not in STEPS and not moving.isdisjoint(g.args[node]):
+            moving.add(node)
+    clocks = {state for state, rate in rates.items() if rate not in moving} - still
+    if {time, *clocks}.isdisjoint(g.reachable(roots)):
+        return g.zero
+
+    def steady(value: int) -> int:
+        values[leaf := g.load("s", -1 - len(values))] = value
+        return leaf
+
     for state, rate in rates.items():
-        if g.levels[rate] < TIME:
-            offset = g.load("s", -1 - len(lines))  # It stands for a value that holds over the step.
-            lines[state] = g("add", offset, g("mul", rate, time))
-            offsets[offset] = g("sub", state, g("mul", rate, time))
-    return g.substitute(
-        [_too_long(g, g.substitute(roots, lines) if lines else roots, end)], offsets
-    )[0]
+        lines[state] = steady(g("sub", state, g("mul", rate, time)) if state in clocks else state)
+        if state in clocks:
+            lines[state] = g("add", lines[state], g("mul", steady(rate), time))
+    return g.substitute([_too_long(g, g.substitute(roots, lines), end)], values)[0]
 
 
 def _too_long(g: Graph, roots: Sequence[int], end: int) -> int:

@@ -47,7 +47,7 @@ enum { TB_TIMED, TB_CONDITION, TB_NOT_AT_START, TB_AT_START };
 
 /* Bits of report.flags. With TB_NEGATIVE, report.detail is the compartment. TB_REGROWN: one fell to
  * where the scaled atol no longer resolves it and grew back, so run again with a smaller `finer`.
- * TB_GRAZED: an event's condition changed by no more than the solver's error.
+ * TB_GRAZED: a condition on the state changed by no more than the solver's error.
  * TB_CROWDED: an event's firings came so close together that some may have been missed. */
 enum { TB_NEGATIVE = 1, TB_UNSTABLE = 2, TB_OUTPUT_NOT_FINITE = 4, TB_REGROWN = 16,
        TB_TRUE_AT_START = 32, TB_GRAZED = 64, TB_CROWDED = 128 };
@@ -83,7 +83,7 @@ typedef struct {
     int kinks;              /* the leading ones of those, at which no rate jumps. RK4 ignores them */
     tb_function hold;       /* writes the value of each condition */
     tb_function margins;    /* writes how far each is from changing: negative once it has */
-    tb_function closeness;  /* optional: for those of events, that as a share of what is compared */
+    tb_function closeness;  /* optional: but for the kinks, that as a share of what is compared */
     int events;
     const int *kind;        /* [events] */
     tb_function levels;     /* writes a level for each, and then that from before a run's start. An

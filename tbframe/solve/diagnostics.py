@@ -118,7 +118,7 @@ def _doubt(flag: int, report: Any, arrays: JobArrays, settings: Settings) -> str
         )
     if flag == GRAZED:
         return (
-            "an event's condition changed by no more than the solver's error, as it can where a "
+            "a condition changed by no more than the solver's error, as it can where a "
             "state only nears its threshold. Use one that is crossed, as in I < 1 for I <= 0."
         )
     if flag == REGROWN:

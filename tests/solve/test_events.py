@@ -289,3 +289,20 @@ def test_random_flows_and_events_conserve_people(model, share, method):
     total = sum(run[name] for name in model.compartments)
     np.testing.assert_allclose(total, float(total[0]), rtol=1e-11)
     assert not np.allclose(run["A"], tb.simulate(model)["A"])
+
+
+def test_a_burst_of_conditional_events_that_ends():
+    events = [{"when": "x > 1", "from": "x", "amount": 1}]
+    run = tb.simulate(scalar("12000*exp(-(t - 50)^2)", events=events), times=[100])
+    assert run["x"].item() == pytest.approx(12000 * np.sqrt(np.pi) % 1, abs=1e-3)
+
+
+def test_a_computed_parameter_that_an_event_sets():
+    events = [{"at": 2, "set": {"k": "k/2"}}]
+    model = scalar("-k*x", 1, 4, parameters={"k0": 0.1, "k": "k0"}, events=events)
+    stepper = tb.Stepper(model)
+    assert set(stepper.native().rows) == {"k0"}
+    with pytest.warns(tb.TbframeWarning, match="k, which no longer follows k0"):
+        stepper.parameters["k0"] = 0.5
+    with pytest.raises(tb.ModelError, match="cannot also follow"):
+        tb.simulate(model.replace(events=[*events, {"at": 1, "set": {"k0": 0.5}}]))

@@ -210,3 +210,29 @@ def test_a_pulse_in_a_clock(method):
 def test_a_condition_that_changes_a_million_times():
     run = tb.simulate(scalar("-0.1*floor(x)", 1e6, 10), max_steps=20_000)
     assert run["x"][-1].item() == pytest.approx((1e6 - 0.5) / math.e + 0.5, rel=1e-6)
+
+
+@adaptive
+@pytest.mark.parametrize("condition", ["c >= 0.8", "c - 0.8 >= 0"])
+def test_a_rate_whose_threshold_is_only_neared(condition, method):
+    equations = {"c": "2*(0.8 - c)", "x": condition}
+    model = tb.Model(compartments={"c": 0, "x": 0}, equations=equations)
+    with pytest.warns(tb.TbframeWarning, match="only nears its threshold"):
+        tb.simulate(model, times=[30], method=method)
+
+
+@adaptive
+def test_pulses_that_read_other_states(method):
+    equations = {"I": "-I/100", "c": "I < 0.9", "x": "exp(-((c - 18.3)/0.1)^2)"}
+    equations["y"] = "exp(-((t - 43.3)/0.1)^2 + log(I) + t/100)"
+    model = tb.Model(compartments={"I": 1, "c": 0, "x": 0, "y": 0}, equations=equations)
+    run = tb.simulate(model, times=[50], method=method)
+    np.testing.assert_allclose([run["x"], run["y"]], 0.1 * math.sqrt(math.pi), rtol=1e-6)
+
+
+@adaptive
+def test_a_small_state_that_is_fed_by_rounding(method):
+    equations = {"S": 0, "Q": "1e-3*S*(1 - 1/(1 + exp(t - 50))) - 12*Q", "R": "12*Q"}
+    model = tb.Model(compartments={"S": 1e6, "Q": 0, "R": 0}, equations=equations)
+    run = tb.simulate(model, times=[100], method=method)
+    assert run["R"].item() == pytest.approx(50_000 - 1000 / 12)

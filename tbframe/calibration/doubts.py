@@ -10,7 +10,7 @@ import pandas as pd
 
 from tbframe.io.tables.columns import like_thousands
 from tbframe.io.tables.periods import heading_words, names_a_part_of_a_year, names_a_short_year
-from tbframe.io.tables.times import is_part
+from tbframe.io.tables.time_columns import is_part
 from tbframe.typing import Array
 
 _END = re.compile(

@@ -21,7 +21,8 @@ from tbframe.io.tables import cells
 from tbframe.io.tables import selection as tables
 from tbframe.io.tables.reader import Options, read
 from tbframe.io.tables.spacing import ends_of, names_periods, with_periods
-from tbframe.io.tables.times import Conventions, Times, is_part, read_times, time_columns, year_of
+from tbframe.io.tables.time_columns import is_part, time_columns
+from tbframe.io.tables.times import Conventions, Times, read_times, year_of
 from tbframe.model.calendar import Calendar
 from tbframe.model.checks import dims_of
 from tbframe.model.model import Model

@@ -17,7 +17,8 @@ from tbframe.io.tables.periods import heading_unit, heading_words
 from tbframe.io.tables.reader import Options, read
 from tbframe.io.tables.reading import Reading
 from tbframe.io.tables.spacing import with_periods
-from tbframe.io.tables.times import Conventions, Times, is_part, read_times, time_columns
+from tbframe.io.tables.time_columns import is_part, time_columns
+from tbframe.io.tables.times import Conventions, Times, read_times
 from tbframe.model.calendar import dates_of
 from tbframe.model.entries import Time
 from tbframe.reporting.parts import Table

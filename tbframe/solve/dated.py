@@ -186,7 +186,7 @@ def _over_time(value: Any, dims: tuple[str, ...]) -> bool:
 def _from_table(model: Model, keys: Mapping[str, Any], place: str) -> _Series:
     from tbframe.io.tables import selection
     from tbframe.io.tables.reader import read_table
-    from tbframe.io.tables.times import USUAL_HEADINGS, time_columns
+    from tbframe.io.tables.time_columns import USUAL_HEADINGS, time_columns
 
     for key in keys.keys() - _TABLE_KEYS:
         raise InputError(f"{place}: unknown key {key!r}. {suggest(key, _TABLE_KEYS)}")

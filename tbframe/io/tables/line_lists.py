@@ -16,7 +16,8 @@ from tbframe.io.tables import cells, selection
 from tbframe.io.tables.periods import fields_of, heading_marks
 from tbframe.io.tables.reader import read_table
 from tbframe.io.tables.spacing import with_periods
-from tbframe.io.tables.times import Conventions, read_times, time_columns, year_of
+from tbframe.io.tables.time_columns import time_columns
+from tbframe.io.tables.times import Conventions, read_times, year_of
 from tbframe.io.tables.workbooks import MAX_CELLS
 from tbframe.model.calendar import DAYS, MONTHS, dates_of, days_in, years_of
 from tbframe.model.entries import Time

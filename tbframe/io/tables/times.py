@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import difflib
 import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tbframe.errors import InputError, listing, warn
-from tbframe.io.tables import cells, selection
+from tbframe.io.tables import cells
 from tbframe.io.tables.periods import (
     WEEKS,
     Fields,
@@ -27,6 +25,7 @@ from tbframe.io.tables.periods import (
     names_a_part_of_a_year,
     span_of,
 )
+from tbframe.io.tables.time_columns import PARTS_IN_A_YEAR, texts_of
 from tbframe.model.calendar import (
     MONTHS,
     dates_of,
@@ -39,7 +38,6 @@ from tbframe.model.calendar import (
 from tbframe.model.entries import Time
 from tbframe.typing import Array
 
-USUAL_HEADINGS = ("time", "year", "date", "t")
 NUMBERED = re.compile(r"((?:19|2[01])\d\d)([-/._ ]?)(\d\d?)")
 """A year and a number, which may count months, weeks, quarters or half-years."""
 _ENDING = re.compile(
@@ -49,7 +47,6 @@ _ENDING = re.compile(
     r"|\bfin\b(?! (y(ea)?r|half|q(uarte|t)r|month|mth|week|wk|period\b))"  # Not for financial.
 )
 _BEGINNING = re.compile(r"start|begin|from|mulai|awal|debut|inicio")
-_MOST: dict[Any, int] = {"week": 53, "month": 12, "quarter": 4, "half-year": 2}
 
 
 @dataclass(frozen=True)
@@ -96,61 +93,6 @@ class Times:
         return bool(days.size and (days == days.astype("M8[M]")).all())
 
 
-def time_columns(
-    frame: pd.DataFrame, names: str | Sequence[str], source: str, period: Any = None
-) -> list[Any]:
-    """The first of these columns that a table has, with any others that hold parts of its year."""
-    names = [names] if isinstance(names, str) else list(names)
-    headings = set(map(cells.folded, frame.columns.tolist()))
-    present = [name for name in names if cells.folded(name) in headings] or names[:1]
-    for name in (name for name in names if name not in present and name not in USUAL_HEADINGS):
-        if near := difflib.get_close_matches(cells.folded(name), headings - set(present), 1, 0.8):
-            warn(f"time: {source} has no column {name!r}, which is left out. Is it {near[0]!r}?")
-    if not present[1:]:
-        return [selection.column(frame, present[0], source)]
-    columns = [selection.column(frame, name, source) for name in present]
-    parts = [each for each in columns if is_part(each, period)]
-    wholes = [each for each in columns if not any(each is part for part in parts)]
-    texts = set(_texts(wholes[0])) - {""} if wholes and parts else set()
-    fields = [fields_of(text) or {"day": 0} for text in texts]
-    for other in wholes[1:] if tuple(names) != USUAL_HEADINGS else ():
-        numbers = pd.to_numeric(other, errors="coerce").dropna()
-        if heading_unit(wholes[0].name) == "year" and len(numbers) and numbers.between(1, 53).all():
-            raise InputError(
-                f"{source}: does {other.name!r} count months, weeks or quarters? Say which in its "
-                "heading or with period, or leave it out of time."
-            )
-    if tuple(names) != USUAL_HEADINGS and sum(each.dtype.kind == "M" for each in wholes) > 1:
-        warn(f"time: {source} has several of these columns, and only {columns[0].name!r} is read.")
-    if parts and fields and not any("day" in each or "week" in each for each in fields):
-        return [wholes[0], *parts]
-    return columns[:1]
-
-
-def is_part(column: pd.Series[Any], period: Any = None) -> bool:
-    """Whether it holds parts of a year with no year, as a column of months does."""
-    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
-        return False
-    unit = heading_unit(column.name)
-    if unit is None and period in _MOST and cells.folded(column.name) not in USUAL_HEADINGS:
-        unit = period
-    if column.dtype.kind in "iuf" and unit in (None, "year"):
-        return False
-    found = [fields_of(text, unit) for text in set(_texts(column)) if text]
-    parts = sum(bool(fields) and "year" not in (fields or ()) for fields in found)
-    return 2 * parts > len(found)
-
-
-def _texts(column: pd.Series[Any]) -> list[str]:
-    def text(cell: Any) -> str:
-        if isinstance(cell, datetime):
-            return str(cell.replace(tzinfo=None))[:19].replace("NaT", "")
-        found = "" if pd.isna(cell) else f"{cell:.12g}" if isinstance(cell, float) else str(cell)
-        return "" if cells.folded(found) in cells.MISSING else cells.tidy(found)
-
-    return list(map(text, column.tolist()))
-
-
 def read_times(
     columns: Sequence[pd.Series[Any]], time: Time, said: Conventions, source: str
 ) -> Times:
@@ -191,12 +133,12 @@ def _read(columns: Sequence[pd.Series[Any]], time: Time, said: Conventions, sour
     column, place = columns[0], f"{source}, column {columns[0].name!r}"
     unit = heading_unit(column.name)
     if columns[1:]:
-        return _from_fields(columns, list(map(_texts, columns)), None, said, source)
+        return _from_fields(columns, list(map(texts_of, columns)), None, said, source)
     if isinstance(column.dtype, pd.PeriodDtype):
         edges = years_of(column.dt.start_time), years_of((column + 1).dt.start_time)
         return Times(edges[0], True, True, edges[1], "period")
     numbered_months = column.name in column.attrs.get("year and number", ())
-    if column.dtype.kind == "M" and numbered_months and said.period in _MOST:
+    if column.dtype.kind == "M" and numbered_months and said.period in PARTS_IN_A_YEAR:
         column = column.dt.strftime("%Y-%m")
     if column.dtype.kind == "M":
         return Times(years_of(column.dt.tz_localize(None)), True, True)
@@ -206,7 +148,7 @@ def _read(columns: Sequence[pd.Series[Any]], time: Time, said: Conventions, sour
             raise InputError(f"{place}, row {np.isinf(values).argmax() + 1}: the time is infinite")
         if not _packs_a_year(values[~np.isnan(values)], unit, time):
             return _from_numbers(values, column.name, time, said, place)
-    texts = list(map(_year_first, _texts(column)))
+    texts = list(map(_year_first, texts_of(column)))
     if numbered := _numbered(texts, unit, said.period, place):
         parts, rival = numbered
         if rival:
@@ -241,8 +183,8 @@ def _packs_a_year(values: Array, unit: str | None, time: Time) -> bool:
     if not values.size:
         return False
     low, high, whole = values.min(), values.max(), (values % 1 == 0).all()
-    if unit in _MOST and low >= 1900 and high < 2200 and not whole:
-        steps = values % 1 * _MOST[unit]
+    if unit in PARTS_IN_A_YEAR and low >= 1900 and high < 2200 and not whole:
+        steps = values % 1 * PARTS_IN_A_YEAR[unit]
         if unit != "week" and (abs(steps - np.round(steps)) < 0.07).all():
             return False  # Decimal years, such as 2021.25.
         if unit in ("week", "month"):
@@ -250,7 +192,7 @@ def _packs_a_year(values: Array, unit: str | None, time: Time) -> bool:
                 f"in a {unit} such as 2021.1, .1 could be 1 or 10. Write it as 2021-01."
             )
         return unit_named(time.unit) != unit or not time.start <= low <= (time.end or low)
-    digits = [1e2, 1e4] + [1e1] * (unit in _MOST)
+    digits = [1e2, 1e4] + [1e1] * (unit in PARTS_IN_A_YEAR)
     own = unit is None and time.start <= low <= (time.end or time.start)
     return bool(whole and not own and any(1900 * d <= low and high < 2200 * d for d in digits))
 
@@ -288,17 +230,19 @@ def _numbered(
         return None
     pairs, sample = sorted((int(m[1]), int(m[3])) for m in matches), matches[0][0]
     most, padded = max(n for _, n in pairs), any(m[3][0] == "0" for m in matches)
-    if "." in sample and heading not in _MOST:
+    if "." in sample and heading not in PARTS_IN_A_YEAR:
         return None  # A decimal year.
     if "." in sample and heading in ("week", "month") and not padded:
         raise InputError(f"{place}: in {sample!r}, .1 could be 1 or 10. Write it as 2021-01.")
-    if heading in _MOST and most <= _MOST[heading]:
+    if heading in PARTS_IN_A_YEAR and most <= PARTS_IN_A_YEAR[heading]:
         return str(heading), None
     firsts = padded and {number for _, number in pairs} <= {1, 4}  # Of months that begin quarters.
-    if period in ("week", "month") or (period in _MOST and most <= _MOST[period] and not firsts):
+    if period in ("week", "month") or (
+        period in PARTS_IN_A_YEAR and most <= PARTS_IN_A_YEAR[period] and not firsts
+    ):
         return str(period), None
     if most > 12:
-        if heading in _MOST:
+        if heading in PARTS_IN_A_YEAR:
             raise InputError(f"{place}: there is no {heading} {most}")
         return "week", None
     turns = {(a[1], b[1]) for a, b in itertools.pairwise(pairs) if b[0] == a[0] + 1}
@@ -307,7 +251,7 @@ def _numbered(
     weekly = not matches[0][2] and (12, 1) not in turns and period not in MONTHS
     if heading in MONTHS and heading != "year" and not any(n % MONTHS[heading] for _, n in pairs):
         return "month", None  # Each quarter or half-year is named by its last month.
-    return "month", heading if heading in _MOST else "week" if weekly else None
+    return "month", heading if heading in PARTS_IN_A_YEAR else "week" if weekly else None
 
 
 def _from_numbers(
@@ -360,7 +304,7 @@ def _from_fields(
 ) -> Times:
     names = listing(repr(column.name) for column in columns)
     units = [parts or heading_unit(column.name) for column in columns]
-    units = [unit or (said.period if said.period in _MOST else None) for unit in units]
+    units = [unit or (said.period if said.period in PARTS_IN_A_YEAR else None) for unit in units]
     marks = {key: 1 for column in columns for key in heading_marks(column.name)}
     rows, distinct = list(zip(*texts, strict=True)), dict[tuple[str, ...], Fields]()
 

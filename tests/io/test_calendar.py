@@ -261,6 +261,7 @@ def test_a_fit_its_series_and_later_runs_share_one_origin():
     [
         ("Quarter", "Mar-21|Jun-21|Sep-21"),
         ("Triwulan", "Maret 2021|Juni 2021|September 2021"),
+        ("Quarter ending (from register)", "Mar-21|Jun-21|Sep-21"),
         ("quarter", "202103|202106|202109"),
         ("year;quarter", "2021;March|2021;June|2021;September"),
         ("year;period", "2021;March quarter|2021;June quarter|2021;September quarter"),
@@ -316,6 +317,7 @@ RESTARTING = [*pd.date_range("2021-11-12", "2021-12-31", freq="7D"), pd.Timestam
             "a run of rows",
         ),
         ("month", ["2021-01-15", "2021-02-15"], {}, "run from its date"),
+        ("Treatment start quarter", ["2021-03-31", "2021-06-30"], {}, "last day of a month"),
         ("day_end", [7, 14, 21], {}, "speaks of an end"),
         ("end_date", ["2020-01-01", "2021-01-01"], {}, "first of a month"),
         ("Fin Year", [2019, 2020], {}, "calendar years"),
@@ -394,6 +396,7 @@ def test_a_heading_of_the_second_column_is_heeded(heading, cells, counts, keys, 
         ("year,cases|2020,9|2021*,9|* as of 30 September 2021", "year", "as of"),
         ("year,cases|2019,3|2020,9|* 2019 is Sept. - Dec. only" + "|Note: a b" * 9, "year", "Sept"),
         ("s.d. tanggal,cases|2021-01-31,310|2021-02-28,590", "s.d. tanggal", "running total"),
+        ("Per 100 000 population to June 2020|year,cases|2019,9|2020,9", "year", "to June"),
         ("from,to,cases|2019-01-01,2019-12-31,9|2020-01-01,2020-06-30,4", ["from", "to"], "only"),
     ],
 )
@@ -484,7 +487,7 @@ def test_stocks_that_may_be_for_the_ends_of_years(tmp_path):
     with pytest.warns(tb.TbframeWarning, match="start of its period"):
         decay(pd.DataFrame({"Year (December 31st)": [2021, 2022, 2023], "I": stock}))
     lines = (
-        "On treatment at quarter end",
+        "On treatment at quarter end. Printed 2024",
         "quarter,I",
         "2021 Q1,900",
         "2021 Q2,600",

@@ -25,6 +25,8 @@ _OTHER_SPELLINGS |= {"nopember": 11, "nop": 11, "setiembre": 9}
 _UNFINISHED = re.compile(
     r"[qh]\d|par[tc]i[ae]l\w*|incompl\w+|ytd|date|sebagian|sementara|provis\w+"
 )
+FINANCIAL = r"(y(ea)?r|half|q(uarte|t)r|month|mth|week|wk|period\b)"
+"""Before one of these, fin stands for financial and is not the French for end."""
 PROVISIONAL = re.compile(
     r"(?<=\d) ?(?:[*†‡¹²³]+\)?|[a-fpr]\)?|(?<= )\d\)|"
     r"\((?:[per]|prov\w*\.?|prelim\w*\.?|sementara)\))$",
@@ -87,7 +89,7 @@ def heading_marks(heading: object) -> Fields:
         "epidemiological": any(map(_EPIDEMIOLOGICAL.fullmatch, words)),
         "iso": any(word.startswith("iso") for word in words),
         "fiscal": not {"fy", "fiscal", "financial"}.isdisjoint(words)
-        or words[:2] in (["fin", "year"], ["fin", "yr"]),
+        or bool(re.match(f"fin {FINANCIAL}", " ".join(words))),
     }
     return {mark: 1 for mark, said in marks.items() if said}
 

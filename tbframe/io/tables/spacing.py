@@ -13,6 +13,8 @@ from tbframe.io.tables.times import Times
 from tbframe.model.calendar import DAYS, MONTHS, dates_of, months_later, years_of
 from tbframe.typing import Array
 
+_DAY = np.timedelta64(1, "D")
+
 
 def _usual_period(times: Times) -> Any:
     """What the gaps between all the rows imply: a name, a number of days or months, or a length."""
@@ -130,6 +132,11 @@ def _doubt(given: Times, found: Times, implied: bool) -> str:
             "the weekend's cases too, add them up by week. Otherwise give period='day'."
         )
     months = days.astype("M8[M]")
+    if given.beginning and each in MONTHS and days.size and (days + _DAY >= months + 1).all():
+        return (
+            f"each {each} is taken to begin on the last day of a month, as the heading speaks of a "
+            f"start. If it ends then, call the column '{each} ending'."
+        )
     if headed == each == "month" and (days != months).any() and not given.ending:
         return (
             f"each month is taken to run from its date, such as {days[0].astype('M8[D]')}. For "

@@ -14,6 +14,7 @@ import pandas as pd
 from tbframe.errors import InputError, listing, warn
 from tbframe.io.tables import cells
 from tbframe.io.tables.periods import (
+    FINANCIAL,
     WEEKS,
     Fields,
     Span,
@@ -44,7 +45,7 @@ _ENDING = re.compile(
     r"(\b|week|month|quarter|year|period|date)end(ing|ed|s|date|\b)|^w ?e$"
     r"|\b(to|until|through|thru)$|\b(last day|closing)\b"
     r"|\b((ber)?akhir|sampai|s d|fim|finaliz\w+|termin\w+|hasta|ate)\b"
-    r"|\bfin\b(?! (y(ea)?r|half|q(uarte|t)r|month|mth|week|wk|period\b))"  # Not for financial.
+    rf"|\bfin\b(?! {FINANCIAL})"
 )
 _BEGINNING = re.compile(r"start|begin|from|mulai|awal|debut|inicio")
 
@@ -106,7 +107,7 @@ def read_times(
     if times.dated and times.until is None and "epidemiological" in heading_marks(words):
         days = dates_of(times.at[~np.isnan(times.at)]).astype("M8[D]")
         ending |= bool(np.is_busday(days, "Sat").all())  # Such a week ends on Saturday.
-    times = replace(times, ending=ending, beginning=bool(_BEGINNING.search(words)))
+    times = replace(times, ending=ending, beginning=not ending and bool(_BEGINNING.search(words)))
     if ending and times.unit == "month" and (unit != "month" or said.period in MONTHS):
         times = replace(times, until=None, unit="", ending=True)
     longer = unit in ("week", "quarter", "half-year") and said.period != "month"

@@ -93,10 +93,14 @@ class Measures:
         return found
 
     def _reads(self, tree: Expr, names: Iterable[str]) -> bool:
-        """An event's name reads all that its amount does."""
-        reads = self.algebra.reads(tree)
-        amounts = (self.algebra.parse(self._pulses[n].rate) for n in reads & self._pulses.keys())
-        return not reads.union(*map(self.algebra.reads, amounts)).isdisjoint(names)
+        """An event's name reads all that its amount does, and so does a parameter that it sets."""
+        reads, model = self.algebra.reads(tree), self.model
+        sources = [self._pulses[name].rate for name in reads & self._pulses.keys()]
+        if not self._set.isdisjoint(reads):
+            sets = (pair for event in model.events for pair in (event.set or {}).items())
+            sources += [source for name, source in sets if name in reads & model.parameters.keys()]
+        further = (self.algebra.reads(self.algebra.parse(source)) for source in sources)
+        return not reads.union(*further).isdisjoint(names)
 
     def _check_events(self, counted: Iterable[str], place: str) -> None:
         """A count is made again from what fills it, so each event that does must have a name."""

@@ -68,7 +68,8 @@ class ControlOptimization:
             g.reachable(n for each in system.triggers for n in each.values)
         )
         for cap in (each.path for each in self.objective.constraints if each.path is not None):
-            if not used.isdisjoint(g.reachable(system.nodes(cap))):
+            reads = set(g.reachable(system.nodes(cap)))
+            if reads & used and not reads.isdisjoint(system.states):
                 warn(
                     f"the constraint on {cap} is held after each event, so it does not limit what "
                     "the event moves. For that, put the limit in the amount, as in min(u*S, 150)."

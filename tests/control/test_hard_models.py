@@ -150,3 +150,9 @@ def test_what_cannot_be_counted_through_events():
         tb.compare_strategies(campaign(set={"price": 1}), cost="price*n")
     with pytest.warns(tb.TbframeWarning, match="does not limit what the event moves"):
         tb.optimize_control(campaign(constraints=[{"path": "u*S", "max": 900}]), intervals=10)
+
+
+def test_spending_through_a_parameter_that_an_event_sets_is_doubted():
+    model = campaign("5*doses + 1000*I + price/9", set={"price": "u"})
+    with pytest.warns(tb.TbframeWarning, match="price.* not counted as spending"):
+        tb.compare_strategies(model, intervals=10)

@@ -38,7 +38,7 @@ cdef void lay_out(const Block* b, Conditions* c, Arena* arena) noexcept nogil:
 cdef void choose(Block* b, Conditions* c, bint adaptive) noexcept nogil:
     """A fixed step ignores kinks, so it stays as it is unless something jumps."""
     c.count = c.ignored = 0
-    c.noise = min(max(30*b.job.rtol*adaptive, 1e-12), 3e-7)
+    c.noise = max(min(30*b.job.rtol, 3e-7), 3*b.job.rtol, 1e-12) if adaptive else 1e-12
     if b.kernel.switches != NULL:
         c.ignored = 0 if adaptive else b.kernel.switches.kinks
         c.count = b.kernel.switches.conditions if b.kernel.switches.conditions > c.ignored else 0

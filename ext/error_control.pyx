@@ -1,8 +1,8 @@
 """Chooses each lane's step, and accepts or rejects it."""
 
 from libc.math cimport INFINITY, fabs, isfinite
-from libc.string cimport memcpy
-from tbframe_types cimport TB_NOT_FINITE, TB_STEP_TOO_SMALL
+from libc.string cimport memcpy, memset
+from tbframe_types cimport TB_LOOSENED, TB_MAX_LANES, TB_NOT_FINITE, TB_STEP_TOO_SMALL
 
 from tbframe._core.block cimport take_rows
 from tbframe._core.lanes cimport tb_blend
@@ -98,12 +98,18 @@ cdef void shorten_for_pulses(Block* b, Trial* trial) noexcept nogil:
                 trial.h[l] = trial.end[l] - b.t[l]
 
 
+cdef bint is_deep(const Block* b, const Trial* trial, int l) noexcept nogil:
+    """The same as tb_deep, for one lane."""
+    cdef int live[TB_MAX_LANES]
+    memset(live, 0, sizeof(live))
+    live[l] = 1
+    return tb_deep(b.x, trial.rate, b.atol, b.job.rtol, live, b.kernel.compartments, b.lanes)
+
+
 cdef void follow_troughs(Block* b, Trial* trial) noexcept nogil:
     cdef int l, rows = b.kernel.compartments
-    cdef double crawl = 4*(b.horizon - b.job.start)/(b.job.max_steps or 1e6)
+    cdef double crawl = (b.horizon - b.job.start)/(b.job.max_steps or 1e6)
     cdef Lanes shortest
-    for l in range(b.lanes if b.steps > 1000 else 0):
-        trial.crawled[l] += trial.h[l] < crawl
     cdef bint deep = tb_deep(
         b.x, trial.rate, b.atol, b.job.rtol, <const int*>b.live, rows, b.lanes)
     if not (deep or trial.tightened):
@@ -111,8 +117,13 @@ cdef void follow_troughs(Block* b, Trial* trial) noexcept nogil:
     trial.tightened = deep
     b.deep |= b.steps > 100  # No state falls to `least_atol` in fewer.
     for l in range(b.lanes):
+        shortest[l] = instant(b, l)
         # Rounding noise in a small state can hold the step to a pace that would use up the limit.
-        shortest[l] = max(instant(b, l), crawl if trial.crawled[l] > 20000 else 0)
+        if trial.h[l] < crawl and b.live[l] and deep and is_deep(b, trial, l):
+            trial.crawled[l] += 1
+            if trial.crawled[l] > 20000:
+                shortest[l] = crawl
+                b.flags[l] |= TB_LOOSENED
     b.kernel.aids.gross(b.constants, b.t, b.x, trial.gross)
     tb_tighten(
         trial.atol, b.x, trial.rate, trial.gross, trial.h, shortest, b.atol,

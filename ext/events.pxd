@@ -7,6 +7,8 @@ cdef struct Events:
     double* levels          # now, and then from before the run's start
     double* remembered      # each level when it was last looked at
     double* last_time       # at which each fired
+    double* last_gap        # before that, as a share of the run
+    double* closing         # how many gaps in a row have shrunk
     double* haste           # grows as each fires straight after itself, and at 1 it is endless
     double* fired           # the state afterwards, and then each event's fault
     Lanes firings

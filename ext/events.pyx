@@ -18,6 +18,8 @@ cdef void lay_out(const Block* b, Events* e, Arena* arena) noexcept nogil:
         e.levels = take_rows(arena, 2*e.count)
         e.remembered = take_rows(arena, e.count)
         e.last_time = take_rows(arena, e.count)
+        e.last_gap = take_rows(arena, e.count)
+        e.closing = take_rows(arena, e.count)
         e.haste = take_rows(arena, e.count)
         e.fired = take_rows(arena, b.states + e.count)
 
@@ -32,6 +34,7 @@ cdef void start(Block* b, Events* e, size_t first, int runs) noexcept nogil:
         for i in range(e.count):
             at = i*b.lanes + l
             e.last_time[at], e.haste[at], e.remembered[at] = -INFINITY, 0, e.levels[at]
+            e.last_gap[at], e.closing[at] = 0, 0
             if b.job.state == NULL:
                 e.remembered[at] = e.levels[e.count*b.lanes + at]
                 if kind[i] == TB_CONDITION and e.levels[at]:
@@ -87,16 +90,18 @@ cdef inline bint is_endless(Block* b, Events* e, int event, int l) noexcept nogi
     cdef int at = event*b.lanes + l
     cdef double share = (b.t[l] - e.last_time[at])/(b.horizon - b.job.start)
     cdef bint at_once = b.t[l] == e.last_time[at]
-    e.last_time[at] = b.t[l]
+    # Firings that come ever closer may end only because rounding hides the rest.
+    e.closing[at] = e.closing[at] + 1 if 0 < share < 0.98*e.last_gap[at] else 0
+    e.last_time[at], e.last_gap[at] = b.t[l], share
+    if e.closing[at] >= 3 and share < 1e-5:
+        b.flags[l] |= TB_CROWDED
+        b.detail[l] = 8*event
     if at_once:
         e.haste[at] += 1.0/MOST_AT_ONCE
     elif share*MOST_FIRINGS > 1:
         e.haste[at] = 0
     elif b.kernel.switches.kind[event] == TB_TIMED or share > 1e-7:  # It may be a burst that ends.
         e.haste[at] += 10.0/MOST_FIRINGS
-    else:  # Firings that come ever closer may end only because rounding hides the rest.
+    else:
         e.haste[at] += 0.01
-        if e.haste[at] > 0.025:
-            b.flags[l] |= TB_CROWDED
-            b.detail[l] = 8*event
     return e.haste[at] >= 1 or e.firings[l] >= MOST_FIRINGS

@@ -56,9 +56,14 @@ class Conditions:
 
     def closeness(self) -> list[int]:
         """For each but the kinks, its gap as a share of the sizes that go into that."""
-        g, gaps = self.g, self.gaps[self.kinks :]
-        sizes = (g("add", size, g.const(1e-250)) for size in g.magnitudes(gaps))
-        return [g("div", g("abs", gap), size) for gap, size in zip(gaps, sizes, strict=True)]
+        g, found = self.g, []
+        rows = zip(self.values, self.held, self.gaps, g.magnitudes(self.gaps), strict=True)
+        for value, held, gap, size in list(rows)[self.kinks :]:
+            if g.ops[value] in ("floor", "ceil"):  # From the nearer end of the held whole number.
+                middle = g("add" if g.ops[value] == "floor" else "sub", held, g.const(0.5))
+                gap = g("sub", g("abs", g("sub", gap, middle)), g.const(0.5))
+            found.append(g("div", g("abs", gap), g("add", size, g.const(1e-250))))
+        return found
 
     def holding(self, roots: Sequence[int]) -> list[int]:
         """The roots with each condition at its held value."""

@@ -48,9 +48,10 @@ enum { TB_TIMED, TB_CONDITION, TB_NOT_AT_START, TB_AT_START };
 /* Bits of report.flags. With TB_NEGATIVE, report.detail is the compartment. TB_REGROWN: one fell to
  * where the scaled atol no longer resolves it and grew back, so run again with a smaller `finer`.
  * TB_GRAZED: a condition on the state changed by no more than the solver's error.
- * TB_CROWDED: an event's firings came so close together that some may have been missed. */
+ * TB_CROWDED: an event's firings came so close together that some may have been missed.
+ * TB_LOOSENED: following a small state took so many steps that it was left to atol. */
 enum { TB_NEGATIVE = 1, TB_UNSTABLE = 2, TB_OUTPUT_NOT_FINITE = 4, TB_REGROWN = 16,
-       TB_TRUE_AT_START = 32, TB_GRAZED = 64, TB_CROWDED = 128 };
+       TB_TRUE_AT_START = 32, TB_GRAZED = 64, TB_CROWDED = 128, TB_LOOSENED = 256 };
 
 /* `c` holds a run's constants, which start as job.constants. */
 typedef void (*tb_function)(double *c, const double *t, const double *x, double *out);

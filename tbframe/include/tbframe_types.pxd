@@ -10,7 +10,7 @@ cdef extern from "tbframe_types.h" nogil:
         TB_EVENT_ENDLESS
         TB_TIMED, TB_CONDITION, TB_NOT_AT_START, TB_AT_START
         TB_NEGATIVE, TB_UNSTABLE, TB_OUTPUT_NOT_FINITE, TB_REGROWN, TB_TRUE_AT_START, TB_GRAZED
-        TB_CROWDED
+        TB_CROWDED, TB_LOOSENED
 
     ctypedef void (*tb_function)(double*, const double*, const double*, double*) noexcept nogil
     ctypedef void (*tb_product)(

@@ -25,7 +25,7 @@ from tbframe.solve.settings import Settings
 
 # The flags of a tb_report.
 NEGATIVE, UNSTABLE, OUTPUT_NOT_FINITE, REGROWN = 1, 2, 4, 16
-TRUE_AT_START, GRAZED, CROWDED = 32, 64, 128
+TRUE_AT_START, GRAZED, CROWDED, LOOSENED = 32, 64, 128, 256
 _GROWTH = (
     "Check the model for unbounded growth, a division by zero, or the log or root of a negative."
 )
@@ -83,7 +83,16 @@ def diagnose(report: NDArray[Any], arrays: JobArrays, settings: Settings) -> Dia
                 cause = "The step was too coarse to be stable. " if flag & UNSTABLE else ""
                 message += f" {cause}Try a smaller dt, or the default method."
         found["failed"] = Diagnostic(failed.size, first, message)
-    for flag in (UNSTABLE, NEGATIVE, OUTPUT_NOT_FINITE, REGROWN, TRUE_AT_START, GRAZED, CROWDED):
+    for flag in (
+        UNSTABLE,
+        NEGATIVE,
+        OUTPUT_NOT_FINITE,
+        REGROWN,
+        TRUE_AT_START,
+        GRAZED,
+        CROWDED,
+        LOOSENED,
+    ):
         if (hit := np.flatnonzero((flags & flag != 0) & (status == OK))).size:
             message = _doubt(flag, report[hit[0]], arrays, settings)
             found[f"flag {flag}"] = Diagnostic(hit.size, int(hit[0]), message)
@@ -120,6 +129,11 @@ def _doubt(flag: int, report: Any, arrays: JobArrays, settings: Settings) -> str
         return (
             "a condition changed by no more than the solver's error, as it can where a "
             "state only nears its threshold. Use one that is crossed, as in I < 1 for I <= 0."
+        )
+    if flag == LOOSENED:
+        return (
+            "following a very small compartment took too many steps, and was given up. If one "
+            "grows back from next to nothing, raise max_steps. If none does, give atol."
         )
     if flag == REGROWN:
         return (

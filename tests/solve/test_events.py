@@ -270,9 +270,10 @@ def test_a_time_that_an_event_moves_on():
     assert run["x"].values.tolist() == list(range(1, 40))
 
 
-def test_bounces_that_come_ever_closer():
-    signed = {"h": {"value": 1, "min": -np.inf}, "v": {"value": 0, "min": -np.inf}}
-    events = [{"when": "h < 0", "set": {"v": "-v/2"}}]
+@pytest.mark.parametrize(("floor", "kept"), [(0, 0.5), (1000, 0.1)])
+def test_bounces_that_come_ever_closer(floor, kept):
+    signed = {"h": {"value": floor + 1, "min": -np.inf}, "v": {"value": 0, "min": -np.inf}}
+    events = [{"when": f"h < {floor}", "set": {"v": f"-{kept}*v"}}]
     model = tb.Model(compartments=signed, equations={"h": "v", "v": -2}, events=events)
     with pytest.warns(tb.TbframeWarning, match=r"events\[1\] came ever closer"):
         tb.simulate(model, times=[5])

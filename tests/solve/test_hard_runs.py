@@ -213,12 +213,13 @@ def test_a_condition_that_changes_a_million_times():
 
 
 @adaptive
-@pytest.mark.parametrize("condition", ["c >= 0.8", "c - 0.8 >= 0"])
-def test_a_rate_whose_threshold_is_only_neared(condition, method):
+@pytest.mark.parametrize("condition", ["c >= 0.8", "c - 0.8 >= 0", "floor(c/0.8)"])
+@pytest.mark.parametrize("rtol", [1e-8, 1e-4])
+def test_a_rate_whose_threshold_is_only_neared(condition, rtol, method):
     equations = {"c": "2*(0.8 - c)", "x": condition}
     model = tb.Model(compartments={"c": 0, "x": 0}, equations=equations)
     with pytest.warns(tb.TbframeWarning, match="only nears its threshold"):
-        tb.simulate(model, times=[30], method=method)
+        tb.simulate(model, times=[30], method=method, rtol=rtol)
 
 
 @adaptive
@@ -230,7 +231,15 @@ def test_pulses_that_read_other_states(method):
     np.testing.assert_allclose([run["x"], run["y"]], 0.1 * math.sqrt(math.pi), rtol=1e-6)
 
 
+def test_troughs_that_take_too_many_steps_are_given_up_with_a_warning():
+    model = scalar("-200*sin(6.283185307179586*t)*x*(t < 300)", 1)
+    assert tb.simulate(model, times=[3000])["x"].item() == pytest.approx(1, rel=1e-4)
+    with pytest.warns(tb.TbframeWarning, match="was given up"):
+        tb.simulate(model, times=[3000], max_steps=200_000)
+
+
 @adaptive
+@pytest.mark.filterwarnings("ignore:.*was given up")
 def test_a_small_state_that_is_fed_by_rounding(method):
     equations = {"S": 0, "Q": "1e-3*S*(1 - 1/(1 + exp(t - 50))) - 12*Q", "R": "12*Q"}
     model = tb.Model(compartments={"S": 1e6, "Q": 0, "R": 0}, equations=equations)

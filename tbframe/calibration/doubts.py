@@ -14,12 +14,14 @@ from tbframe.io.tables.time_columns import is_part
 from tbframe.typing import Array
 
 _END = re.compile(
-    r"\b(end(ing)?(?!\Wtb)|ended|(?<!laporan )(ber)?akhir|fin d[eu]|fim|cierre)\b"
+    r"(year|quarter|month)\Wend|\bend(ing)?\b(?!\Wtb)"
+    r"|\b(ended|(?<!laporan )(ber)?akhir|fin d[eu]|fim|cierre)\b"
     r"|(?<!\d)31(st)?\W*(de )?(d[eié][csz]|12\b)|\bdec\w*\W*31",
     re.I,
 )
 _RUNNING = re.compile(
     r"\b(a?[ck]um(ul[a-z]*)?|ytd|running)(?![a-z])|\bto date\b"
+    r"|\bsd\W+(bul|bln|ming|tri|tw|tang|tgl|sem|tahun|periode|saat|akhir)"
     # But not a span, such as the ages 0 s.d. 14, or Januari s.d. Desember.
     r"|\b(s\Wd|sampai|hingga)\b(?!\W*(dengan )?(\d\d?(?!\d)|des))",
     re.I,
@@ -54,7 +56,7 @@ def thousands(frame: pd.DataFrame, name: Hashable, values: Array) -> Iterator[st
 def _clauses(remarks: Iterable[str], years: Array) -> Iterator[str]:
     """Their parts, but for those about a year after the data, as a date of printing is."""
     for remark in remarks:
-        for clause in re.split(r"[;(\n]|(?<=\w{3})\. (?=[A-Z])", remark):
+        for clause in re.split(r"[;(\n]|(?<=\w{3})\. (?=[A-Za-z]|\d{4} \w)", remark):
             dates = [int(year) for year in re.findall(r"\b(?:19|20)\d\d\b", clause)]
             if not dates or min(dates) <= np.ceil(years.max()):
                 yield clause.strip()
@@ -63,13 +65,17 @@ def _clauses(remarks: Iterable[str], years: Array) -> Iterator[str]:
 def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[str]:
     """A remark that names a part of a year, or a vaguer one beside a last count that is low."""
     before, last = (counts[years == year].sum() for year in np.unique(years)[-2:][[0, -1]])
+    first_month = round(years[0] % 1 * 12) + 1
     texts = (c.dropna().unique()[-50:] for _, c in frame.items() if c.dtype.kind == "O")
     cells = (str(cell) for some in texts for cell in some)
     for remark in _clauses([frame.attrs.get("remarks", ""), *cells], years):
-        # The date of a population, or the end of a fiscal year, says nothing of a year's length.
-        plain = re.sub(r"(?i)(population|penduduk) (as of|per)\b", "", remark)
-        plain = re.sub(r"(?i)\bended\b", "", plain) if (years % 1).any() else plain
-        if names_a_short_year(plain) or (last < 0.9 * before and names_a_part_of_a_year(remark)):
+        # The date of a population says nothing of a year's length.
+        plain = re.sub(
+            r"(?i)^\W*(\w+ )?(population|penduduk)\b[\w :]{0,12}(as of|per)\b", "", remark
+        )
+        if names_a_short_year(plain, first_month) or (
+            last < 0.9 * before and names_a_part_of_a_year(remark)
+        ):
             yield (
                 f"each count is taken for a whole year, though the table says {remark!r}. Leave "
                 "out a year that is not complete."

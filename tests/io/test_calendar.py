@@ -318,6 +318,7 @@ RESTARTING = [*pd.date_range("2021-11-12", "2021-12-31", freq="7D"), pd.Timestam
         ),
         ("month", ["2021-01-15", "2021-02-15"], {}, "run from its date"),
         ("Treatment start quarter", ["2021-03-31", "2021-06-30"], {}, "last day of a month"),
+        ("Week beginning (ends Sunday)", ["2021-01-04", "2021-01-11"], {}, "both a start"),
         ("day_end", [7, 14, 21], {}, "speaks of an end"),
         ("end_date", ["2020-01-01", "2021-01-01"], {}, "first of a month"),
         ("Fin Year", [2019, 2020], {}, "calendar years"),
@@ -397,6 +398,9 @@ def test_a_heading_of_the_second_column_is_heeded(heading, cells, counts, keys, 
         ("year,cases|2019,3|2020,9|* 2019 is Sept. - Dec. only" + "|Note: a b" * 9, "year", "Sept"),
         ("s.d. tanggal,cases|2021-01-31,310|2021-02-28,590", "s.d. tanggal", "running total"),
         ("Per 100 000 population to June 2020|year,cases|2019,9|2020,9", "year", "to June"),
+        ("year,cases|2019,9|2020,9|* Six months only. 2021 is to come", "year", "Six months"),
+        ("year,cases|2019,9|2020,9|* 2020 sampai dengan November", "year", "November"),
+        ("sd bulan,cases|Jan 2021,310|Feb 2021,590", "sd bulan", "running total"),
         ("from,to,cases|2019-01-01,2019-12-31,9|2020-01-01,2020-06-30,4", ["from", "to"], "only"),
     ],
 )
@@ -440,6 +444,9 @@ def test_a_series_of_months_that_may_end_quarters():
 def test_a_note_beside_whole_years_draws_no_warning(tmp_path):
     path = written(tmp_path, "year,cases", "2019,3650", "2020,3660", "Note: printed 5 March 2024")
     assert daily_rate(path, "year")["estimate"].item() == pytest.approx(10)
+    lines = ("Financial year to 30 June", "year,cases", "2019/20,3660", "2020/21,3650")
+    fit = daily_rate(written(tmp_path, *lines), "year", fiscal_start=7)
+    assert fit["estimate"].item() == pytest.approx(10)
 
 
 def decay(table, **keys):

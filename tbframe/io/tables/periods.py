@@ -217,13 +217,15 @@ def names_a_part_of_a_year(text: str) -> bool:
     return any(named) or any(unit != "year" for unit in units)
 
 
-def names_a_short_year(text: str) -> bool:
-    """Whether it says that figures run from a month after January, or to one before December."""
+def names_a_short_year(text: str, first_month: int) -> bool:
+    """Whether it says that figures run for less than the whole of a year that begins then."""
+    if re.search(r"(?i)\b([1-9]|1[01]|three|six|nine|ten|eleven) months (ended|to|only)", text):
+        return True
     until = r"\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate|as of|per|ended)\b|[-–]"
     if re.search(rf"(?:{until})\W*(?:q|tw |triwulan |quarter )(?:[123]|i{{1,3}})\b", plain(text)):
         return True
     pairs = re.findall(
-        rf"([a-z]*)[\W\d]*?(?:{until})[\s.\d]*(?:de |bulan )?([a-z]{{3,}})", plain(text)
+        rf"([a-z]*)[\W\d]*?(?:{until})[\s.\d]*(?:dengan )?(?:de |bulan )?([a-z]{{3,}})", plain(text)
     )
-    months = ((_months().get(first, 1), _months().get(last)) for first, last in pairs)
+    months = ((_months().get(first, first_month), _months().get(last)) for first, last in pairs)
     return any(last and (last - first) % 12 < 11 for first, last in months)

@@ -107,6 +107,11 @@ def read_times(
     if times.dated and times.until is None and "epidemiological" in heading_marks(words):
         days = dates_of(times.at[~np.isnan(times.at)]).astype("M8[D]")
         ending |= bool(np.is_busday(days, "Sat").all())  # Such a week ends on Saturday.
+    if ending and times.calendar and _BEGINNING.search(re.sub(r"\bfrom(?! to)", "", words)):
+        warn(
+            f"{place}: the heading speaks of both a start and an end, and each time is taken as "
+            "the end of its period. Rename the column to say one."
+        )
     times = replace(times, ending=ending, beginning=not ending and bool(_BEGINNING.search(words)))
     if ending and times.unit == "month" and (unit != "month" or said.period in MONTHS):
         times = replace(times, until=None, unit="", ending=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -14,8 +15,9 @@ from tbframe.control import costs
 from tbframe.errors import InputError, listing, warn
 from tbframe.model.checks import dims_of
 from tbframe.model.dimensions import joined
-from tbframe.model.entries import Source
+from tbframe.model.entries import Source, sources
 from tbframe.model.expressions import Call, Chain, Expr, Name, Number, children, names_in
+from tbframe.model.networks import reached
 from tbframe.model.printing import text
 from tbframe.model.structure import PEOPLE, structure
 from tbframe.model.terms import Factor, Opens, Term, added, is_sum, summed, tree_of
@@ -57,10 +59,8 @@ class Measures:
         acting = (
             f for f in self.derived.flows if not {f.from_, f.to} - {None} <= self.derived.sinks
         )
-        sources = (flow.rate for flow in acting)
-        self._in_dynamics = set(
-            map(self.algebra.key, self._parts(map(self.algebra.parse, sources)))
-        )
+        rates = (flow.rate for flow in acting)
+        self._in_dynamics = set(map(self.algebra.key, self._parts(map(self.algebra.parse, rates))))
 
     def _counts(self) -> dict[str, Source]:
         """The compartments that only count, such as the dead, each with the rate that fills it."""
@@ -94,13 +94,23 @@ class Measures:
 
     def _reads(self, tree: Expr, names: Iterable[str]) -> bool:
         """An event's name reads all that its amount does, and so does a parameter that it sets."""
-        reads, model = self.algebra.reads(tree), self.model
-        sources = [self._pulses[name].rate for name in reads & self._pulses.keys()]
-        if not self._set.isdisjoint(reads):
-            sets = (pair for event in model.events for pair in (event.set or {}).items())
-            sources += [source for name, source in sets if name in reads & model.parameters.keys()]
-        further = (self.algebra.reads(self.algebra.parse(source)) for source in sources)
-        return not reads.union(*further).isdisjoint(names)
+        reads = self.algebra.reads(tree)
+        return not (
+            reached(reads, self._through_events) if self.model.events else reads
+        ).isdisjoint(names)
+
+    @cached_property
+    def _through_events(self) -> dict[str, set[str]]:
+        """What the name of each event, and each parameter that events change, reads."""
+        model, found = self.model, defaultdict[str, set[str]](set)
+        pairs = [(name, flow.rate) for name, flow in self._pulses.items()]
+        pairs += [(n, x) for n in self._set for x in sources(model.parameters[n].value)]
+        pairs += [
+            pair for e in model.events for pair in (e.set or {}).items() if pair[0] in self._set
+        ]
+        for name, source in pairs:
+            found[name] |= self.algebra.reads(self.algebra.parse(source))
+        return found
 
     def _check_events(self, counted: Iterable[str], place: str) -> None:
         """A count is made again from what fills it, so each event that does must have a name."""
@@ -255,6 +265,7 @@ class Measures:
         for name in sorted(self.algebra.reads(self.algebra.parse(aim.terminal or 0.0))):
             rate = self.algebra.parse(self.totals.get(name, 1.0))
             pulsed = self._reads(rate, self._pulses) and self._is_idle(text(rate))
+            pulsed |= name in self._set and self._reads(Name(name), controls)
             unclear += [name] * (pulsed or self.algebra.vanishes(rate, controls))
         budgets = [str(c.expression) for c in aim.constraints if c.kind == "integral"]
         if not effort and len(budgets) != 1:

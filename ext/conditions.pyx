@@ -120,12 +120,16 @@ cdef bint locate(Block* b, Conditions* c, double* cut) noexcept nogil:
 cdef void flag_grazes(Block* b, Conditions* c, const double* cut) noexcept nogil:
     """A state that only nears a threshold may cross it by the solver's error alone."""
     cdef int i, l, first = b.kernel.switches.kinks*b.lanes
+    cdef double before, after, share
     b.kernel.switches.closeness(b.constants, b.began, b.curve, c.margins[0])
     b.kernel.switches.closeness(b.constants, b.t, b.x, c.margins[1])
     for i in range(c.count*b.lanes - first):
         l = i % b.lanes
-        if cut[l] and c.changed[first + i] < 0 and max(c.margins[0][i], c.margins[1][i]) < c.noise:
-            if b.t[l] - b.began[l] > 1e-5*(b.horizon - b.job.start):
+        before, after = c.margins[0][i], c.margins[1][i]
+        share = (b.t[l] - b.began[l])/(b.horizon - b.job.start)
+        if cut[l] and c.changed[first + i] < 0 and (before < 0) == (after < 0) and share > 1e-5:
+            # A short step moves a state little, and its error is far within a loose tolerance.
+            if max(fabs(before), fabs(after)) < (c.noise if share > 0.02 else min(c.noise, 3e-7)):
                 b.flags[l] |= TB_GRAZED
 
 

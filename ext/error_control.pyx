@@ -119,10 +119,10 @@ cdef void follow_troughs(Block* b, Trial* trial) noexcept nogil:
     for l in range(b.lanes):
         shortest[l] = instant(b, l)
         # Rounding noise in a small state can hold the step to a pace that would use up the limit.
-        if trial.h[l] < crawl and b.live[l] and deep and is_deep(b, trial, l):
-            trial.crawled[l] += 1
+        if trial.h[l] < 4*crawl and b.live[l] and deep and is_deep(b, trial, l):
+            trial.crawled[l] += trial.h[l] < crawl
             if trial.crawled[l] > 20000:
-                shortest[l] = crawl
+                shortest[l] = 4*crawl
                 b.flags[l] |= TB_LOOSENED
     b.kernel.aids.gross(b.constants, b.t, b.x, trial.gross)
     tb_tighten(

@@ -55,14 +55,20 @@ class Conditions:
         return g("where", g("lt", g.zero, g("abs", g("sub", value, held))), g.const(-1), gap)
 
     def closeness(self) -> list[int]:
-        """For each but the kinks, its gap as a share of the sizes that go into that."""
+        """For each but the kinks, its gap as a share of the sizes that go into that.
+
+        It is negative at the lower end of a whole number.
+        """
         g, found = self.g, []
         rows = zip(self.values, self.held, self.gaps, g.magnitudes(self.gaps), strict=True)
         for value, held, gap, size in list(rows)[self.kinks :]:
+            side = g.one
             if g.ops[value] in ("floor", "ceil"):  # From the nearer end of the held whole number.
                 middle = g("add" if g.ops[value] == "floor" else "sub", held, g.const(0.5))
+                side = g("where", g("lt", gap, middle), g.const(-1), g.one)
                 gap = g("sub", g("abs", g("sub", gap, middle)), g.const(0.5))
-            found.append(g("div", g("abs", gap), g("add", size, g.const(1e-250))))
+            share = g("div", g("abs", gap), g("add", size, g.const(1e-250)))
+            found.append(g("mul", side, g("add", share, g.const(1e-250))))
         return found
 
     def holding(self, roots: Sequence[int]) -> list[int]:

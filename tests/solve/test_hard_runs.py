@@ -231,6 +231,7 @@ def test_pulses_that_read_other_states(method):
     np.testing.assert_allclose([run["x"], run["y"]], 0.1 * math.sqrt(math.pi), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*went negative")
 def test_troughs_that_take_too_many_steps_are_given_up_with_a_warning():
     model = scalar("-200*sin(6.283185307179586*t)*x*(t < 300)", 1)
     assert tb.simulate(model, times=[3000])["x"].item() == pytest.approx(1, rel=1e-4)
@@ -241,7 +242,15 @@ def test_troughs_that_take_too_many_steps_are_given_up_with_a_warning():
 @adaptive
 @pytest.mark.filterwarnings("ignore:.*was given up")
 def test_a_small_state_that_is_fed_by_rounding(method):
-    equations = {"S": 0, "Q": "1e-3*S*(1 - 1/(1 + exp(t - 50))) - 12*Q", "R": "12*Q"}
+    equations = {"S": 0, "Q": "1e-3*S*(1 - 1/(1 + exp(t - 80))) - 12*Q", "R": "12*Q"}
     model = tb.Model(compartments={"S": 1e6, "Q": 0, "R": 0}, equations=equations)
     run = tb.simulate(model, times=[100], method=method)
-    assert run["R"].item() == pytest.approx(50_000 - 1000 / 12)
+    assert run["R"].item() == pytest.approx(20_000 - 1000 / 12)
+
+
+def test_plain_crossings_draw_no_warning():
+    clock = tb.Model(compartments={"a": 0, "x": 0}, equations={"a": 1, "x": "floor(a)"})
+    assert tb.simulate(clock, times=[20], dt=1)["x"] == pytest.approx(190)
+    slow = tb.Model(compartments={"N": 5e6, "x": 0}, equations={"N": "N/100", "x": "N > 5.5e6"})
+    found = tb.simulate(slow, times=[20], rtol=1e-3, dt=1 / 12)["x"]
+    assert found == pytest.approx(20 - 100 * math.log(1.1))

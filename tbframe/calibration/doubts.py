@@ -14,7 +14,7 @@ from tbframe.io.tables.time_columns import is_part
 from tbframe.typing import Array
 
 _END = re.compile(
-    r"(year|quarter|month)\Wend|\bend(ing)?\b(?!\Wtb)"
+    r"(year|quarter|month)\W?end(?!em)|\bend(ing)?\b(?!\Wtb)"
     r"|\b(ended|(?<!laporan )(ber)?akhir|fin d[eu]|fim|cierre)\b"
     r"|(?<!\d)31(st)?\W*(de )?(d[eié][csz]|12\b)|\bdec\w*\W*31",
     re.I,
@@ -25,6 +25,9 @@ _RUNNING = re.compile(
     # But not a span, such as the ages 0 s.d. 14, or Januari s.d. Desember.
     r"|\b(s\Wd|sampai|hingga)\b(?!\W*(dengan )?(\d\d?(?!\d)|des))",
     re.I,
+)
+_DATE = re.compile(
+    r"\b([^\W\d]{3,}|(?!May)[^\W\d]{3}\.|Sept\.) (de |\d\d?, )?(?P<year>(19|20)\d\d)\b"
 )
 
 
@@ -53,13 +56,11 @@ def thousands(frame: pd.DataFrame, name: Hashable, values: Array) -> Iterator[st
         )
 
 
-def _clauses(remarks: Iterable[str], years: Array) -> Iterator[str]:
-    """Their parts, but for those about a year after the data, as a date of printing is."""
+def _lines(remarks: Iterable[str], years: Array) -> Iterator[str]:
+    """Their lines, without the dates that come after the data, as a date of printing does."""
     for remark in remarks:
-        for clause in re.split(r"[;(\n]|(?<=\w{3})\. (?=[A-Za-z]|\d{4} \w)", remark):
-            dates = [int(year) for year in re.findall(r"\b(?:19|20)\d\d\b", clause)]
-            if not dates or min(dates) <= np.ceil(years.max()):
-                yield clause.strip()
+        for line in remark.splitlines():
+            yield _DATE.sub(lambda m: "" if int(m["year"]) > np.ceil(years.max()) else m[0], line)
 
 
 def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[str]:
@@ -68,11 +69,9 @@ def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[
     first_month = round(years[0] % 1 * 12) + 1
     texts = (c.dropna().unique()[-50:] for _, c in frame.items() if c.dtype.kind == "O")
     cells = (str(cell) for some in texts for cell in some)
-    for remark in _clauses([frame.attrs.get("remarks", ""), *cells], years):
+    for remark in _lines([frame.attrs.get("remarks", ""), *cells], years):
         # The date of a population says nothing of a year's length.
-        plain = re.sub(
-            r"(?i)^\W*(\w+ )?(population|penduduk)\b[\w :]{0,12}(as of|per)\b", "", remark
-        )
+        plain = re.sub(r"(?i)(population|penduduk)\b[\w :]{0,12}(as of|per)\b", "", remark)
         if names_a_short_year(plain, first_month) or (
             last < 0.9 * before and names_a_part_of_a_year(remark)
         ):
@@ -84,7 +83,7 @@ def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[
 
 
 def period_ends(frame: pd.DataFrame, headings: Iterable[Hashable], years: Array) -> Iterator[str]:
-    for text in (*map(str, headings), *_clauses([frame.attrs.get("remarks", "")], years)):
+    for text in (*map(str, headings), *_lines([frame.attrs.get("remarks", "")], years)):
         if _END.search(_spaced(text)):
             yield (
                 f"each value is placed at the start of its period, though the table says {text!r}. "

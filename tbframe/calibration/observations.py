@@ -177,7 +177,7 @@ class _Reader:
         if self.kind != "value":
             yield from doubts.running_totals(headings)
             if yearly or self.times.unit == "year":
-                yield from doubts.partial_years(self.frame, times.at[self.used], values)
+                yield from doubts.partial_years(self.frame, self.times.at[self.used], values)
         elif names_periods(times) and not times.ending:
             yield from doubts.period_ends(self.frame, headings, times.at[self.used])
         if times.ending and times.are_months() and times.headed is None:

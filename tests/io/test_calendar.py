@@ -401,6 +401,7 @@ def test_a_heading_of_the_second_column_is_heeded(heading, cells, counts, keys, 
         ("year,cases|2019,9|2020,9|* Six months only. 2021 is to come", "year", "Six months"),
         ("year,cases|2019,9|2020,9|* 2020 sampai dengan November", "year", "November"),
         ("sd bulan,cases|Jan 2021,310|Feb 2021,590", "sd bulan", "running total"),
+        ("year,cases|2018,5|2019,9|* 2018: Jul. to Dec. only", "year", "Jul. to Dec"),
         ("from,to,cases|2019-01-01,2019-12-31,9|2020-01-01,2020-06-30,4", ["from", "to"], "only"),
     ],
 )
@@ -442,7 +443,9 @@ def test_a_series_of_months_that_may_end_quarters():
 
 
 def test_a_note_beside_whole_years_draws_no_warning(tmp_path):
-    path = written(tmp_path, "year,cases", "2019,3650", "2020,3660", "Note: printed 5 March 2024")
+    path = written(
+        tmp_path, "year,cases", "2019,3650", "2020,3660", "Note: as of 5 Mar. 2024 and final"
+    )
     assert daily_rate(path, "year")["estimate"].item() == pytest.approx(10)
     lines = ("Financial year to 30 June", "year,cases", "2019/20,3660", "2020/21,3650")
     fit = daily_rate(written(tmp_path, *lines), "year", fiscal_start=7)
@@ -500,7 +503,7 @@ def test_stocks_that_may_be_for_the_ends_of_years(tmp_path):
         "2021 Q2,600",
         "2021 Q3,400",
     )
-    with pytest.warns(tb.TbframeWarning, match="says 'On treatment at quarter end'"):
+    with pytest.warns(tb.TbframeWarning, match="says 'On treatment at quarter end"):
         decay(tb.read_table(written(tmp_path, *lines)))
     days = ["2021-12-31", "2022-12-31", "2023-12-31"]
     assert decay(pd.DataFrame({"year ending": days, "I": stock})) == pytest.approx(1000)

@@ -219,7 +219,10 @@ def names_a_part_of_a_year(text: str) -> bool:
 
 def names_a_short_year(text: str, first_month: int) -> bool:
     """Whether it says that figures run for less than the whole of a year that begins then."""
-    if re.search(r"(?i)\b([1-9]|1[01]|three|six|nine|ten|eleven) months (ended|to|only)", text):
+    if re.search(
+        r"(?i)\b([1-9]|1[01]|three|six|nine|ten|eleven) months (ended|only|to (?!\d\d? (y|mo)))|first \w+ months",
+        text,
+    ):
         return True
     until = r"\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate|as of|per|ended)\b|[-–]"
     if re.search(rf"(?:{until})\W*(?:q|tw |triwulan |quarter )(?:[123]|i{{1,3}})\b", plain(text)):

@@ -47,7 +47,7 @@ _ENDING = re.compile(
     r"|\b((ber)?akhir|sampai|s d|fim|finaliz\w+|termin\w+|hasta|ate)\b"
     rf"|\bfin\b(?! {FINANCIAL})"
 )
-_BEGINNING = re.compile(r"start|begin|from|mulai|awal|debut|inicio")
+_BEGINNING = re.compile(r"start|begin|commenc|from|mulai|awal|debut|inicio")
 
 
 @dataclass(frozen=True)

@@ -121,6 +121,7 @@ cdef void flag_grazes(Block* b, Conditions* c, const double* cut) noexcept nogil
     """A state that only nears a threshold may cross it by the solver's error alone."""
     cdef int i, l, first = b.kernel.switches.kinks*b.lanes
     cdef double before, after, share
+    cdef bint capped
     b.kernel.switches.closeness(b.constants, b.began, b.curve, c.margins[0])
     b.kernel.switches.closeness(b.constants, b.t, b.x, c.margins[1])
     for i in range(c.count*b.lanes - first):
@@ -128,8 +129,9 @@ cdef void flag_grazes(Block* b, Conditions* c, const double* cut) noexcept nogil
         before, after = c.margins[0][i], c.margins[1][i]
         share = (b.t[l] - b.began[l])/(b.horizon - b.job.start)
         if cut[l] and c.changed[first + i] < 0 and (before < 0) == (after < 0) and share > 1e-5:
-            # A short step moves a state little, and its error is far within a loose tolerance.
-            if max(fabs(before), fabs(after)) < (c.noise if share > 0.02 else min(c.noise, 3e-7)):
+            # A step that dt holds short moves a state little, and errs far less than it may.
+            capped = 0 < 0.99*b.job.dt < b.t[l] - b.began[l]
+            if max(fabs(before), fabs(after)) < (min(c.noise, 3e-7) if capped else c.noise):
                 b.flags[l] |= TB_GRAZED
 
 

@@ -219,7 +219,7 @@ def test_a_rate_whose_threshold_is_only_neared(condition, rtol, method):
     equations = {"c": "2*(0.8 - c)", "x": condition}
     model = tb.Model(compartments={"c": 0, "x": 0}, equations=equations)
     with pytest.warns(tb.TbframeWarning, match="only nears its threshold"):
-        tb.simulate(model, times=[30], method=method, rtol=rtol)
+        tb.simulate(model, times=[150], method=method, rtol=rtol)
 
 
 @adaptive

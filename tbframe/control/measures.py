@@ -265,7 +265,8 @@ class Measures:
         for name in sorted(self.algebra.reads(self.algebra.parse(aim.terminal or 0.0))):
             rate = self.algebra.parse(self.totals.get(name, 1.0))
             pulsed = self._reads(rate, self._pulses) and self._is_idle(text(rate))
-            pulsed |= name in self._set and self._reads(Name(name), controls)
+            own = rate if name in self.totals else Name(name)
+            pulsed |= self._reads(own, self._set) and self._reads(own, controls)
             unclear += [name] * (pulsed or self.algebra.vanishes(rate, controls))
         budgets = [str(c.expression) for c in aim.constraints if c.kind == "integral"]
         if not effort and len(budgets) != 1:

@@ -152,10 +152,13 @@ def test_what_cannot_be_counted_through_events():
         tb.optimize_control(campaign(constraints=[{"path": "u*S", "max": 900}]), intervals=10)
 
 
-@pytest.mark.parametrize(("running", "terminal"), [("price/9", 0), ("fee", 0), ("0", "fee")])
+@pytest.mark.parametrize(
+    ("running", "terminal"), [("price/9", 0), ("fee", 0), ("0", "fee"), ("0", "fees")]
+)
 def test_spending_through_a_parameter_that_an_event_sets_is_doubted(running, terminal):
     model = campaign(set={"price": "u"}).replace(
         parameters={"price": 5, "fee": "price/9"},
+        outputs={"fees": {"cumulative": "fee"}},
         objective={"running": f"5*doses + 1000*I + {running}", "terminal": terminal},
     )
     with pytest.warns(tb.TbframeWarning, match="(price|fee).* not counted as spending"):

@@ -9,7 +9,12 @@ import numpy as np
 import pandas as pd
 
 from tbframe.io.tables.columns import like_thousands
-from tbframe.io.tables.periods import heading_words, names_a_part_of_a_year, names_a_short_year
+from tbframe.io.tables.periods import (
+    heading_words,
+    is_month,
+    names_a_part_of_a_year,
+    names_a_short_year,
+)
 from tbframe.io.tables.time_columns import is_part
 from tbframe.typing import Array
 
@@ -26,8 +31,13 @@ _RUNNING = re.compile(
     r"|\b(s\Wd|sampai|hingga)\b(?!\W*(dengan )?(\d\d?(?!\d)|des))",
     re.I,
 )
+# A full stop after the month may end a sentence, unless the year ends a clause.
 _DATE = re.compile(
-    r"\b([^\W\d]{3,}|(?!May)[^\W\d]{3}\.|Sept\.) (de |\d\d?, )?(?P<year>(19|20)\d\d)\b"
+    r"\b(?P<month>[^\W\d]{3,})(\.(?=[\d, ]+($|[.;)]))|,)?[ -](de |\d\d?(st|nd|rd|th)?,? )?"
+    r"(?P<year>(19|20)\d\d)\b"
+)
+_POPULATION = re.compile(
+    r"(^\W*|[.;(] ?)(jumlah )?(population|penduduk)\b[\w :]{0,12}(as of|per)\b", re.I
 )
 
 
@@ -56,11 +66,12 @@ def thousands(frame: pd.DataFrame, name: Hashable, values: Array) -> Iterator[st
         )
 
 
-def _lines(remarks: Iterable[str], years: Array) -> Iterator[str]:
-    """Their lines, without the dates that come after the data, as a date of printing does."""
-    for remark in remarks:
-        for line in remark.splitlines():
-            yield _DATE.sub(lambda m: "" if int(m["year"]) > np.ceil(years.max()) else m[0], line)
+def _without_later_dates(remark: str, years: Array) -> str:
+    """A date that comes after the data, as a date of printing does, says nothing of them."""
+    last = np.ceil(years.max())
+    return _DATE.sub(
+        lambda m: ";" if is_month(m["month"]) and int(m["year"]) > last else m[0], remark
+    )
 
 
 def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[str]:
@@ -69,11 +80,11 @@ def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[
     first_month = round(years[0] % 1 * 12) + 1
     texts = (c.dropna().unique()[-50:] for _, c in frame.items() if c.dtype.kind == "O")
     cells = (str(cell) for some in texts for cell in some)
-    for remark in _lines([frame.attrs.get("remarks", ""), *cells], years):
+    for remark in "\n".join([frame.attrs.get("remarks", ""), *cells]).splitlines():
+        said = _without_later_dates(remark, years)
         # The date of a population says nothing of a year's length.
-        plain = re.sub(r"(?i)(population|penduduk)\b[\w :]{0,12}(as of|per)\b", "", remark)
-        if names_a_short_year(plain, first_month) or (
-            last < 0.9 * before and names_a_part_of_a_year(remark)
+        if names_a_short_year(_POPULATION.sub(";", said), first_month) or (
+            last < 0.9 * before and names_a_part_of_a_year(said)
         ):
             yield (
                 f"each count is taken for a whole year, though the table says {remark!r}. Leave "
@@ -82,8 +93,8 @@ def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[
             return
 
 
-def period_ends(frame: pd.DataFrame, headings: Iterable[Hashable], years: Array) -> Iterator[str]:
-    for text in (*map(str, headings), *_lines([frame.attrs.get("remarks", "")], years)):
+def period_ends(frame: pd.DataFrame, headings: Iterable[Hashable]) -> Iterator[str]:
+    for text in (*map(str, headings), *frame.attrs.get("remarks", "").splitlines()):
         if _END.search(_spaced(text)):
             yield (
                 f"each value is placed at the start of its period, though the table says {text!r}. "

@@ -179,7 +179,7 @@ class _Reader:
             if yearly or self.times.unit == "year":
                 yield from doubts.partial_years(self.frame, self.times.at[self.used], values)
         elif names_periods(times) and not times.ending:
-            yield from doubts.period_ends(self.frame, headings, times.at[self.used])
+            yield from doubts.period_ends(self.frame, headings)
         if times.ending and times.are_months() and times.headed is None:
             yield (
                 f"each date in {headings[0]!r} is the first of a month, and is taken to name the "

@@ -400,6 +400,9 @@ def test_a_heading_of_the_second_column_is_heeded(heading, cells, counts, keys, 
         ("Per 100 000 population to June 2020|year,cases|2019,9|2020,9", "year", "to June"),
         ("year,cases|2019,9|2020,9|* Six months only. 2021 is to come", "year", "Six months"),
         ("year,cases|2019,9|2020,9|* 2020 sampai dengan November", "year", "November"),
+        ("year,cases|2019,9|2020,9|* 2020 data to Nov. 2021 to come", "year", "to Nov"),
+        ("year,cases|2019,9|2020,4|* 2020 is provisional 2022 update", "year", "provisional"),
+        ("Prison population as of 30 November 2020|year,cases|2019,9|2020,9", "year", "Prison"),
         ("sd bulan,cases|Jan 2021,310|Feb 2021,590", "sd bulan", "running total"),
         ("year,cases|2018,5|2019,9|* 2018: Jul. to Dec. only", "year", "Jul. to Dec"),
         ("from,to,cases|2019-01-01,2019-12-31,9|2020-01-01,2020-06-30,4", ["from", "to"], "only"),
@@ -444,7 +447,7 @@ def test_a_series_of_months_that_may_end_quarters():
 
 def test_a_note_beside_whole_years_draws_no_warning(tmp_path):
     path = written(
-        tmp_path, "year,cases", "2019,3650", "2020,3660", "Note: as of 5 Mar. 2024 and final"
+        tmp_path, "year,cases", "2019,3650", "2020,3660", "Note: as of 05-Mar-2024. May change"
     )
     assert daily_rate(path, "year")["estimate"].item() == pytest.approx(10)
     lines = ("Financial year to 30 June", "year,cases", "2019/20,3660", "2020/21,3650")

@@ -64,6 +64,10 @@ def _months() -> dict[str, int]:
     return found
 
 
+def is_month(word: str) -> bool:
+    return plain(word) in _months()
+
+
 @lru_cache(maxsize=1024)
 def heading_words(heading: object) -> list[str]:
     return re.findall(r"[a-z]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(heading))))
@@ -219,10 +223,8 @@ def names_a_part_of_a_year(text: str) -> bool:
 
 def names_a_short_year(text: str, first_month: int) -> bool:
     """Whether it says that figures run for less than the whole of a year that begins then."""
-    if re.search(
-        r"(?i)\b([1-9]|1[01]|three|six|nine|ten|eleven) months (ended|only|to (?!\d\d? (y|mo)))|first \w+ months",
-        text,
-    ):
+    few = r"\b([1-9]|1[01]|two|three|four|five|six|seven|eight|nine|ten|eleven) months"
+    if re.search(rf"(?i)first {few}|{few} (ended|only|to (?!\d\d? (y|mo)))", text):
         return True
     until = r"\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate|as of|per|ended)\b|[-–]"
     if re.search(rf"(?:{until})\W*(?:q|tw |triwulan |quarter )(?:[123]|i{{1,3}})\b", plain(text)):

@@ -31,13 +31,12 @@ _RUNNING = re.compile(
     r"|\b(s\Wd|sampai|hingga)\b(?!\W*(dengan )?(\d\d?(?!\d)|des))",
     re.I,
 )
-# A full stop after the month may end a sentence, unless the year ends a clause.
 _DATE = re.compile(
-    r"\b(?P<month>[^\W\d]{3,})(\.(?=[\d, ]+($|[.;)]))|,)?[ -](de |\d\d?(st|nd|rd|th)?,? )?"
-    r"(?P<year>(19|20)\d\d)\b"
+    r"\b((?P<month>[^\W\d]{3,})(?P<stop>[.,])?[ -](de |\d\d?(st|nd|rd|th)?,? )?|(\d\d?[-/.]){2}"
+    r"|(?=\d{4}([-/.]\d\d?){2}\b))(?P<year>(19|20)\d\d)\b"
 )
 _POPULATION = re.compile(
-    r"(^\W*|[.;(] ?)(jumlah )?(population|penduduk)\b[\w :]{0,12}(as of|per)\b", re.I
+    r"(^\W*|[.;:,(] ?)(jumlah |mid.year )?(population|penduduk)\b[\w :]{0,12}(as of|per)\b", re.I
 )
 
 
@@ -69,9 +68,14 @@ def thousands(frame: pd.DataFrame, name: Hashable, values: Array) -> Iterator[st
 def _without_later_dates(remark: str, years: Array) -> str:
     """A date that comes after the data, as a date of printing does, says nothing of them."""
     last = np.ceil(years.max())
-    return _DATE.sub(
-        lambda m: ";" if is_month(m["month"]) and int(m["year"]) > last else m[0], remark
-    )
+
+    def kept(date: re.Match[str]) -> str:
+        # In "2023 to June, 2024 to come" the month belongs to the year before it.
+        parted = date["stop"] and re.search(r"\d{4}", remark[: date.start()])
+        whole = not date["month"] or (is_month(date["month"]) and not parted)
+        return ";" if whole and int(date["year"]) > last else date[0]
+
+    return _DATE.sub(kept, remark)
 
 
 def partial_years(frame: pd.DataFrame, years: Array, counts: Array) -> Iterator[str]:

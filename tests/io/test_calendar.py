@@ -403,6 +403,12 @@ def test_a_heading_of_the_second_column_is_heeded(heading, cells, counts, keys, 
         ("year,cases|2019,9|2020,9|* 2020 data to Nov. 2021 to come", "year", "to Nov"),
         ("year,cases|2019,9|2020,4|* 2020 is provisional 2022 update", "year", "provisional"),
         ("Prison population as of 30 November 2020|year,cases|2019,9|2020,9", "year", "Prison"),
+        ('year,cases|2019,9|2020,9|"* 2020 data to June, 2021 to come"', "year", "to June"),
+        ("year,cases|2019,9|2020,9|* Data as of 30/06/2020", "year", "30/06"),
+        ("year,cases|2019,9|2020,9|* Data as of 2020-11-30", "year", "11-30"),
+        ("year,cases|2019,9|2020,9|* 2020: weeks 1-48", "year", "weeks"),
+        ("year,cases|2019,9|2020,9|* 2020 s.d. minggu ke-48", "year", "minggu"),
+        ("year,cases|2019,9|2020,9|* 2020: 11 months", "year", "11 months"),
         ("sd bulan,cases|Jan 2021,310|Feb 2021,590", "sd bulan", "running total"),
         ("year,cases|2018,5|2019,9|* 2018: Jul. to Dec. only", "year", "Jul. to Dec"),
         ("from,to,cases|2019-01-01,2019-12-31,9|2020-01-01,2020-06-30,4", ["from", "to"], "only"),
@@ -445,10 +451,20 @@ def test_a_series_of_months_that_may_end_quarters():
         tb.simulate(model, times=[90], parameters={"a": series})
 
 
-def test_a_note_beside_whole_years_draws_no_warning(tmp_path):
-    path = written(
-        tmp_path, "year,cases", "2019,3650", "2020,3660", "Note: as of 05-Mar-2024. May change"
-    )
+@pytest.mark.parametrize(
+    "note",
+    [
+        "as of 05-Mar-2024. May change",
+        "as of 5 Mar. 2024 and final",
+        "as of 05/03/2024",
+        "as of 2024-03-05",
+        "data to 31/12/2020",
+        "weeks 1-52",
+        "Population as of 1 July",
+    ],
+)
+def test_a_note_beside_whole_years_draws_no_warning(note, tmp_path):
+    path = written(tmp_path, "year,cases", "2019,3650", "2020,3660", f"Note: {note}")
     assert daily_rate(path, "year")["estimate"].item() == pytest.approx(10)
     lines = ("Financial year to 30 June", "year,cases", "2019/20,3660", "2020/21,3650")
     fit = daily_rate(written(tmp_path, *lines), "year", fiscal_start=7)

@@ -224,11 +224,21 @@ def names_a_part_of_a_year(text: str) -> bool:
 def names_a_short_year(text: str, first_month: int) -> bool:
     """Whether it says that figures run for less than the whole of a year that begins then."""
     few = r"\b([1-9]|1[01]|two|three|four|five|six|seven|eight|nine|ten|eleven) months"
-    if re.search(rf"(?i)first {few}|{few} (ended|only|to (?!\d\d? (y|mo)))", text):
+    if re.search(rf"(?i)(first|\d{{4}}:) {few}|{few} (ended|only|to (?!\d\d? (y|mo)))", text):
         return True
     until = r"\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate|as of|per|ended)\b|[-–]"
     if re.search(rf"(?:{until})\W*(?:q|tw |triwulan |quarter )(?:[123]|i{{1,3}})\b", plain(text)):
         return True
+    week = r"(?:weeks?|minggu)(?: ke)?\W*"
+    if re.search(
+        rf"(?:(?:{until})\W*{week}|{week}1 ?(?:{until}) ?)([1-4]?\d|5[01])\b", plain(text)
+    ):
+        return True
+    digits = r"(?:\d{4}[-/.](\d\d?)[-/.](\d\d?)\b|(\d\d?)[-/.](\d\d?)[-/.]\d{4})"
+    for fields in re.findall(rf"(?:{until})[ .:]+{digits}", plain(text)):
+        month, day = sorted(int(field) for field in fields if field)  # As the end of a month has.
+        if day < 28 or month % 12 + 1 != first_month:
+            return True
     pairs = re.findall(
         rf"([a-z]*)[\W\d]*?(?:{until})[\s.\d]*(?:dengan )?(?:de |bulan )?([a-z]{{3,}})", plain(text)
     )

@@ -109,6 +109,7 @@ cdef bint locate(Block* b, Conditions* c, double* cut) noexcept nogil:
         b.kernel.switches.margins(b.constants, t, c.point, c.changed)
         if b.kernel.switches.closeness != NULL:
             flag_grazes(b, c, cut)
+            move_along(b, c, t)
         tb_blend(b.x, c.point, cut, b.states, b.lanes)
     for l in range(b.lanes):
         if b.live[l] and b.moved[l]:
@@ -120,8 +121,13 @@ cdef bint locate(Block* b, Conditions* c, double* cut) noexcept nogil:
 cdef void flag_grazes(Block* b, Conditions* c, const double* cut) noexcept nogil:
     """A state that only nears a threshold may cross it by the solver's error alone."""
     cdef int i, l, first = b.kernel.switches.kinks*b.lanes
-    cdef double before, after, share
-    cdef bint capped
+    cdef double before, after, share, bend
+    cdef bint gentle
+    cdef Lanes middle
+    for l in range(b.lanes):
+        middle[l] = (b.began[l] + b.t[l])/2
+    move_along(b, c, middle)
+    b.kernel.switches.closeness(b.constants, middle, c.point, c.margins[2])
     b.kernel.switches.closeness(b.constants, b.began, b.curve, c.margins[0])
     b.kernel.switches.closeness(b.constants, b.t, b.x, c.margins[1])
     for i in range(c.count*b.lanes - first):
@@ -129,9 +135,11 @@ cdef void flag_grazes(Block* b, Conditions* c, const double* cut) noexcept nogil
         before, after = c.margins[0][i], c.margins[1][i]
         share = (b.t[l] - b.began[l])/(b.horizon - b.job.start)
         if cut[l] and c.changed[first + i] < 0 and (before < 0) == (after < 0) and share > 1e-5:
-            # A step that dt holds short moves a state little, and errs far less than it may.
-            capped = 0 < 0.99*b.job.dt < b.t[l] - b.began[l]
-            if max(fabs(before), fabs(after)) < (min(c.noise, 3e-7) if capped else c.noise):
+            # A step that dt holds so short that it is straight errs far less than it may.
+            before, after = fabs(before), fabs(after)
+            bend = fabs(fabs(c.margins[2][i]) - fabs(before - after)/2)
+            gentle = 0 < 0.99*b.job.dt < b.t[l] - b.began[l] and bend < 0.02*(before + after)
+            if max(before, after) < (min(c.noise, 3e-7) if gentle else c.noise):
                 b.flags[l] |= TB_GRAZED
 
 

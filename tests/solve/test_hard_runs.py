@@ -222,6 +222,17 @@ def test_a_rate_whose_threshold_is_only_neared(condition, rtol, method):
         tb.simulate(model, times=[150], method=method, rtol=rtol)
 
 
+@pytest.mark.parametrize(
+    ("rate", "rtol", "dt", "method"),
+    [(4, 1e-5, 1, "auto"), (6, 1e-4, 1, "implicit"), (52, 1e-4, 1 / 12, "auto")],
+)
+def test_a_threshold_neared_in_steps_that_dt_limits(rate, rtol, dt, method):
+    equations = {"c": f"{rate}*(0.8 - c)", "x": "c >= 0.8"}
+    model = tb.Model(compartments={"c": 0, "x": 0}, equations=equations)
+    with pytest.warns(tb.TbframeWarning, match="only nears its threshold"):
+        tb.simulate(model, times=[20], method=method, rtol=rtol, dt=dt)
+
+
 @adaptive
 def test_pulses_that_read_other_states(method):
     equations = {"I": "-I/100", "c": "I < 0.9", "x": "exp(-((c - 18.3)/0.1)^2)"}

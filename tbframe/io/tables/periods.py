@@ -218,7 +218,8 @@ def names_a_part_of_a_year(text: str) -> bool:
     words = re.findall(r"[a-z]{2,}|\b[qh]\d", plain(text))
     units = (_WORDS.get(word.removesuffix("s"), "year") for word in words)
     named = (word in _months() or _UNFINISHED.fullmatch(word) for word in words)
-    return any(named) or any(unit != "year" for unit in units)
+    dated = bool(re.search(r"\d[-/.]\d\d?[-/.]\d\d", text))
+    return dated or any(named) or any(unit != "year" for unit in units)
 
 
 def names_a_short_year(text: str, first_month: int) -> bool:
@@ -226,7 +227,7 @@ def names_a_short_year(text: str, first_month: int) -> bool:
     few = r"\b([1-9]|1[01]|two|three|four|five|six|seven|eight|nine|ten|eleven) months"
     if re.search(rf"(?i)(first|\d{{4}}:) {few}|{few} (ended|only|to (?!\d\d? (y|mo)))", text):
         return True
-    until = r"\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate|as of|per|ended)\b|[-–]"
+    until = r"\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate|as of|as at|per|ended)\b|[-–]"
     if re.search(rf"(?:{until})\W*(?:q|tw |triwulan |quarter )(?:[123]|i{{1,3}})\b", plain(text)):
         return True
     week = r"(?:weeks?|minggu)(?: ke)?\W*"
@@ -234,8 +235,8 @@ def names_a_short_year(text: str, first_month: int) -> bool:
         rf"(?:(?:{until})\W*{week}|{week}1 ?(?:{until}) ?)([1-4]?\d|5[01])\b", plain(text)
     ):
         return True
-    digits = r"(?:\d{4}[-/.](\d\d?)[-/.](\d\d?)\b|(\d\d?)[-/.](\d\d?)[-/.]\d{4})"
-    for fields in re.findall(rf"(?:{until})[ .:]+{digits}", plain(text)):
+    digits = r"(?:\d{4}[-/.](\d\d?)[-/.](\d\d?)(?!\d)|(\d\d?)[-/.](\d\d?)[-/.]\d\d)"
+    for fields in re.findall(rf"(?:(?:{until})[ .:|]+|/\d{{4}}-){digits}", plain(text)):
         month, day = sorted(int(field) for field in fields if field)  # As the end of a month has.
         if day < 28 or month % 12 + 1 != first_month:
             return True

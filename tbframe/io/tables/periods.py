@@ -227,21 +227,20 @@ def names_a_short_year(text: str, first_month: int) -> bool:
     few = r"\b([1-9]|1[01]|two|three|four|five|six|seven|eight|nine|ten|eleven) months"
     if re.search(rf"(?i)(first|\d{{4}}:) {few}|{few} (ended|only|to (?!\d\d? (y|mo)))", text):
         return True
+    said = plain(text)
     until = r"\b(?:s[./]?d|sampai|hingga|to|until|through|hasta|ate|as of|as at|per|ended)\b|[-–]"
-    if re.search(rf"(?:{until})\W*(?:q|tw |triwulan |quarter )(?:[123]|i{{1,3}})\b", plain(text)):
+    if re.search(rf"(?:{until})\W*(?:q|tw |triwulan |quarter )(?:[123]|i{{1,3}})\b", said):
         return True
     week = r"(?:weeks?|minggu)(?: ke)?\W*"
-    if re.search(
-        rf"(?:(?:{until})\W*{week}|{week}1 ?(?:{until}) ?)([1-4]?\d|5[01])\b", plain(text)
-    ):
+    if re.search(rf"(?:(?:{until})\W*{week}|{week}1 ?(?:{until}) ?)([1-4]?\d|5[01])\b", said):
         return True
     digits = r"(?:\d{4}[-/.](\d\d?)[-/.](\d\d?)(?!\d)|(\d\d?)[-/.](\d\d?)[-/.]\d\d)"
-    for fields in re.findall(rf"(?:(?:{until})[ .:|]+|/\d{{4}}-){digits}", plain(text)):
+    for fields in re.findall(rf"(?:(?:{until})[ .:|]+|/\d{{4}}-){digits}", said):
         month, day = sorted(int(field) for field in fields if field)  # As the end of a month has.
         if day < 28 or month % 12 + 1 != first_month:
             return True
     pairs = re.findall(
-        rf"([a-z]*)[\W\d]*?(?:{until})[\s.\d]*(?:dengan )?(?:de |bulan )?([a-z]{{3,}})", plain(text)
+        rf"([a-z]*)[\W\d]*?(?:{until})[\s.\d]*(?:dengan )?(?:de |bulan )?([a-z]{{3,}})", said
     )
     months = ((_months().get(first, first_month), _months().get(last)) for first, last in pairs)
     return any(last and (last - first) % 12 < 11 for first, last in months)
